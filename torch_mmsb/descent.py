@@ -1,0 +1,201 @@
+"""The paper's Algorithm 1, which all three methods share."""
+
+import math
+from collections.abc import Callable
+from operator import mul
+from typing import NamedTuple
+
+from . import stopping
+from .geometry import Gram, Product
+from .line_search import Trial, WolfeSearch
+from .objective import BudgetSpent, Objective
+from .result import Status
+from .rule import Rule
+from .run import Run
+
+
+class Direction(NamedTuple):
+    """η as a combination of g, s₁, y₁, …, with ⟨g, η⟩ and ‖η‖."""
+
+    coefficients: list[float]
+    slope: float
+    norm: float
+
+
+class Descent:
+    """The iterations of one `step`, from a point whose loss and gradient are at hand."""
+
+    def __init__(self, rule: Rule, product: Product, objective: Objective, run: Run) -> None:
+        self.rule = rule
+        self.options = rule.options
+        self.product = product
+        self.objective = objective
+        self.run = run
+        self.eps = max(product.eps, objective.eps)
+        self.gram: Gram = []
+
+    def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
+        """Algorithm 1. `interrupt` is asked at the start and at each new point."""
+        reported = -1
+        while True:
+            interrupted = reported < self.run.iterations and interrupt()
+            reported = self.run.iterations
+            if status := self._stopping_status():
+                return status
+            if interrupted or self.run.iterations >= last_iteration:
+                return Status.BUDGET_USED
+
+            direction = self._direction()  # η
+            search = self._search(direction)  # α, and x ← R(x, αη)
+            if search.failed:
+                self._recover(direction, search)
+            else:
+                self._accept(direction, search.last)  # g, s and y
+                stopping.note_success(self.run, stopping.loss_noise(self.run, self.eps))
+
+    def start(self, loss: float) -> bool:
+        """Carry the run over to this point. False, with the run as it was, if it is not finite."""
+        run = self.run
+        gram = self.objective.agree(self.product.start(run.pairs))
+        if not (math.isfinite(loss) and math.isfinite(gram[0][0])):
+            return False
+        grad_norm = math.sqrt(abs(gram[0][0]))
+        entries = sum(parameter.numel() for parameter in self.product.parameters)
+        if run.pairs and (loss, grad_norm) != (run.loss, run.grad_norm):
+            gram = self.objective.agree(self.product.adopt_pairs(run.pairs))
+        # Rounding that differs from call to call is no new batch.
+        same_problem = (
+            math.isfinite(run.loss)
+            and abs(loss - run.loss) <= stopping.loss_noise(run, self.eps)
+            and run.grad_norm / 2 <= grad_norm <= 2 * run.grad_norm
+        )
+        if entries != run.entries or not (same_problem or self.rule.outlives_batch):
+            run.restart()
+        self.gram = gram
+        run.loss, run.grad_norm, run.entries = loss, grad_norm, entries
+        run.first_grad_norm = run.first_grad_norm or grad_norm
+        if not same_problem:
+            run.status, run.loss_noise, run.trials = Status.BUDGET_USED.value, 0.0, 0
+            stopping.clear_evidence(run)
+        return True
+
+    def _stopping_status(self) -> Status | None:
+        run = self.run
+        if run.grad_norm <= stopping.tolerance(run, self.options.tolerance_grad):
+            return Status.CONVERGED
+        if not math.isfinite(run.grad_norm):
+            return Status.LINE_SEARCH_FAILED
+        if run.status == Status.PRECISION_LIMIT.value:
+            return Status.PRECISION_LIMIT
+        if run.in_doubt:
+            return stopping.verdict(run, self._measure_rounding(), self._gradient_repeats)
+        return None
+
+    def _direction(self) -> Direction:
+        """The rule's direction, or −g where it has none that descends."""
+        run, gram = self.run, self.gram
+        try:
+            coefficients = self.rule.direction(gram, run) if run.pairs else None
+        except ArithmeticError:  # A pair that has vanished or overflowed.
+            coefficients = None
+        if coefficients:
+            products = [sum(map(mul, row, coefficients)) for row in gram]
+            square = sum(map(mul, products, coefficients))
+            if 0 < square < math.inf and -products[0] > self.eps * run.grad_norm * math.sqrt(
+                square
+            ):
+                return Direction(coefficients, products[0], math.sqrt(square))
+        run.restart()
+        return Direction([-1.0], -gram[0][0], run.grad_norm)
+
+    def _search(self, direction: Direction) -> WolfeSearch:
+        """Search along η/‖η‖, which keeps slopes and steps within the range of float32."""
+        run, options = self.run, self.options
+        self.product.aim([c / direction.norm for c in direction.coefficients])
+        first = self.rule.first_trial(run) * direction.norm
+        search = WolfeSearch(
+            run.loss,
+            direction.slope / direction.norm,
+            run.next_trial or (first if 0 < first < math.inf else options.lr),
+            c1=options.c1,
+            c2=options.c2,
+            strong=options.strong_wolfe,
+            noise=stopping.loss_noise(run, self.eps),
+            longest=self.product.longest_step,
+            trials=run.trials,
+        )
+        while not search.tell(*self._try(search.step)) and not search.failed:
+            if self.objective.spent:
+                if search.best is search.last and search.decreases(search.last):
+                    break
+                run.next_trial, run.trials = search.step, search.trials
+                raise BudgetSpent
+        run.next_trial, run.trials = 0.0, 0
+        return search
+
+    def _try(self, step: float) -> tuple[float, float]:
+        """The loss and the slope at R(x, step·u), where the parameters stay."""
+        objective = self.objective
+        if objective.spent:
+            raise BudgetSpent
+        if not objective.agree(self.product.move(step)):
+            return math.nan, math.nan
+        loss = objective.at_trial()
+        return loss, objective.agree(self.product.slope()) if math.isfinite(loss) else math.nan
+
+    def _accept(self, direction: Direction, trial: Trial) -> None:
+        run = self.run
+        alpha = trial.step / direction.norm
+        flattening = 1 - trial.slope * direction.norm / direction.slope
+        run.note_best_step(alpha / flattening if flattening > 0 else alpha)  # On a parabola.
+        slot, pairs = (run.newest + 1) % self.rule.capacity, min(run.pairs + 1, self.rule.capacity)
+        run.restart()  # Half-updated pairs must not outlive a Ctrl-C.
+        self.gram = self.objective.agree(self.product.accept(trial.step, slot, pairs))
+        run.newest, run.pairs = slot, pairs
+        run.step_size, run.step_length = alpha, trial.step
+        run.last_slope, run.last_grad_norm = direction.slope, run.grad_norm
+        run.loss, run.grad_norm = trial.loss, math.sqrt(abs(self.gram[0][0]))
+        run.longest_step = max(run.longest_step, trial.step)
+        run.iterations += 1
+
+    def _recover(self, direction: Direction, search: WolfeSearch) -> None:
+        """Keep the best decrease that a failed search saw, and forget what led to it."""
+        run, best = self.run, search.best
+        if best and best is not search.last:
+            best = None if self.objective.spent else Trial(best.step, *self._try(best.step))
+        moved = best is not None and best.loss < run.loss and math.isfinite(best.slope)
+        if best and moved:
+            self._accept(direction, best)
+        else:
+            self.product.undo()
+            self.objective.clear_gradients()
+        run.restart()
+        run.typical_step = 0.0
+        stopping.note_failure(run, moved)
+
+    def _measure_rounding(self) -> stopping.Rounding:
+        """Probe along −g, at the scale of the parameters and, if they are small, of the path."""
+        run, product, agree = self.run, self.product, self.objective.agree
+        product.aim([-1 / run.grad_norm])
+        extent = agree(product.extent())
+        travelled = min(1.0, run.longest_step)
+        estimates = [stopping.Rounding(0.0, 0.0)]
+        for size in [extent, travelled] if travelled > 100 * extent else [extent]:
+            step = min(stopping.PROBE * size, product.longest_step)
+            slope = self._try(step)[1] if step > 0 else math.nan
+            if math.isfinite(slope):
+                curvature, terms = abs(slope + run.grad_norm) / step, agree(product.slope_terms())
+                estimates.append(
+                    stopping.estimate_rounding(curvature, size, terms, run.loss, self.eps)
+                )
+            if self.objective.spent:
+                break
+        product.undo()
+        self.objective.clear_gradients()
+        return max(estimates)
+
+    def _gradient_repeats(self) -> bool:
+        """Whether a second evaluation at x gives the same gradient, as far as u can tell."""
+        self.objective.evaluate()
+        slope: float = self.objective.agree(self.product.slope_at_rest())
+        return abs(slope + self.run.grad_norm) < 0.1 * self.run.grad_norm

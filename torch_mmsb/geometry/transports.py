@@ -1,0 +1,49 @@
+"""The paper's map 𝒯, from the tangent space of the last point to that of the trial."""
+
+from .arrays import Array
+from .kernel import Kernel, Move
+
+
+class Differentiated:
+    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
+
+    keeps_length = False  # If set, the product rescales each moved vector to its old length.
+
+    def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
+        """𝒯(u)."""
+        kernel.velocity(move, out)
+
+    def vector(self, kernel: Kernel, move: Move, v: Array, out: Array) -> None:
+        """𝒯(v) for the old gradient and older pairs."""
+        kernel.differential(move, v, out)
+
+
+class Scaled(Differentiated):
+    """Sato and Iwai's scaled transport."""
+
+    keeps_length = True
+
+
+class Projection(Differentiated):
+    """The projection onto the new tangent space."""
+
+    def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
+        kernel.tangent(move.y, move.u, out)
+
+    def vector(self, kernel: Kernel, move: Move, v: Array, out: Array) -> None:
+        kernel.tangent(move.y, v, out)
+
+
+class InverseRetraction(Projection):
+    """Zhu and Sato's −R⁻¹(y, x)/t. It is defined for the step alone; the rest is projected."""
+
+    def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
+        kernel.inverse(move, out)
+
+
+TRANSPORTS = {
+    "differentiated": Differentiated(),
+    "projection": Projection(),
+    "scaled": Scaled(),
+    "inverse_retraction": InverseRetraction(),
+}

@@ -1,0 +1,1 @@
+"""One direction rule a file, each with its public optimizer."""

@@ -1,0 +1,71 @@
+"""Riemannian conjugate gradients in Sato's framework."""
+
+import math
+from typing import Any, ClassVar
+
+from torch.optim.optimizer import ParamsT
+
+from ..geometry import Gram
+from ..optimizer import LineSearchOptimizer
+from ..options import Allowed, number, one_of
+from ..rule import Rule
+from ..run import Run
+
+
+class ConjugateRule(Rule):
+    code = 2
+    allowed: ClassVar[dict[str, Allowed]] = {
+        "beta": one_of(["hz", "dy", "fr", "prp", "hs"]),
+        "mu": number("> 1/4", lambda mu: mu > 0.25),
+    }
+    outlives_batch = False  # β compares the gradient with the last one.
+
+    def direction(self, gram: Gram, run: Run) -> list[float] | None:
+        (gg, sg, yg), (_, ss, _), (_, _, yy) = gram
+        alpha = run.step_size  # 𝒯(η) = s/α
+        sigma = min(1.0, run.step_length / math.sqrt(abs(ss)))
+        slope_change = sigma * sg / alpha - run.last_slope
+        name = self.options.beta
+        numerator = gg if name in ("fr", "dy") else yg
+        beta = numerator / (run.last_grad_norm**2 if name in ("fr", "prp") else slope_change)
+        if name == "hz":
+            beta -= self.options.mu * (yy / slope_change) * (sg / alpha / slope_change)
+        return [-1.0, beta * sigma / alpha, 0.0]
+
+
+class RiemannianCG(LineSearchOptimizer):
+    """Conjugate gradients on manifolds: η = −g + βσ𝒯(η₋), with σ = min(1, ‖η₋‖/‖𝒯(η₋)‖).
+
+    A minus marks the last iteration. With y = g − 𝒯(g₋) and D = ⟨g, σ𝒯(η₋)⟩ − ⟨g₋, η₋⟩:
+
+        FR = ‖g‖²/‖g₋‖²,  PRP = ⟨g, y⟩/‖g₋‖²,  DY = ‖g‖²/D,  HS = ⟨g, y⟩/D,
+        HZ = HS − μ‖y‖²⟨g, 𝒯(η₋)⟩/D².
+
+    Source: Sato's framework, as Section 2 of Sakai and Iiduka's paper states it.
+
+    Args:
+        beta: "hz", "dy", "fr", "prp" or "hs".
+        mu: μ > 1/4 in Hager and Zhang's β.
+
+    The other arguments are those of `MMSB`.
+    """
+
+    _rule = ConjugateRule
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        beta: str = "hz",
+        mu: float = 2.0,
+        transport: str = "differentiated",
+        c1: float = 1e-4,
+        c2: float = 0.2,
+        strong_wolfe: bool = True,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        distributed: Any = None,
+    ) -> None:
+        super().__init__(params, locals())

@@ -1,0 +1,168 @@
+"""The only place that calls the user's closure."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .ranks import Ranks
+
+CLOSURE_FORM = """
+
+    def closure():
+        loss = loss_fn(model(x), y)  # one real number
+        loss.backward()              # optional
+        return loss
+
+    optimizer.step(closure)"""
+
+# How `math`, `torch.distributions` and the binary cross-entropy report a value out of range.
+_DOMAIN_MESSAGE = re.compile(
+    "math domain error|expected a (positive|nonnegative) input|expected a number in range"
+    "|to satisfy the constraint|to be within the support|input should be between 0 and 1"
+)
+
+
+class BudgetSpent(Exception):  # noqa: N818
+    """The step has made its `max_eval` calls."""
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether the error says that the loss is undefined at this point."""
+    if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError | ArithmeticError):
+        return True
+    return isinstance(error, ValueError | RuntimeError) and bool(_DOMAIN_MESSAGE.search(str(error)))
+
+
+class Objective:
+    """Evaluates the loss at the parameters' present values, and leaves dense gradients."""
+
+    def __init__(
+        self,
+        closure: Callable[[], Any],
+        parameters: list[Tensor],
+        max_eval: int | None = None,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self.parameters = parameters
+        self.calls = 0
+        self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
+        self.eps = 0.0  # The precision of the loss's own dtype.
+        self._closure = closure
+        self._max_eval = max_eval or math.inf
+        self._ranks = ranks
+        devices = {parameter.device.type for parameter in parameters}
+        self._autocast = [
+            device
+            for device in devices
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        ]
+
+    @property
+    def spent(self) -> bool:
+        return self.calls >= self._max_eval
+
+    def agree(self, numbers: Any) -> Any:
+        """Numbers on which a decision rests, made the same on all ranks."""
+        return self._ranks.agree(numbers) if self._ranks else numbers
+
+    def anyone(self, flag: bool) -> bool:
+        """Whether the flag is set on any rank."""
+        return self._ranks.anyone(flag) if self._ranks else flag
+
+    def clear_gradients(self) -> None:
+        for parameter in self.parameters:
+            parameter.grad = None
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """Turn off autograd and the caller's autocast, except inside the closure."""
+        self._set_autocast(False)
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            self._set_autocast(True)
+            torch.clear_autocast_cache()
+
+    def _set_autocast(self, enabled: bool) -> None:
+        for device in self._autocast:
+            torch.set_autocast_enabled(device, enabled)
+
+    def at_trial(self) -> float:
+        """The loss, or NaN where the closure finds it undefined."""
+        try:
+            return self.evaluate()
+        except Exception as error:
+            # The other ranks may be waiting in `backward`, so this one cannot go on alone.
+            if self._ranks or not is_domain_error(error):
+                raise
+            return math.nan
+
+    def evaluate(self) -> float:
+        if self.spent:
+            raise BudgetSpent
+        self.calls += 1
+        self.clear_gradients()
+        torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
+        torch._C._set_grad_enabled(True)  # A context manager costs as much as a small kernel.
+        try:
+            self._set_autocast(True)
+            loss = self._closure()
+            self._set_autocast(False)
+            value = _as_float(loss)
+            self._complete_gradients(loss)
+        finally:
+            self._set_autocast(False)
+            torch._C._set_grad_enabled(False)
+        if self._ranks:
+            value = self._ranks.average(value, self.parameters)
+            loss = torch.full_like(loss, value) if isinstance(loss, Tensor) else value
+        if self.calls == 1:
+            self.first_loss = loss
+            if isinstance(loss, Tensor) and loss.dtype is torch.float32:
+                self.eps = torch.finfo(loss.dtype).eps
+        return value
+
+    def _complete_gradients(self, loss: Any) -> None:
+        if self._densify() or not (isinstance(loss, Tensor) and loss.requires_grad):
+            return
+        try:
+            loss.backward()
+        except RuntimeError as error:
+            # The closure did call `backward`, and it reached none of our parameters.
+            if "a second time" not in str(error) or self.calls > 1:
+                raise
+        self._densify()
+
+    def _densify(self) -> bool:
+        """Make sparse gradients dense. False if there is no gradient at all."""
+        found = False
+        for parameter in self.parameters:
+            gradient = parameter.grad
+            if gradient is not None:
+                found = True
+                if gradient.layout is not torch.strided:
+                    parameter.grad = gradient.to_dense()
+        return found
+
+
+def _as_float(loss: Any) -> float:
+    if isinstance(loss, Tensor | np.ndarray):
+        value = loss.item() if math.prod(loss.shape) == 1 else None
+        if isinstance(value, float | int):
+            return float(value)
+        raise ValueError(
+            f"The loss must be a real scalar, but it has shape {tuple(loss.shape)} and dtype "
+            f"{loss.dtype}. Reduce it with sum() or mean():{CLOSURE_FORM}"
+        )
+    if isinstance(loss, numbers.Real):
+        return float(loss)
+    returned = "None" if loss is None else f"a {type(loss).__name__}"
+    raise TypeError(f"The closure must return the loss, but it returned {returned}:{CLOSURE_FORM}")

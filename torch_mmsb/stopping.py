@@ -1,0 +1,91 @@
+"""When to stop, and whether rounding is to blame.
+
+A run comes into doubt when a search fails, or when neither the loss nor the gradient norm has set
+a record for a while. One more trial then measures the curvature, which tells how far the gradient
+moves when the parameters move by one rounding error. Only a gradient of about that size earns
+`PRECISION_LIMIT`. A wrong or noisy gradient, or one at a kink, is far larger.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .result import Status
+from .run import Run
+
+LOSS_ULPS = 32  # Changes of the loss within this many rounding errors mean nothing.
+PROBE = 1e-3  # The step of the measuring trial, relative to the size of the parameters.
+NEAR_FLOOR = 2  # At this multiple of the gradient's rounding error a doubt ends the run.
+FAR_FLOOR = 100  # Beyond this multiple rounding is not to blame.
+PATIENCE = 10  # Iterations without a record before a doubt.
+MAX_STRIKES = 10
+
+
+class Rounding(NamedTuple):
+    """The rounding errors to expect at a point."""
+
+    gradient: float
+    loss: float
+
+
+def tolerance(run: Run, tolerance_grad: float | None) -> float:
+    return 1e-6 * min(1.0, run.first_grad_norm) if tolerance_grad is None else tolerance_grad
+
+
+def loss_noise(run: Run, eps: float) -> float:
+    return max(LOSS_ULPS * eps * abs(run.loss), run.loss_noise)
+
+
+def estimate_rounding(
+    curvature: float, size: float, slope_terms: float, loss: float, eps: float
+) -> Rounding:
+    """From the curvature along the gradient, and the size of the parameters along it.
+
+    The square root is the size of the residuals that cancel in a least-squares gradient.
+    """
+    gradient = curvature * size + slope_terms
+    residuals = math.sqrt(curvature) * math.sqrt(abs(loss))
+    return Rounding(eps * (gradient + residuals), 8 * eps * gradient * size)
+
+
+def clear_evidence(run: Run) -> None:
+    run.record_loss, run.record_grad_norm = run.loss, run.grad_norm
+    run.idle = run.strikes = 0
+    run.in_doubt = False
+
+
+def note_success(run: Run, noise: float) -> None:
+    """Take in a step that met the Wolfe conditions."""
+    run.idle += 1
+    if run.loss < run.record_loss - noise:
+        run.record_loss = run.loss
+        run.loss_noise *= 0.9  # The estimate belongs to the point where it was made.
+        run.idle = run.strikes = 0
+    if run.grad_norm < 0.9 * run.record_grad_norm:
+        run.record_grad_norm = run.grad_norm
+        run.idle = run.strikes = 0
+    run.in_doubt = run.idle > 0 and run.idle % PATIENCE == 0
+
+
+def note_failure(run: Run, moved: bool) -> None:
+    """Take in a failed search. Two that find no decrease at all end the run."""
+    run.strikes += 1 if moved else MAX_STRIKES // 2
+    run.in_doubt = True
+
+
+def verdict(run: Run, rounding: Rounding, repeats: Callable[[], bool]) -> Status | None:
+    """Settle a doubt. `None` means go on. `repeats` tests whether the gradient is free of noise."""
+    if run.strikes:
+        # A loss that is a difference of larger terms has more noise than its size suggests.
+        run.loss_noise = rounding.loss
+    hopeless = run.strikes >= MAX_STRIKES or run.idle >= max(200, run.iterations // 2)
+    allowance = FAR_FLOOR if hopeless else min(NEAR_FLOOR * (1 + run.idle / PATIENCE), FAR_FLOOR)
+    near = run.grad_norm <= 2 * NEAR_FLOOR * rounding.gradient
+    earned = run.grad_norm <= allowance * rounding.gradient and (near or repeats())
+    run.in_doubt = False
+    if earned:
+        return Status.PRECISION_LIMIT
+    if hopeless:
+        clear_evidence(run)
+        return Status.LINE_SEARCH_FAILED
+    return None
