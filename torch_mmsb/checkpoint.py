@@ -84,8 +84,6 @@ def check(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
     name = METHODS[rule.code]
     holder = _holder({key: entry for key, entry in state.items() if isinstance(entry, dict)})
     if holder is None:
-        if not any(state.values()) and rule.allowed.keys() <= groups[0].keys():
-            return  # The user cleared the state, which starts a new run.
         raise ValueError(f"The checkpoint has no format version: {name} did not write it.")
     numbers = state[holder]
     if numbers["format_version"] != FORMAT_VERSION:

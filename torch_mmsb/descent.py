@@ -13,6 +13,8 @@ from .result import Status
 from .rule import Rule
 from .run import Run
 
+AT_LIMIT = Status.PRECISION_LIMIT.value
+
 
 class Direction(NamedTuple):
     """η as a combination of g, s₁, y₁, …, with ⟨g, η⟩ and ‖η‖."""
@@ -49,9 +51,11 @@ class Descent:
             search = self._search(direction)  # α, and x ← R(x, αη)
             if search.failed:
                 self._recover(direction, search)
-            else:
+            elif search.accepted:
                 self._accept(direction, search.last)  # g, s and y
                 stopping.note_success(self.run, stopping.loss_noise(self.run, self.eps))
+            else:
+                self._postpone(direction, search)
 
     def start(self, loss: float) -> bool:
         """Carry the run over to this point. False, with the run as it was, if it is not finite."""
@@ -65,14 +69,14 @@ class Descent:
             gram = self.objective.agree(self.product.adopt_pairs(run.pairs))
         # Rounding that differs from call to call is no new batch.
         same_problem = (
-            math.isfinite(run.loss)
+            (entries, self.eps) == (run.entries, run.eps)
             and abs(loss - run.loss) <= stopping.loss_noise(run, self.eps)
             and run.grad_norm / 2 <= grad_norm <= 2 * run.grad_norm
         )
         if entries != run.entries or not (same_problem or self.rule.outlives_batch):
             run.restart()
         self.gram = gram
-        run.loss, run.grad_norm, run.entries = loss, grad_norm, entries
+        run.loss, run.grad_norm, run.entries, run.eps = loss, grad_norm, entries, self.eps
         run.first_grad_norm = run.first_grad_norm or grad_norm
         if not same_problem:
             run.status, run.loss_noise, run.trials = Status.BUDGET_USED.value, 0.0, 0
@@ -85,7 +89,7 @@ class Descent:
             return Status.CONVERGED
         if not math.isfinite(run.grad_norm):
             return Status.LINE_SEARCH_FAILED
-        if run.status == Status.PRECISION_LIMIT.value:
+        if run.status == AT_LIMIT:
             return Status.PRECISION_LIMIT
         if run.in_doubt:
             return stopping.verdict(run, self._measure_rounding(), self._gradient_repeats)
@@ -99,14 +103,23 @@ class Descent:
         except ArithmeticError:  # A pair that has vanished or overflowed.
             coefficients = None
         if coefficients:
-            products = [sum(map(mul, row, coefficients)) for row in gram]
-            square = sum(map(mul, products, coefficients))
-            if 0 < square < math.inf and -products[0] > self.eps * run.grad_norm * math.sqrt(
-                square
-            ):
-                return Direction(coefficients, products[0], math.sqrt(square))
+            slope, square = sum(map(mul, gram[0], coefficients)), 0.0
+            for row, coefficient in zip(gram, coefficients):  # noqa: B905
+                square += coefficient * sum(map(mul, row, coefficients))
+            norm = math.sqrt(abs(square))
+            if 0 < square < math.inf and -slope > self._least_cosine() * run.grad_norm * norm:
+                return Direction(coefficients, slope, norm)
         run.restart()
         return Direction([-1.0], -gram[0][0], run.grad_norm)
+
+    def _least_cosine(self) -> float:
+        """How steeply a direction must descend.
+
+        Where 𝒯 changes lengths, ⟨s, y⟩ can miss the curvature that the search has just measured.
+        Such a pair yields a direction across the slope, and then again such a pair, without end.
+        """
+        s = 1 + 2 * self.run.newest
+        return self.eps if self.gram[s][s + 1] > 0.1 * self.run.bend else 1e-2
 
     def _search(self, direction: Direction) -> WolfeSearch:
         """Search along η/‖η‖, which keeps slopes and steps within the range of float32."""
@@ -124,12 +137,9 @@ class Descent:
             longest=self.product.longest_step,
             trials=run.trials,
         )
-        while not search.tell(*self._try(search.step)) and not search.failed:
-            if self.objective.spent:
-                if search.best is search.last and search.decreases(search.last):
-                    break
-                run.next_trial, run.trials = search.step, search.trials
-                raise BudgetSpent
+        while not search.tell(*self._try(search.step)):
+            if search.failed or self.objective.spent:
+                break
         run.next_trial, run.trials = 0.0, 0
         return search
 
@@ -153,10 +163,20 @@ class Descent:
         self.gram = self.objective.agree(self.product.accept(trial.step, slot, pairs))
         run.newest, run.pairs = slot, pairs
         run.step_size, run.step_length = alpha, trial.step
+        run.bend = -alpha * direction.slope * flattening
         run.last_slope, run.last_grad_norm = direction.slope, run.grad_norm
         run.loss, run.grad_norm = trial.loss, math.sqrt(abs(self.gram[0][0]))
         run.longest_step = max(run.longest_step, trial.step)
         run.iterations += 1
+
+    def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
+        """Leave the rest of a search that used up `max_eval` to the next step."""
+        run, last = self.run, search.last
+        run.next_trial, run.trials = search.step, search.trials
+        if search.best is not last or not search.decreases(last):
+            raise BudgetSpent
+        self._accept(direction, last)
+        run.next_trial = abs(search.step - last.step)
 
     def _recover(self, direction: Direction, search: WolfeSearch) -> None:
         """Keep the best decrease that a failed search saw, and forget what led to it."""

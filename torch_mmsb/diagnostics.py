@@ -1,9 +1,10 @@
 """A Taylor test of the gradient along the retraction."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from .geometry import Product
 from .objective import Objective
 from .roster import Roster, as_groups
 from .stopping import LOSS_ULPS
+
+# No seed that a user would pick: a point drawn from the same numbers has no tangent part in them.
+SEED = 0x7A71_05C3
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def _check(roster: Roster, objective: Objective) -> GradientReport:
             f"The loss is random: three calls at one point gave {losses}. Turn off dropout with "
             "model.eval(), and fix the batch and any other sampling.",
         )
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(SEED)
     for parameter, gradient in gradients.items():
         if gradient is not None and not gradient.isfinite().all():
             return GradientReport(
@@ -96,44 +100,68 @@ def _compare(
     product.load({parameter: (random.to(parameter.device),) * 2}, 1)
     product.start(0)
     gram = product.adopt_pairs(1)
+    usual = math.sqrt(abs(gram[0][0]) / parameter.numel())  # The slope in a random direction.
     for row in (0, 1):
         if (norm := math.sqrt(abs(gram[row][row]))) > 0:
             claimed = gram[0][row] / norm
+            tolerance = (1e-2 if eps > 1e-10 else 1e-5) * max(abs(claimed), usual)
             direction = [0.0] * row + [1 / norm]
-            measured = _other_slope(product, objective, direction, claimed, loss, eps)
-            product.undo()
-            if measured is not None:
-                return claimed, measured
+            product.aim(direction)
+            size, rungs = product.extent(), []
+            for rung in _ladder(product, objective, direction, size, eps):
+                if abs(rung.slope - claimed) <= tolerance:
+                    break
+                rungs.append(rung)
+            else:
+                measured = _settled_slope(rungs, claimed, 10 * tolerance, loss, size, eps)
+                if measured is not None:
+                    return claimed, measured
+    product.undo()
     return None
 
 
-def _other_slope(
-    product: Product,
-    objective: Objective,
-    direction: list[float],
-    claimed: float,
-    loss: float,
-    eps: float,
-) -> float | None:
-    """The slope on which central differences settle, unless it is the claimed one."""
+class _Rung(NamedTuple):
+    """The loss at t and at −t."""
+
+    t: float
+    ahead: float
+    behind: float
+
+    @property
+    def slope(self) -> float:
+        return (self.ahead - self.behind) / (2 * self.t)
+
+
+def _ladder(
+    product: Product, objective: Objective, direction: list[float], size: float, eps: float
+) -> Iterator[_Rung]:
+    """Ever shorter steps both ways, down to where rounding rules."""
 
     def loss_at(t: float) -> float:
         product.aim([math.copysign(c, t) for c in direction])
         return objective.at_trial() if product.move(abs(t)) else math.nan
 
-    product.aim(direction)
-    size = product.extent()
     t, shortest = 0.1 * max(size, 1.0), max(min(size, 1.0) or 1.0, 1e-12) * eps**0.6
-    tolerance = 5e-3 if eps > 1e-10 else 1e-5
-    previous, settled = math.nan, None
     while t > shortest:
-        ahead, behind = loss_at(t), loss_at(-t)
-        slope = (ahead - behind) / (2 * t)
-        if abs(slope - claimed) <= tolerance * abs(claimed):
-            return None
-        curvature = abs(ahead + behind - 2 * loss) / (t * t)
-        noise = 2 * eps * (abs(loss) + size * (abs(claimed) + curvature * size)) / t
-        if abs(slope - claimed) > 8 * (abs(slope - previous) + noise):
-            settled = slope
-        previous, t = slope, t / 3
+        yield _Rung(t, loss_at(t), loss_at(-t))
+        t /= 3
+
+
+def _settled_slope(
+    rungs: list[_Rung], claimed: float, margin: float, loss: float, size: float, eps: float
+) -> float | None:
+    """The slope on which the rungs agree, if it is clearly not the claimed one."""
+    # A loss that stands still where it should move is a small difference of terms of order one,
+    # like the cross-entropy of a confident model.
+    still = (r for r in rungs if len({r.ahead, r.behind, loss}) < 3)
+    coarse = any(r.t * abs(claimed) > 8 * eps * abs(loss) for r in still)
+    settled = None
+    for longer, rung in pairwise(rungs):
+        curvature = abs(rung.ahead + rung.behind - 2 * loss) / rung.t**2
+        terms = abs(loss) + coarse + size * (abs(claimed) + curvature * size)
+        error, noise = abs(rung.slope - claimed), 2 * eps * terms / rung.t
+        if error > 8 * (abs(rung.slope - longer.slope) + noise) and error > margin:
+            settled = rung.slope
+        elif settled is not None and error + noise < abs(rung.slope - settled):
+            settled = None  # Longer steps had crossed kinks, as in a network with ReLU.
     return settled

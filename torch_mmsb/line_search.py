@@ -40,7 +40,7 @@ class WolfeSearch:
     ) -> None:
         self.step = min(step, longest)
         self.trials = trials
-        self.failed = False
+        self.accepted = self.failed = False
         self.start = self.last = Trial(0.0, loss, slope)
         self.best: Trial | None = None  # The lowest trial that is clearly below the start.
         self._c1, self._c2, self._strong = c1, c2, strong
@@ -59,6 +59,7 @@ class WolfeSearch:
         trial = self.last = Trial(self.step, loss, slope)
         decreases, steep = self.decreases(trial), self._c2 * self.start.slope
         if decreases and slope >= steep and not (self._strong and slope > -steep):
+            self.accepted = True
             return True
 
         if loss < (self.best.loss if self.best else self.start.loss - self._noise):
@@ -93,7 +94,7 @@ class WolfeSearch:
         if b.slope <= a.slope:
             return self._growth * b.step
         least = max(1.1, self._growth / 16)
-        return min(max(_secant(a, b), least * b.step), 25 * self._growth * b.step)
+        return min(max(_secant(a, b), least * b.step), 2.5 * self._growth * b.step)
 
     def _interpolate(self, a: Trial, b: Trial) -> float:
         blurred = abs(b.loss - a.loss) <= 4 * self._noise and b.slope > 0

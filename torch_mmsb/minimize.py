@@ -54,6 +54,8 @@ def minimize(
         )
     construct: Callable[..., LineSearchOptimizer] = method
     optimizer = construct(as_groups(params), max_iter=max_iter, **options)
+    if not any(p.requires_grad for group in optimizer.param_groups for p in group["params"]):
+        raise ValueError("None of params has requires_grad=True, so there is nothing to fit.")
     recorder = optimizer._observer = _Recorder(callback, _make_bar(progress, method.__name__))
     try:
         optimizer.step(loss_fn)
@@ -62,7 +64,9 @@ def minimize(
             recorder.bar.close()
     result = optimizer.result
     assert result is not None
-    if result.status is Status.BUDGET_USED and not recorder.stopped:  # `step` warns of the rest.
+    spent = result.iterations >= max_iter or result.evaluations == options.get("max_eval")
+    by_choice = recorder.stopped or (callback is not None and not spent)  # Maybe another rank's.
+    if result.status is Status.BUDGET_USED and not by_choice:  # `step` warns of the rest.
         warnings.warn(result.message, stacklevel=2)
     return replace(result, history=recorder.history)
 

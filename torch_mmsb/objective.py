@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,8 @@ class Objective:
             for device in devices
             if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         ]
+        if self._autocast:
+            self._closure = partial(self._under_autocast, closure)
 
     @property
     def spent(self) -> bool:
@@ -95,6 +98,13 @@ class Objective:
         for device in self._autocast:
             torch.set_autocast_enabled(device, enabled)
 
+    def _under_autocast(self, closure: Callable[[], Any]) -> Any:
+        self._set_autocast(True)
+        try:
+            return closure()
+        finally:
+            self._set_autocast(False)
+
     def at_trial(self) -> float:
         """The loss, or NaN where the closure finds it undefined."""
         try:
@@ -113,13 +123,11 @@ class Objective:
         torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
         torch._C._set_grad_enabled(True)  # A context manager costs as much as a small kernel.
         try:
-            self._set_autocast(True)
             loss = self._closure()
-            self._set_autocast(False)
             value = _as_float(loss)
-            self._complete_gradients(loss)
+            if not self._densify():
+                self._differentiate(loss)
         finally:
-            self._set_autocast(False)
             torch._C._set_grad_enabled(False)
         if self._ranks:
             value = self._ranks.average(value, self.parameters)
@@ -130,8 +138,8 @@ class Objective:
                 self.eps = torch.finfo(loss.dtype).eps
         return value
 
-    def _complete_gradients(self, loss: Any) -> None:
-        if self._densify() or not (isinstance(loss, Tensor) and loss.requires_grad):
+    def _differentiate(self, loss: Any) -> None:
+        if not (isinstance(loss, Tensor) and loss.requires_grad):
             return
         try:
             loss.backward()
@@ -142,21 +150,21 @@ class Objective:
         self._densify()
 
     def _densify(self) -> bool:
-        """Make sparse gradients dense. False if there is no gradient at all."""
+        """Make the gradients dense and free of a graph. False if there is no gradient at all."""
         found = False
         for parameter in self.parameters:
             gradient = parameter.grad
             if gradient is not None:
                 found = True
-                if gradient.layout is not torch.strided:
-                    parameter.grad = gradient.to_dense()
+                if gradient.requires_grad or gradient.layout is not torch.strided:
+                    parameter.grad = gradient.detach().to_dense()
         return found
 
 
 def _as_float(loss: Any) -> float:
-    if isinstance(loss, Tensor | np.ndarray):
-        value = loss.item() if math.prod(loss.shape) == 1 else None
-        if isinstance(value, float | int):
+    if isinstance(loss, (Tensor, np.ndarray)):
+        size = loss.numel() if isinstance(loss, Tensor) else loss.size
+        if size == 1 and isinstance(value := loss.item(), (float, int)):
             return float(value)
         raise ValueError(
             f"The loss must be a real scalar, but it has shape {tuple(loss.shape)} and dtype "

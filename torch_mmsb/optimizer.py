@@ -160,8 +160,14 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self._warned |= {kind or message}
             warnings.warn(message, stacklevel=4)
 
+    def _refill_state(self) -> None:
+        if not any(self.state.values()):  # The user has cleared it to start a new run.
+            rule = self._read_rule(self.param_groups)
+            self._prepare(Roster(self.param_groups, rule.options.transport).trainable, rule)
+
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint that `torch.load(weights_only=True)` opens and later steps leave alone."""
+        self._refill_state()
         saved: dict[str, Any] = super().state_dict()
         for group in saved.get("param_groups", ()):
             for name, value in group.items():
@@ -172,6 +178,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return saved
 
     def __getstate__(self) -> dict[str, Any]:
+        self._refill_state()
+
         # A process group cannot be copied. With `None`, the copy asks for one when it is needed.
         def portable(group: dict[str, Any]) -> dict[str, Any]:
             return (

@@ -13,7 +13,8 @@ class Run:
     status: int = 0  # The value of a `Status`, or 0 before the first step.
     iterations: int = 0
     evaluations: int = 0
-    entries: int = 0  # How many numbers were optimized.
+    entries: int = 0  # How many numbers were optimized,
+    eps: float = 0.0  # and in what precision.
 
     # The accepted point.
     loss: float = math.inf
@@ -29,6 +30,7 @@ class Run:
     step_length: float = 0.0
     last_slope: float = 0.0
     last_grad_norm: float = 0.0
+    bend: float = 0.0  # The change of the slope times the step: ⟨s, y⟩ as the search saw it.
     typical_step: float = 0.0  # A running mean of the best α, or 0 if it is unknown.
 
     # A search that `max_eval` cut short.
@@ -50,7 +52,7 @@ class Run:
 
     def note_best_step(self, best: float) -> None:
         """Move the running geometric mean, and keep it within a factor of four of this α."""
-        mean = (self.typical_step or best) ** 0.8 * best**0.2
+        mean = (self.typical_step or best) ** 0.9 * best**0.1
         self.typical_step = min(max(mean, best / 4), best * 4)
 
     def result(self) -> Result:

@@ -15,7 +15,7 @@ from .run import Run
 
 LOSS_ULPS = 32  # Changes of the loss within this many rounding errors mean nothing.
 PROBE = 1e-3  # The step of the measuring trial, relative to the size of the parameters.
-NEAR_FLOOR = 2  # At this multiple of the gradient's rounding error a doubt ends the run.
+NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient is nothing but rounding.
 FAR_FLOOR = 100  # Beyond this multiple rounding is not to blame.
 PATIENCE = 10  # Iterations without a record before a doubt.
 MAX_STRIKES = 10
@@ -79,8 +79,10 @@ def verdict(run: Run, rounding: Rounding, repeats: Callable[[], bool]) -> Status
         # A loss that is a difference of larger terms has more noise than its size suggests.
         run.loss_noise = rounding.loss
     hopeless = run.strikes >= MAX_STRIKES or run.idle >= max(200, run.iterations // 2)
-    allowance = FAR_FLOOR if hopeless else min(NEAR_FLOOR * (1 + run.idle / PATIENCE), FAR_FLOOR)
-    near = run.grad_norm <= 2 * NEAR_FLOOR * rounding.gradient
+    # The longer nothing improves the less proof it takes, but the run should not end on a peak.
+    on_peak = run.grad_norm > (1 + max(run.idle, PATIENCE) / 20) * run.record_grad_norm
+    allowance = FAR_FLOOR if hopeless else 0 if on_peak else min(1 + run.idle / PATIENCE, FAR_FLOOR)
+    near = run.grad_norm <= NEAR_FLOOR * rounding.gradient
     earned = run.grad_norm <= allowance * rounding.gradient and (near or repeats())
     run.in_doubt = False
     if earned:

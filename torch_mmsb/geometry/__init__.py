@@ -1,8 +1,8 @@
 """All tensor work, and all knowledge of geoopt."""
 
-from .buffers import Pairs
+from .buffers import Gram, Pairs
 from .parameters import ROUNDING_ULPS, manifold_parameter, nearest_point, obstacle
-from .product import Gram, Product
+from .product import Product
 from .registry import manifold_of
 from .transports import TRANSPORTS
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import arrays
 from .arrays import Array
+from .fused_sphere import fuse
 from .kernel import Kernel, Move
 from .registry import Path, follow, manifold_of, parts
 
@@ -28,7 +29,7 @@ class Piece:
         gradient = self.parameter.grad
         if gradient is None:
             return torch.zeros_like(self.values)
-        return follow(self.path, gradient.detach() if gradient.requires_grad else gradient)
+        return follow(self.path, gradient) if self.path else gradient
 
 
 class Block:
@@ -80,6 +81,9 @@ class Block:
         self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.
         return reached
 
+    def slope(self) -> Array:
+        return self.kernel.slope(self.trial(), self.gradient())
+
     def trial(self) -> Move:
         """The last move, complete with its end point."""
         return replace(self.move, y=self.point()) if self.stacked else self.move
@@ -123,11 +127,11 @@ def make_blocks(parameters: list[Tensor]) -> tuple[list[Block], list[tuple[Tenso
 
 
 def _pieces(parameter: Tensor, data: Tensor) -> list[Piece]:
-    pieces = [
-        Piece(parameter, kernel, path, follow(path, data))
+    return [
+        Piece(parameter, fuse(kernel, values), path, values)
         for kernel, path in parts(manifold_of(parameter))
+        if (values := follow(path, data)).numel()
     ]
-    return [piece for piece in pieces if piece.values.numel()]
 
 
 def _is_view(part: Tensor, whole: Tensor) -> bool:
@@ -138,7 +142,8 @@ def _cut(piece: Piece) -> list[Piece]:
     """Slabs along the first batch axis, so that all passes over one find it in the cache."""
     values = piece.values
     batch_shape = values.shape[: values.dim() - piece.kernel.ndim]
-    if values.numel() <= arrays.SLAB or not batch_shape or piece.kernel.family is None:
+    wanted = piece.kernel.wants_slabs and values.numel() > arrays.SLAB
+    if not (wanted and batch_shape and piece.kernel.family):
         return [piece]
     axis = next((i for i, size in enumerate(batch_shape) if size > 1), 0)
     size = batch_shape[axis]

@@ -59,22 +59,37 @@ class Fallback(Kernel):
         _map(lambda vector: self._derivative(move.x, move.t * move.u, vector), move.x, v, out)
 
     def _derivative(self, x: Tensor, step: Tensor, v: Tensor) -> Tensor:
+        """By forward mode, unless two finite differences agree with each other against it.
+
+        Forward mode lacks some operations, and errs silently near repeated singular values.
+        """
+        exact = self._forward_derivative(x, step, v)
+        coarse = self._difference(x, step, v, 1.0)
+        tolerance = torch.finfo(v.dtype).eps ** 0.4 * coarse.abs().max()
+        if exact is None or not exact.isfinite().all():
+            return coarse
+        if (exact - coarse).abs().max() <= tolerance:
+            return exact
+        settled = (self._difference(x, step, v, 0.5) - coarse).abs().max() < tolerance
+        return coarse if settled else exact
+
+    def _forward_derivative(self, x: Tensor, step: Tensor, v: Tensor) -> Tensor | None:
         if self._forward_mode:
             try:
                 with warnings.catch_warnings():  # torch's first jvp warns of its own TorchScript.
                     warnings.filterwarnings("ignore", message=".*torch.jit.script")
-                    derivative: Tensor = torch.func.jvp(
-                        lambda w: self._curve(x, w), (step,), (v.clone(),)
-                    )[1]
-                if derivative.isfinite().all() and (derivative.any() or not v.any()):
-                    return derivative
+                    return torch.func.jvp(lambda w: self._curve(x, w), (step,), (v.clone(),))[1]
             except RuntimeError:
                 self._forward_mode = False
-        # Forward mode does not cover every operation, and gives NaN at repeated eigenvalues.
+        return None
+
+    def _difference(self, x: Tensor, step: Tensor, v: Tensor, share: float) -> Tensor:
         size = v.abs().max().clamp_min(torch.finfo(v.dtype).tiny)
-        h = torch.finfo(v.dtype).eps ** (1 / 3) * (float(x.abs().max()) or 1.0)
+        h = share * torch.finfo(v.dtype).eps ** (1 / 3) * (float(x.abs().max()) or 1.0)
         shift = v / size * h
-        return (self._curve(x, step + shift) - self._curve(x, step - shift)) / (2 * h) * size
+        ahead, behind = self._curve(x, step + shift), self._curve(x, step - shift)
+        # Rounding across the manifold would meet the large normal part of the Euclidean gradient.
+        return self.manifold.proju((ahead + behind) / 2, (ahead - behind) / (2 * h) * size)
 
     def inverse(self, move: Move, out: Tensor) -> None:
         out.copy_(self.manifold.logmap(move.y, move.x) / -move.t)

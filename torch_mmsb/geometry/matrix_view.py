@@ -28,9 +28,11 @@ class MatrixView(geoopt.Manifold):  # type: ignore[misc]
         matrix = weight.flatten(-self.merged)
         return matrix.mT if self.transposed else matrix
 
+    def _unfold(self, matrix: Tensor, like: Tensor) -> Tensor:
+        return (matrix.mT if self.transposed else matrix).unflatten(-1, like.shape[-self.merged :])
+
     def _call(self, method: str, x: Tensor, *others: Tensor) -> Tensor:
-        matrix: Tensor = getattr(self.base, method)(*map(self.fold, (x, *others)))
-        return (matrix.mT if self.transposed else matrix).unflatten(-1, x.shape[-self.merged :])
+        return self._unfold(getattr(self.base, method)(*map(self.fold, (x, *others))), x)
 
     def projx(self, x: Tensor) -> Tensor:
         return self._call("projx", x)
@@ -48,10 +50,14 @@ class MatrixView(geoopt.Manifold):  # type: ignore[misc]
         return self._call("expmap", x, u)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        # geoopt's canonical Stiefel class has no `transp`.
-        if type(self.base).transp is geoopt.Manifold.transp:
-            return self.proju(y, v)
         return self._call("transp", x, y, v)
+
+    def transp_follow_retr(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self._call("transp_follow_retr", x, u, v)
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        y, moved = self.base.retr_transp(*(self.fold(t).contiguous() for t in (x, u, v)))
+        return self._unfold(y, x), self._unfold(moved, x)
 
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False

@@ -13,6 +13,7 @@ from .registry import follow, manifold_of, parts
 from .symmetric import BoundedDomain, Symmetric, UpperHalf
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+SIEGEL = (UpperHalf, BoundedDomain)
 ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
 
 
@@ -38,7 +39,7 @@ def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str |
                 f"lies on {type(kernel.manifold).__name__}, which has no inverse for "
                 "transport='inverse_retraction'. Choose another transport"
             )
-        if isinstance(kernel, UpperHalf | BoundedDomain) and not parameter.is_complex():
+        if isinstance(kernel, SIEGEL) and not parameter.is_complex():
             return f"is real, but the points of {type(kernel.manifold).__name__} are complex"
         if isinstance(kernel, Lorentz) and kernel.manifold.k in optimized:
             return (
@@ -86,6 +87,10 @@ def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) ->
         fits, reason = shape[-1] == shape[-2], "its matrices must be square"
     if not fits:
         raise ValueError(f"{name} cannot lie on {type(manifold).__name__}: {reason}.")
+    if any(isinstance(kernel, SIEGEL) for kernel in kernels) and not weight.is_complex():
+        raise ValueError(
+            f"{name} is real, but the points of {type(manifold).__name__} are complex."
+        )
     precise = weight.to(torch.promote_types(weight.dtype, torch.float32))
     point, _ = nearest_point(precise, view, name)
     values = torch.empty_like(weight).copy_(point)

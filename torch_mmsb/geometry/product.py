@@ -2,6 +2,10 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextvars import copy_context
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -10,14 +14,18 @@ from torch import Tensor
 from . import arrays
 from .arrays import Array
 from .blocks import Block, make_blocks
-from .buffers import Buffer, Pairs
+from .buffers import Buffer, Gram, Pairs, make_buffer
 from .transports import TRANSPORTS, Differentiated
 
-# Inner products among g, s₁, y₁, s₂, y₂, …
-Gram = list[list[float]]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
-# Overflow at a trial point is an outcome for the line search, and no cause for a warning.
-_quiet = np.errstate(all="ignore")
+
+def _quiet(method: Method) -> Method:
+    """Overflow at a trial point is an outcome for the line search, and no cause for a warning.
+
+    A prepared context costs a fraction of entering `np.errstate` at every call.
+    """
+    return cast(Method, wraps(method)(lambda self, *args: self._context.run(method, self, *args)))
 
 
 class Product:
@@ -37,6 +45,8 @@ class Product:
         self._transport = TRANSPORTS[transport]
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
+        self._context = copy_context()
+        self._context.run(np.seterr, all="ignore")
 
     @_quiet
     def strays(self, ulps: float) -> set[Tensor]:
@@ -54,7 +64,7 @@ class Product:
         for block in self.blocks:
             values = block.pieces[0].values
             groups[values.dtype, values.device].append(block)
-        self._buffers = [Buffer(blocks, capacity) for blocks in groups.values()]
+        self._buffers = [make_buffer(blocks, capacity) for blocks in groups.values()]
         for buffer in self._buffers:
             buffer.load(pairs)
 
@@ -121,7 +131,7 @@ class Product:
     def slope(self) -> float:
         """⟨g, 𝒯(u)⟩ at the trial point."""
         if type(self._transport) is Differentiated:
-            return _total([b.kernel.slope(b.trial(), b.gradient()) for b in self.blocks])
+            return _total(map(Block.slope, self.blocks))
         slopes, squares = [], []
         for block in self.blocks:
             move, moved = block.trial(), block.scratch()
@@ -142,12 +152,7 @@ class Product:
             if pairs > 1:
                 for batch in _batches(block, 1, s) + _batches(block, y + 1, 1 + 2 * pairs):
                     transport.vector(kernel, move, batch, batch)
-            transport.direction(kernel, move, step)
-            step *= t
-            transport.vector(kernel, move, g, change)
-            kernel.gradient(move.y, block.gradient(), g)
-            if not transport.keeps_length:
-                block.ops.subtract(g, change, change)
+            transport.advance(kernel, move, block.gradient(), g, step, change)
             block.ops.copy(move.y, block.x)
         if transport.keeps_length:
             self._restore_lengths(t, s, y, pairs)
@@ -170,9 +175,10 @@ class Product:
         return gram
 
     def _sum_grams(self, count: int, widen: bool) -> Gram:
-        grams = [buffer.gram(count, widen).tolist() for buffer in self._buffers]
-        gram: Gram = grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
-        return gram
+        if len(self._buffers) == 1:
+            return self._buffers[0].gram(count, widen)
+        grams = (buffer.gram(count, widen) for buffer in self._buffers)
+        return np.sum([np.zeros((count, count)), *map(np.array, grams)], axis=0).tolist()
 
     @_quiet
     def slope_at_rest(self) -> float:
@@ -214,7 +220,7 @@ def _absolute_dot(a: Array, b: Array) -> Array:
     return sum((p * q).abs().sum() for p, q in zip(a, b, strict=True))
 
 
-def _total(terms: list[Array]) -> float:
+def _total(terms: Iterable[Array]) -> float:
     """A sum that reads from each device once."""
     total = 0.0
     on_device: dict[torch.device, Tensor] = {}

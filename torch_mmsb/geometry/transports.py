@@ -4,8 +4,8 @@ from .arrays import Array
 from .kernel import Kernel, Move
 
 
-class Differentiated:
-    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
+class Transport:
+    """The differentiated retraction, unless a subclass says otherwise."""
 
     keeps_length = False  # If set, the product rescales each moved vector to its old length.
 
@@ -17,14 +17,35 @@ class Differentiated:
         """𝒯(v) for the old gradient and older pairs."""
         kernel.differential(move, v, out)
 
+    def advance(
+        self, kernel: Kernel, move: Move, euclidean: Array, g: Array, step: Array, change: Array
+    ) -> None:
+        """Replace g by the new gradient, and set step = 𝒯(tu) and change = g − 𝒯(old g)."""
+        self.direction(kernel, move, step)
+        step *= move.t
+        self.vector(kernel, move, g, change)
+        kernel.gradient(move.y, euclidean, g)
+        if not self.keeps_length:  # Else the product subtracts, once it has rescaled.
+            kernel.ops.subtract(g, change, change)
 
-class Scaled(Differentiated):
+
+class Differentiated(Transport):
+    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
+
+    def advance(
+        self, kernel: Kernel, move: Move, euclidean: Array, g: Array, step: Array, change: Array
+    ) -> None:
+        if not kernel.advance(move, euclidean, g, step, change):
+            super().advance(kernel, move, euclidean, g, step, change)
+
+
+class Scaled(Transport):
     """Sato and Iwai's scaled transport."""
 
     keeps_length = True
 
 
-class Projection(Differentiated):
+class Projection(Transport):
     """The projection onto the new tangent space."""
 
     def direction(self, kernel: Kernel, move: Move, out: Array) -> None:

@@ -75,6 +75,9 @@ class BroydenRule(Rule):
     def direction(self, gram: Gram, run: Run) -> list[float] | None:
         (_, sg, yg), (_, ss, sy), (_, _, yy) = gram
         a, b = self.regularize(ss, sy, self.nu_hat, self._unit(ss, yy, run))  # z = ay + bs
+        if self.options.scaling == "auto" and a * sy + b * ss < run.bend / 2:
+            # A 𝒯 that changes lengths has hidden curvature that the search measured. Put it back.
+            b = (run.bend - a * sy) / ss
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
         if not (sz > 0 and zz > 0):
             return None
@@ -156,7 +159,7 @@ class MMSB(LineSearchOptimizer):
         scaling: str | tuple[float, float] = "auto",
         transport: str = "differentiated",
         c1: float = 1e-4,
-        c2: float = 0.7,
+        c2: float = 0.6,
         strong_wolfe: bool = True,
         max_iter: int = 20,
         max_eval: int | None = None,
