@@ -1,0 +1,42 @@
+"""What the Numba loops and the NumPy views each save, end to end."""
+
+import warnings
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from torch_mmsb.geometry import arrays, compiled
+
+from .meter import Meter
+from .race import PROBLEMS
+from .solvers import OURS
+
+NO_NUMBA = (compiled, "load_loops", lambda: None)
+NO_NUMPY = (arrays, "NUMPY_LIMIT", 0)
+PATHS = {"Plain torch": [NO_NUMBA, NO_NUMPY], "With NumPy": [NO_NUMBA], "With both": []}
+CALLS = 50
+
+
+def seconds_a_call(problem, patches: list) -> float:
+    with ExitStack() as stack:
+        for target in patches:
+            stack.enter_context(patch.object(*target))
+        return Meter(problem, calls=CALLS).run(OURS["MMSB"][0]).seconds / CALLS
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    warnings.filterwarnings("ignore", "Sparse CSR")
+    print("| µs a call, closure included |", " | ".join(PATHS), "|\n|---|--:|--:|--:|")
+    for name, (make, _, _) in PROBLEMS.items():
+        problem = make(0)
+        rounds = [[seconds_a_call(problem, path) for path in PATHS.values()] for _ in range(7)]
+        best = map(min, zip(*rounds, strict=True))
+        print(f"| {name} |", " | ".join(f"{1e6 * seconds:.0f}" for seconds in best), "|")
+
+
+if __name__ == "__main__":
+    main()

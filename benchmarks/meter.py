@@ -1,0 +1,75 @@
+"""Counts and times the evaluations of one solve, and ends it from outside."""
+
+import math
+import os
+import time
+import tracemalloc
+from collections.abc import Callable
+from itertools import accumulate
+
+import torch
+
+from .problems import Problem
+
+os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Quiets the profiler.
+
+
+class Finished(BaseException):
+    """Ends a solve. No solver catches a `BaseException`."""
+
+
+class Meter:
+    """Without `calls`, it judges the true gradient norm at every point that is evaluated.
+
+    With `calls`, it replays such a solve up to that evaluation, so that judging costs no time.
+    """
+
+    def __init__(self, problem: Problem, seconds: float = math.inf, calls: int | None = None):
+        self.problem = problem
+        self.calls = 0
+        self.inside = 0.0  # Seconds spent on the loss and its derivatives.
+        self.seconds = 0.0
+        self.reached = False
+        self.iterations = 0  # Only our own solvers report them.
+        self.point: list[torch.Tensor] = []  # The solver's loss puts its arguments here.
+        self._limit, self._last_call = seconds, calls
+        self._started = 0.0
+
+    def measure(self, evaluate: Callable) -> Callable:
+        def measured(*arguments):
+            before = time.perf_counter()
+            value = evaluate(*arguments)
+            after = time.perf_counter()
+            self.calls += 1
+            self.inside += after - before
+            self.seconds = after - self._started
+            if self._last_call in (None, self.calls):
+                self.reached = self.problem.grad_norm(self.point) <= self.problem.tolerance
+                self._started += time.perf_counter() - after
+                if self.reached or self._last_call or self.seconds > self._limit:
+                    raise Finished
+            return value
+
+        return measured
+
+    def run(self, solve: Callable[[Problem, "Meter"], None]) -> "Meter":
+        self._started = time.perf_counter()
+        try:
+            solve(self.problem, self)
+        except Finished:
+            pass
+        except (ArithmeticError, ValueError, torch.linalg.LinAlgError):
+            self.reached = False  # A peer's own numerical breakdown.
+        return self
+
+
+def peak_bytes(work: Callable[[], object]) -> tuple[int, int]:
+    """The most that `work` holds at once in tensors, and in NumPy arrays and Python objects."""
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        tracemalloc.start()
+        work()
+        others = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    events = [e for e in profile.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return max(accumulate(changes), default=0), others
