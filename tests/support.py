@@ -1,0 +1,68 @@
+"""Small problems and comparisons that several test files share."""
+
+import geoopt
+import torch
+from torch import nn
+
+
+def randn(*shape, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype)
+
+
+def on(manifold, values):
+    return geoopt.ManifoldParameter(manifold.projx(values), manifold=manifold)
+
+
+def solve(method, loss_fn, parameters, **options):
+    optimizer = method(parameters, **{"max_iter": 5000} | options)
+    optimizer.step(loss_fn)
+    return optimizer.result
+
+
+def bowl(x):
+    """A quadratic with its minimum of 0 at x = 1."""
+    return (torch.arange(1, len(x) + 1) * (x - 1) ** 2).sum()
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def with_backward(x, change):
+    """x itself, with `change` applied to the gradient that flows back."""
+    copy = x.clone()
+    if copy.requires_grad:
+        copy.register_hook(change)
+    return copy
+
+
+class Model(nn.Module):
+    """A Stiefel layer, a bias and unit rows, with data. Equal seeds give equal models."""
+
+    def __init__(self, seed=0, dtype=torch.float64):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.frame = on(geoopt.Stiefel(), randn(6, 3, dtype=dtype))
+        self.bias = nn.Parameter(torch.zeros(3, dtype=dtype))
+        self.rows = on(geoopt.Sphere(), randn(2, 3, dtype=dtype))
+        self.inputs = randn(40, 6, dtype=dtype)
+        self.targets = torch.tanh(self.inputs @ randn(6, 2, dtype=dtype) / 3)
+
+    def forward(self, inputs):
+        return torch.tanh(inputs @ self.frame + self.bias) @ self.rows.T
+
+    def loss(self, batch=slice(None)):
+        return (self(self.inputs[batch]) - self.targets[batch]).square().mean()
+
+    def values(self):
+        return torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
+
+    def violation(self):
+        frame, rows = self.frame.detach(), self.rows.detach()
+        return max((frame.T @ frame - torch.eye(3)).abs().max(), (rows.norm(dim=1) - 1).abs().max())
+
+
+def assert_identical(first, second):
+    """Two checkpoints agree bit for bit."""
+    assert first["param_groups"] == second["param_groups"]
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)

@@ -1,0 +1,85 @@
+import importlib
+import io
+import sys
+
+import pandas as pd
+import pytest
+import torch
+
+from torch_mmsb import Status, minimize
+
+from .support import Model, bowl, randn, with_backward
+
+
+def test_runs_to_the_end_with_a_history(method, capsys):
+    x = randn(8).requires_grad_()
+    start = bowl(x).item()
+    result = minimize(lambda: bowl(x), [x], method=method, tolerance_grad=1e-9)
+    assert result.status is Status.CONVERGED
+    assert (x - 1).abs().max() < 1e-9
+    history = pd.DataFrame(result.history)
+    assert list(history) == ["iteration", "loss", "grad_norm", "step_size", "evaluations"]
+    assert history.iteration.tolist() == list(range(result.iterations + 1))
+    assert history.loss.is_monotonic_decreasing
+    assert history.loss.iloc[[0, -1]].tolist() == [start, result.loss]
+    assert history.evaluations.iloc[[0, -1]].tolist() == [1, result.evaluations]
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_callback_sees_each_point_and_can_stop():
+    x = randn(8).requires_grad_()
+    points = [x.detach().clone()]
+
+    def callback(result):
+        assert result.loss == bowl(x).item()
+        points.append(x.detach().clone())
+        return result.iterations == 4
+
+    result = minimize(lambda: bowl(x), x, callback=callback)
+    assert (result.status, result.iterations) == (Status.BUDGET_USED, 4)
+    lengths = torch.stack(points).diff(dim=0).norm(dim=1).tolist()
+    assert result.history["step_size"] == pytest.approx([0, *lengths])
+
+
+def test_warns_once_when_it_does_not_converge():
+    model, x = Model(), randn(3).requires_grad_()
+    with pytest.warns(UserWarning, match="max_iter") as caught:
+        assert minimize(model.loss, model, max_iter=3).iterations == 3
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="line search failed") as caught:
+        minimize(lambda: bowl(with_backward(x, torch.neg)), [x])
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("place", "progress", "long_run", "shown"),
+    [
+        ("terminal", None, True, True),
+        ("terminal", None, False, False),
+        ("terminal", False, True, False),
+        ("notebook", None, True, True),
+        ("log", None, True, False),
+        ("log", True, False, True),
+    ],
+)
+def test_the_bar(monkeypatch, place, progress, long_run, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: place == "terminal"
+    monkeypatch.setattr(sys, "stderr", stream)
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    module = importlib.import_module("torch_mmsb.minimize")
+    monkeypatch.setattr(module, "BAR_DELAY", 0 if long_run else 1e9)
+    x = randn(8).requires_grad_()
+    minimize(lambda: bowl(x), [x], progress=progress)
+    assert ("loss=" in stream.getvalue()) == shown
+
+
+def test_mistakes():
+    x = randn(3).requires_grad_()
+    with pytest.raises(TypeError, match="lambda"):
+        minimize(bowl(x), [x])
+    with pytest.raises(ValueError, match="method must be the class"):
+        minimize(lambda: bowl(x), [x], method="lbfgs")
+    with pytest.raises(ValueError, match="requires_grad"):
+        minimize(lambda: bowl(x), [x.detach()])
