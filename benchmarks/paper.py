@@ -12,6 +12,7 @@ import torch
 from tqdm import tqdm
 
 from torch_mmsb import MMSB, RiemannianCG, Status
+from torch_mmsb.methods.conjugate_gradient import ConjugateRule
 
 from . import problems
 
@@ -24,13 +25,25 @@ CAP = 1000
 # The authors' code, which made their figures, differs from their text in these.
 SEARCH = {"c1": 1e-4, "c2": 0.999, "strong_wolfe": True, "max_iter": CAP, "tolerance_grad": 1e-6}
 
+
+class _UnitTrialRule(ConjugateRule):
+    def first_trial(self, run) -> float:
+        return 1.0
+
+
+class PaperCG(RiemannianCG):
+    """Starts every search at α = 1, as the authors' CG and `scaling="paper"` do."""
+
+    _rule = _UnitTrialRule
+
+
 VARIANTS = {
     f"{CLASSES[phi]}, {REGULARIZERS[regularizer]}, ξ = {xi}": (
         MMSB,
         {"phi": phi, "regularizer": regularizer, "xi": xi, "scaling": "paper"},
     )
     for phi, regularizer, xi in product(CLASSES, REGULARIZERS, XIS)
-} | {f"CG, {beta.upper()}": (RiemannianCG, {"beta": beta}) for beta in ("hz", "dy")}
+} | {f"CG, {beta.upper()}": (PaperCG, {"beta": beta}) for beta in ("hz", "dy")}
 
 
 def solve(problem: problems.Problem, variant: str, transport: str) -> tuple[float, float, float]:

@@ -83,3 +83,18 @@ def test_everything_is_left_as_it_was():
     assert torch.equal(torch.get_rng_state(), random_state)
     assert model.bias.grad is gradient
     assert model.frame.grad is None
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_points_at_the_margin_of_a_ball(learnable, dtype):
+    ball = geoopt.PoincareBall(learnable=learnable).to(dtype)
+    layer = constrain(nn.Embedding(20, 5).to(dtype), "weight", ball)
+    assert check_gradient(lambda: ball.dist0(layer.weight).square().mean(), layer)
+    assert not check_gradient(lambda: ball.dist0(layer.weight.detach()).square().mean(), layer)
+
+
+def test_nothing_measured_is_no_pass():
+    x = torch.zeros(3, requires_grad=True)
+    report = check_gradient(lambda: (x**1.5 + 5 * x.detach()).sum(), [x])
+    assert not report.ok
+    assert "could not be checked" in report.verdict

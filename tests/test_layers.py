@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 from torch import nn
 
-from torch_mmsb import constrain, minimize
+from torch_mmsb import MMSB, constrain, minimize
 
 LAYERS = {
     "wide": lambda: nn.Linear(7, 3),
@@ -92,3 +92,11 @@ def test_errors_leave_the_layer_alone(layer, name, manifold, words):
 def test_a_class_is_not_a_manifold():
     with pytest.raises(TypeError, match="instance"):
         constrain(nn.Linear(2, 2), "weight", geoopt.Sphere)
+
+
+def test_constraining_after_the_optimizer_is_made_is_pointed_out():
+    layer = nn.Linear(3, 2)
+    optimizer = MMSB(layer.named_parameters())
+    constrain(layer, "weight", geoopt.Sphere())
+    with pytest.warns(UserWarning, match="'weight'.*Call constrain first"):
+        optimizer.step(lambda: layer(torch.ones(3)).square().sum())

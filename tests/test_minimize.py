@@ -48,7 +48,7 @@ def test_warns_once_when_it_does_not_converge():
     assert [warning.filename for warning in caught] == [__file__]
     with pytest.warns(UserWarning, match="line search failed") as caught:
         minimize(lambda: bowl(with_backward(x, torch.neg)), [x])
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import math
 
+import geoopt
 import numpy as np
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch import nn
 
 from torch_mmsb import Status
 
-from .support import Model, bowl, randn, solve, with_backward
+from .support import Model, bowl, on, randn, solve, with_backward
 
 
 @pytest.mark.parametrize("zero_grad", [None, True, False])
@@ -59,7 +60,7 @@ def test_errors_show_the_right_form(method, closure, error, words):
 def test_a_loss_without_a_graph_is_pointed_out(method):
     model = Model()
     with pytest.warns(UserWarning, match="No parameter received a gradient"):
-        solve(method, lambda: model.loss().item(), model.parameters())
+        assert not solve(method, lambda: model.loss().item(), model.parameters()).converged
     other = Model()
     with pytest.warns(UserWarning, match="No parameter received a gradient"):
         solve(method, lambda: (loss := other.loss()).backward() or loss, model.parameters())
@@ -178,3 +179,31 @@ def test_autocast(method, around_step):
         optimizer.step(autocast(loss))
     assert seen == {torch.bfloat16}
     assert loss() < 1e-3
+
+
+def test_a_negative_variance_shortens_the_step(method):
+    data, variance = 0.1 * randn(50), torch.tensor([0.5], dtype=torch.float64, requires_grad=True)
+    solve(
+        method,
+        lambda: nn.functional.gaussian_nll_loss(0 * data, data, variance.expand(50)),
+        [variance],
+    )
+    assert variance.item() == pytest.approx(data.square().mean().item())
+
+
+def test_a_loss_made_outside_the_closure(method):
+    model = Model()
+    loss = model.loss()
+    with pytest.raises(RuntimeError, match="anew at each call"):
+        solve(method, lambda: loss, model.parameters())
+
+
+def test_a_first_loss_that_is_a_view_keeps_its_value(method):
+    x = on(geoopt.Sphere(), torch.tensor([0.6, 0.8]))
+    assert method([x]).step(lambda: x[0]).item() == pytest.approx(0.6)
+
+
+def test_a_lazily_negated_gradient(method):
+    a, b = (randn().requires_grad_() for _ in range(2))
+    solve(method, lambda: (torch.complex(a, b).conj() * (1 + 2j) - 3).abs() ** 2, [a, b])
+    assert (a.item(), b.item()) == pytest.approx((0.6, 1.2), abs=1e-6)

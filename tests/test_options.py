@@ -46,6 +46,12 @@ def test_options_that_depend_on_each_other():
         MMSB(Model().parameters(), distributed=True)
 
 
+@pytest.mark.parametrize("name", ["weight_decay", "maximize"])
+def test_options_of_other_optimizers_that_change_the_loss_are_refused(name):
+    with pytest.raises(ValueError, match=f"{name} is not an option"):
+        MMSB([{"params": Model().parameters(), name: 1}])
+
+
 def test_groups_must_agree(method):
     model = Model()
     with pytest.raises(ValueError, match="disagree on lr"):

@@ -2,13 +2,14 @@
 
 import warnings
 
+import geoopt
 import pytest
 import torch
 
 from benchmarks import problems
 from torch_mmsb import MMSB, Status
 
-from .support import bowl, randn, solve, with_backward
+from .support import bowl, on, randn, solve, with_backward
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -36,6 +37,15 @@ def test_a_minimum_of_zero_made_by_cancellation_is_reached(method, dtype):
     b, c = 2 * h @ answer, answer @ h @ answer
     assert solve(method, lambda: x @ h @ x - b @ x + c, [x], tolerance_grad=0).converged
     assert (x - answer).abs().max() < 300 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_loss_less_its_known_minimum_converges(method, dtype, seed):
+    x = on(geoopt.Sphere(), problems.thomson(seed, 32).start[0].to(dtype))
+    result = solve(
+        method, lambda: torch.pdist(x).reciprocal().sum() - 412.26, [x], tolerance_grad=0
+    )
+    assert result.status is Status.PRECISION_LIMIT
 
 
 def test_default_tolerance_is_relative_to_a_small_first_gradient():
@@ -102,3 +112,42 @@ def test_badly_scaled_problems(method, dtype, loss, start, answer):
     assert result.converged
     assert result.evaluations < 500
     assert x.tolist() == pytest.approx(answer, rel=1e-4, abs=0)
+
+
+def test_rounding_in_a_stiff_coordinate_does_not_end_the_run(method):
+    x = torch.tensor([1.0, 0.0], requires_grad=True)
+    assert solve(method, lambda: 1e8 * (x[0] ** 2 - 2) ** 2 + (x[1] - 3) ** 2, [x]).converged
+    assert x.tolist() == pytest.approx([2**0.5, 3], rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:The line search failed")
+def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method):
+    features = torch.randn(200, 3) * torch.tensor([10, 1, 3e4]) + torch.tensor([2000, 0, 1e5])
+    targets = features @ torch.tensor([0.01, 3, 1e-4]) + 0.1 * torch.randn(200)
+    x = torch.zeros(3, requires_grad=True)
+    result = solve(method, lambda: (features @ x - targets).square().mean(), [x])
+    assert result.loss < 0.02
+
+
+def test_a_narrow_peak_far_from_zero_converges(method):
+    grid = 6563 + torch.linspace(-3, 3, 200)
+    data = (-2 * (grid - 6563.123).square()).exp() + 0.02 * torch.randn(200)
+    x = torch.tensor([6563.4, 0.7, 1.5], requires_grad=True)
+
+    def loss():
+        return (x[1] * (-x[2] * (grid - x[0]).square()).exp() - data).square().mean()
+
+    assert solve(method, loss, [x]).converged
+    assert x[0].item() == pytest.approx(6563.123, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "loss", [lambda d: (d.cosh() - 9 * d.detach()).sum(), lambda d: (d - 0.3).abs().sum()]
+)
+def test_large_parameters_do_not_excuse_a_fault(method, loss):
+    x = torch.tensor([30003.0], requires_grad=True)
+    start = loss(x - 3e4).item()
+    with pytest.warns(UserWarning, match="line search failed"):
+        result = solve(method, lambda: loss(x - 3e4), [x])
+    assert not result.converged
+    assert result.loss <= start

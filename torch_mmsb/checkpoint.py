@@ -43,8 +43,8 @@ def write_run(state: State, run: Run, rule: Rule) -> None:
     )
 
 
-def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> bool:
-    """Give zero pairs to the parameters that have none of the right shape. True if any had none."""
+def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
+    """Give zero pairs to the parameters that have none of the right shape, and then restart."""
     lead = (rule.capacity,) if rule.keeps_history else ()
     missing = False
     for parameter in parameters:
@@ -53,7 +53,10 @@ def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> bool:
         if not entry or entry[TENSORS[0]].shape != shape:
             state[parameter] = entry | {name: parameter.new_zeros(shape) for name in TENSORS}
             missing = True
-    return missing
+    if missing:
+        run = read_run(state)
+        run.restart()
+        write_run(state, run, rule)
 
 
 def read_pairs(state: State, parameters: list[Tensor], rule: Rule) -> Pairs:

@@ -9,6 +9,7 @@ from . import stopping
 from .geometry import Gram, Product
 from .line_search import Trial, WolfeSearch
 from .objective import BudgetSpent, Objective
+from .probe import Probe
 from .result import Status
 from .rule import Rule
 from .run import Run
@@ -34,7 +35,9 @@ class Descent:
         self.objective = objective
         self.run = run
         self.eps = max(product.eps, objective.eps)
+        self.probe = Probe(product, objective, run)
         self.gram: Gram = []
+        self._detour: Direction | None = None  # A way on that the rule cannot see.
 
     def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
         """Algorithm 1. `interrupt` is asked at the start and at each new point."""
@@ -49,11 +52,11 @@ class Descent:
 
             direction = self._direction()  # η
             search = self._search(direction)  # α, and x ← R(x, αη)
-            if search.failed:
-                self._recover(direction, search)
-            elif search.accepted:
+            if search.accepted:
                 self._accept(direction, search.last)  # g, s and y
-                stopping.note_success(self.run, stopping.loss_noise(self.run, self.eps))
+                stopping.note_success(self.run)
+            elif search.failed:
+                self._recover(direction, search)
             else:
                 self._postpone(direction, search)
 
@@ -70,7 +73,7 @@ class Descent:
         # Rounding that differs from call to call is no new batch.
         same_problem = (
             (entries, self.eps) == (run.entries, run.eps)
-            and abs(loss - run.loss) <= stopping.loss_noise(run, self.eps)
+            and abs(loss - run.loss) <= stopping.loss_noise(run)
             and run.grad_norm / 2 <= grad_norm <= 2 * run.grad_norm
         )
         if entries != run.entries or not (same_problem or self.rule.outlives_batch):
@@ -78,8 +81,10 @@ class Descent:
         self.gram = gram
         run.loss, run.grad_norm, run.entries, run.eps = loss, grad_norm, entries, self.eps
         run.first_grad_norm = run.first_grad_norm or grad_norm
+        if not (same_problem and run.status == AT_LIMIT):
+            run.status = Status.BUDGET_USED.value
         if not same_problem:
-            run.status, run.loss_noise, run.trials = Status.BUDGET_USED.value, 0.0, 0
+            run.loss_noise, run.trials = 0.0, 0
             stopping.clear_evidence(run)
         return True
 
@@ -91,13 +96,28 @@ class Descent:
             return Status.LINE_SEARCH_FAILED
         if run.status == AT_LIMIT:
             return Status.PRECISION_LIMIT
-        if run.in_doubt:
-            return stopping.verdict(run, self._measure_rounding(), self._gradient_repeats)
-        return None
+        return self._settle_doubt() if run.in_doubt else None
+
+    def _settle_doubt(self) -> Status | None:
+        run, probe = self.run, self.probe
+        # If `max_eval` cuts this short, the next step tries again, unless it had all the calls.
+        run.in_doubt = self.objective.calls > 1
+        status = stopping.verdict(run, probe.rounding(), probe.gradient_repeats)
+        if status is Status.PRECISION_LIMIT and (gram := probe.hidden_descent()):
+            self.gram, status = gram, None
+            self._detour = Direction([0.0, -1.0, 0.0], -gram[0][1], math.sqrt(gram[1][1]))
+            run.loss_noise = run.typical_step = 0.0
+        if status is Status.LINE_SEARCH_FAILED or self._detour:
+            stopping.clear_evidence(run)
+        run.in_doubt = False
+        return status
 
     def _direction(self) -> Direction:
         """The rule's direction, or −g where it has none that descends."""
         run, gram = self.run, self.gram
+        if detour := self._detour:
+            self._detour = None
+            return detour
         try:
             coefficients = self.rule.direction(gram, run) if run.pairs else None
         except ArithmeticError:  # A pair that has vanished or overflowed.
@@ -133,25 +153,15 @@ class Descent:
             c1=options.c1,
             c2=options.c2,
             strong=options.strong_wolfe,
-            noise=stopping.loss_noise(run, self.eps),
+            noise=stopping.loss_noise(run),
             longest=self.product.longest_step,
             trials=run.trials,
         )
-        while not search.tell(*self._try(search.step)):
+        while not search.tell(*self.probe.at(search.step)):
             if search.failed or self.objective.spent:
                 break
         run.next_trial, run.trials = 0.0, 0
         return search
-
-    def _try(self, step: float) -> tuple[float, float]:
-        """The loss and the slope at R(x, step·u), where the parameters stay."""
-        objective = self.objective
-        if objective.spent:
-            raise BudgetSpent
-        if not objective.agree(self.product.move(step)):
-            return math.nan, math.nan
-        loss = objective.at_trial()
-        return loss, objective.agree(self.product.slope()) if math.isfinite(loss) else math.nan
 
     def _accept(self, direction: Direction, trial: Trial) -> None:
         run = self.run
@@ -159,15 +169,16 @@ class Descent:
         flattening = 1 - trial.slope * direction.norm / direction.slope
         run.note_best_step(alpha / flattening if flattening > 0 else alpha)  # On a parabola.
         slot, pairs = (run.newest + 1) % self.rule.capacity, min(run.pairs + 1, self.rule.capacity)
-        run.restart()  # Half-updated pairs must not outlive a Ctrl-C.
+        # From here on a Ctrl-C keeps the new point, and must not keep half-updated pairs.
+        run.restart()
+        self.product.at_trial, run.loss, run.iterations = False, trial.loss, run.iterations + 1
         self.gram = self.objective.agree(self.product.accept(trial.step, slot, pairs))
         run.newest, run.pairs = slot, pairs
         run.step_size, run.step_length = alpha, trial.step
         run.bend = -alpha * direction.slope * flattening
         run.last_slope, run.last_grad_norm = direction.slope, run.grad_norm
-        run.loss, run.grad_norm = trial.loss, math.sqrt(abs(self.gram[0][0]))
+        run.grad_norm = math.sqrt(abs(self.gram[0][0]))
         run.longest_step = max(run.longest_step, trial.step)
-        run.iterations += 1
 
     def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
         """Leave the rest of a search that used up `max_eval` to the next step."""
@@ -182,40 +193,12 @@ class Descent:
         """Keep the best decrease that a failed search saw, and forget what led to it."""
         run, best = self.run, search.best
         if best and best is not search.last:
-            best = None if self.objective.spent else Trial(best.step, *self._try(best.step))
+            best = None if self.objective.spent else Trial(best.step, *self.probe.at(best.step))
         moved = best is not None and best.loss < run.loss and math.isfinite(best.slope)
         if best and moved:
             self._accept(direction, best)
         else:
-            self.product.undo()
-            self.objective.clear_gradients()
+            self.probe.retreat()
         run.restart()
         run.typical_step = 0.0
         stopping.note_failure(run, moved)
-
-    def _measure_rounding(self) -> stopping.Rounding:
-        """Probe along −g, at the scale of the parameters and, if they are small, of the path."""
-        run, product, agree = self.run, self.product, self.objective.agree
-        product.aim([-1 / run.grad_norm])
-        extent = agree(product.extent())
-        travelled = min(1.0, run.longest_step)
-        estimates = [stopping.Rounding(0.0, 0.0)]
-        for size in [extent, travelled] if travelled > 100 * extent else [extent]:
-            step = min(stopping.PROBE * size, product.longest_step)
-            slope = self._try(step)[1] if step > 0 else math.nan
-            if math.isfinite(slope):
-                curvature, terms = abs(slope + run.grad_norm) / step, agree(product.slope_terms())
-                estimates.append(
-                    stopping.estimate_rounding(curvature, size, terms, run.loss, self.eps)
-                )
-            if self.objective.spent:
-                break
-        product.undo()
-        self.objective.clear_gradients()
-        return max(estimates)
-
-    def _gradient_repeats(self) -> bool:
-        """Whether a second evaluation at x gives the same gradient, as far as u can tell."""
-        self.objective.evaluate()
-        slope: float = self.objective.agree(self.product.slope_at_rest())
-        return abs(slope + self.run.grad_norm) < 0.1 * self.run.grad_norm

@@ -54,7 +54,7 @@ def check_gradient(loss_fn: Callable[[], Any], params: Any) -> GradientReport:
     objective = Objective(loss_fn, roster.parameters)
     with objective.session():
         try:
-            roster.place()
+            roster.place()[0].leave_boundary()
             return _check(roster, objective)
         finally:
             for parameter, values, gradient in saved:
@@ -81,7 +81,14 @@ def _check(roster: Roster, objective: Objective) -> GradientReport:
                 False, f"{roster.name(parameter)} has a NaN or infinite gradient."
             )
         parameter.grad = gradient
-        if mismatch := _compare(parameter, objective, losses[0], eps, generator):
+        mismatch = _compare(parameter, objective, losses[0], eps, generator)
+        if mismatch and math.isnan(mismatch[1]):
+            return GradientReport(
+                False,
+                f"{roster.name(parameter)} could not be checked: the loss is NaN or infinite right "
+                "beside it. Move it away from the edge of the loss's domain.",
+            )
+        if mismatch:
             return GradientReport(
                 False,
                 f"{roster.name(parameter)} has a wrong gradient: it gives the slope "
@@ -150,7 +157,9 @@ def _ladder(
 def _settled_slope(
     rungs: list[_Rung], claimed: float, margin: float, loss: float, size: float, eps: float
 ) -> float | None:
-    """The slope on which the rungs agree, if it is clearly not the claimed one."""
+    """The slope on which the rungs agree, if it is clearly not the claimed. NaN if none has one."""
+    if not any(math.isfinite(rung.slope) for rung in rungs):
+        return math.nan
     # A loss that stands still where it should move is a small difference of terms of order one,
     # like the cross-entropy of a confident model.
     still = (r for r in rungs if len({r.ahead, r.behind, loss}) < 3)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from .geometry import manifold_parameter
+from .roster import REPLACED
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -46,4 +47,5 @@ def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
         if parameter is old:
             owner, _, attribute = key.rpartition(".")
             setattr(module.get_submodule(owner), attribute, new)
+    setattr(old, REPLACED, True)
     return module

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from .methods.mmsb import MMSB
+from .notices import warn
 from .optimizer import LineSearchOptimizer
 from .ranks import is_first_rank
 from .result import Result, Status
@@ -67,7 +68,7 @@ def minimize(
     spent = result.iterations >= max_iter or result.evaluations == options.get("max_eval")
     by_choice = recorder.stopped or (callback is not None and not spent)  # Maybe another rank's.
     if result.status is Status.BUDGET_USED and not by_choice:  # `step` warns of the rest.
-        warnings.warn(result.message, stacklevel=2)
+        warn(result.message)
     return replace(result, history=recorder.history)
 
 

@@ -23,10 +23,11 @@ CLOSURE_FORM = """
 
     optimizer.step(closure)"""
 
-# How `math`, `torch.distributions` and the binary cross-entropy report a value out of range.
+# How `math`, SciPy, and torch's distributions, losses and solvers report a value out of range.
 _DOMAIN_MESSAGE = re.compile(
     "math domain error|expected a (positive|nonnegative) input|expected a number in range"
     "|to satisfy the constraint|to be within the support|input should be between 0 and 1"
+    "|var has negative entry|should not contain infs or NaNs|must not contain infs or NaNs"
 )
 
 
@@ -133,7 +134,9 @@ class Objective:
             value = self._ranks.average(value, self.parameters)
             loss = torch.full_like(loss, value) if isinstance(loss, Tensor) else value
         if self.calls == 1:
-            self.first_loss = loss
+            # A loss such as x[0] is a view, which would follow the parameter.
+            shared = isinstance(loss, Tensor) and (loss._base is not None or loss.is_leaf)
+            self.first_loss = loss.clone() if shared else loss
             if isinstance(loss, Tensor) and loss.dtype is torch.float32:
                 self.eps = torch.finfo(loss.dtype).eps
         return value
@@ -144,20 +147,28 @@ class Objective:
         try:
             loss.backward()
         except RuntimeError as error:
-            # The closure did call `backward`, and it reached none of our parameters.
-            if "a second time" not in str(error) or self.calls > 1:
+            stale = "a second time" in str(error) or "modified by an inplace" in str(error)
+            if stale and self.calls > 1:
+                advice = f"The closure must compute the loss anew at each call:{CLOSURE_FORM}"
+                raise RuntimeError(advice) from error
+            # Otherwise the closure may have called `backward`, and reached none of our parameters.
+            if "a second time" not in str(error):
                 raise
         self._densify()
 
     def _densify(self) -> bool:
-        """Make the gradients dense and free of a graph. False if there is no gradient at all."""
+        """Make the gradients dense, plain tensors. False if there is no gradient at all."""
         found = False
         for parameter in self.parameters:
             gradient = parameter.grad
             if gradient is not None:
                 found = True
-                if gradient.requires_grad or gradient.layout is not torch.strided:
-                    parameter.grad = gradient.detach().to_dense()
+                if (
+                    gradient.requires_grad
+                    or gradient.is_neg()
+                    or gradient.layout is not torch.strided
+                ):
+                    parameter.grad = gradient.detach().to_dense().resolve_neg()
         return found
 
 

@@ -1,6 +1,5 @@
 """The `torch.optim.Optimizer` around the shared loop."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,22 +8,21 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint
-from .descent import Descent
-from .geometry import Product
-from .objective import CLOSURE_FORM, BudgetSpent, Objective
+from .notices import warn
+from .objective import CLOSURE_FORM, Objective
 from .options import COMMON, plain, read_options
 from .ranks import find_ranks, is_process_group
 from .result import Result, Status
-from .roster import Roster
+from .roster import REPLACED, Roster
 from .rule import Rule
-from .run import Run
+from .step import Observer, Step
 
 
 class LineSearchOptimizer(torch.optim.Optimizer):
     """All parameters as one point on a product manifold, moved by one rule and one search."""
 
     _rule: ClassVar[type[Rule]]
-    _observer: Callable[[Run], bool] | None = None  # Sees each new point; True ends the step.
+    _observer: Observer | None = None  # Set by `minimize`.
     _warned: frozenset[str] = frozenset()
     _constructing = False
 
@@ -61,21 +59,18 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             raise
         self._prepare(trainable, rule)
 
-    def _prepare(self, trainable: list[Tensor], rule: Rule) -> Run:
-        """Complete the state. The run's numbers need a parameter, even if all are frozen."""
-        run = checkpoint.read_run(self.state)
+    def _prepare(self, trainable: list[Tensor], rule: Rule) -> None:
+        # The run's numbers need a parameter to stay with, even if all are frozen.
         listed = [p for group in self.param_groups for p in group["params"]]
-        if checkpoint.prepare(self.state, trainable or listed[:1], rule):
-            run.restart()
-            checkpoint.write_run(self.state, run, rule)
-        return run
+        checkpoint.prepare(self.state, trainable or listed[:1], rule)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run up to `max_iter` iterations, and return the loss from before them.
 
         Args:
             closure: Computes and returns the loss. It is called several times, and must give the
-                same loss at the same parameters. `zero_grad` and `backward` are optional in it.
+                same loss at the same parameters, and leave them as they are. `zero_grad` and
+                `backward` are optional in it.
         """
         if not callable(closure):
             raise TypeError(
@@ -85,10 +80,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         rule = self._read_rule(self.param_groups)
         options = rule.options
         roster = Roster(self.param_groups, options.transport)
-        run = self._prepare(roster.trainable, rule)
+        self._prepare(roster.trainable, rule)
         ranks = find_ranks(options.distributed, next(iter(self.state)).device)
         objective = Objective(closure, roster.parameters, options.max_eval, ranks)
-        last_iteration = run.iterations + (options.max_iter if options.lr else 0)
+        step = Step(self.state, rule, objective, self._observer)
         with objective.session():
             product, strays = roster.place()
             if strays:
@@ -96,69 +91,29 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                     f"Projected what was off its manifold: {'; '.join(strays)}. To start on the "
                     "manifold, use torch_mmsb.constrain or manifold.random."
                 )
-            while self._descend(rule, product, objective, run, last_iteration):
-                product = Product(roster.parameters, options.transport)
-        result = run.result()
-        if result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
-            self._warn_once(result.message, result.status.name)
-        elif roster.parameters and not run.entries:
-            self._warn_once(
-                "No parameter received a gradient. Check that the closure returns the loss as a "
-                "tensor computed from these parameters, with no detach() or item()."
-            )
+            step.take(product)
+        self._report(step, roster)
         return objective.first_loss
 
-    def _descend(
-        self, rule: Rule, product: Product, objective: Objective, run: Run, last_iteration: int
-    ) -> bool:
-        """Iterate on the parameters that the loss uses. True if it has begun to use others."""
-        earlier = run.evaluations - objective.calls
-        unused: list[Tensor] = []
-        loaded = False
-
-        def woken() -> bool:
-            return any(parameter.grad is not None for parameter in unused)
-
-        def interrupt() -> bool:
-            run.evaluations = earlier + objective.calls
-            stop = self._observer is not None and objective.anyone(self._observer(run))
-            return stop or (bool(unused) and woken())
-
-        try:
-            loss = objective.evaluate()
-            unused = [p for p in product.parameters if p.grad is None]
-            if unused:
-                used = [p for p in product.parameters if p.grad is not None]
-                product = Product(used, rule.options.transport)
-            product.load(checkpoint.read_pairs(self.state, product.parameters, rule), rule.capacity)
-            loaded = True
-            checkpoint.release_pairs(self.state, product.parameters, run, rule)
-            descent = Descent(rule, product, objective, run)
-            if not descent.start(loss):
-                run.status = Status.NON_FINITE.value
-                return False
-            if run.status != Status.PRECISION_LIMIT.value:
-                run.status = Status.BUDGET_USED.value
-            run.status = descent.iterate(last_iteration, interrupt).value
-            if woken():
-                run.status = Status.BUDGET_USED.value
-                return not objective.spent and run.iterations < last_iteration
-        except BudgetSpent:
-            pass
-        finally:
-            if product.at_trial:
-                product.undo()
-                objective.clear_gradients()
-            if loaded:
-                checkpoint.write_pairs(self.state, product.save(rule.capacity), rule)
-            run.evaluations = earlier + objective.calls
-            checkpoint.write_run(self.state, run, rule)
-        return False
+    def _report(self, step: Step, roster: Roster) -> None:
+        result = step.run.result()
+        if replaced := [p for p in step.unused if hasattr(p, REPLACED)]:
+            self._warn_once(
+                f"{roster.name(replaced[0])} was replaced by constrain after this optimizer was "
+                "made, so it is not fitted. Call constrain first."
+            )
+        elif result.status is Status.LINE_SEARCH_FAILED and not step.run.entries:
+            self._warn_once(
+                "No parameter received a gradient. Check that the closure computes the loss from "
+                "these parameters, and returns it with no detach() or item()."
+            )
+        elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
+            self._warn_once(result.message, result.status.name)
 
     def _warn_once(self, message: str, kind: str | None = None) -> None:
         if (kind or message) not in self._warned:
             self._warned |= {kind or message}
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
     def _refill_state(self) -> None:
         if not any(self.state.values()):  # The user has cleared it to start a new run.
@@ -171,10 +126,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         saved: dict[str, Any] = super().state_dict()
         for group in saved.get("param_groups", ()):
             for name, value in group.items():
-                if is_process_group(value):
-                    group[name] = True
-                elif name not in ("params", "param_names"):
-                    group[name] = plain(value) if name in (*self.defaults, "initial_lr") else value
+                if name in self.defaults or name == "initial_lr":
+                    group[name] = True if is_process_group(value) else plain(value)
         return saved
 
     def __getstate__(self) -> dict[str, Any]:

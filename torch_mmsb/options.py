@@ -79,6 +79,9 @@ def read_options(groups: list[dict[str, Any]], allowed: dict[str, Allowed]) -> O
                     f"Parameter groups 0 and {index} disagree on {name}: {value!r} and "
                     f"{group[name]!r}. All parameters share one line search, and so its options."
                 )
+    for name in ("weight_decay", "maximize"):  # Ignoring these would fit the wrong loss.
+        if any(group.get(name) for group in groups):
+            raise ValueError(f"{name} is not an option here. Put its effect into the loss.")
     if options["c1"] >= options["c2"]:
         raise ValueError(
             f"c1 and c2 must meet 0 < c1 < c2 < 1; got c1={options['c1']}, c2={options['c2']}."

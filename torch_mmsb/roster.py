@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .geometry import ROUNDING_ULPS, Product, manifold_of, nearest_point, obstacle
 
+REPLACED = "_replaced_by_constrain"  # An attribute of a parameter that its module no longer has.
 NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
 
 

@@ -14,9 +14,8 @@ from .result import Status
 from .run import Run
 
 LOSS_ULPS = 32  # Changes of the loss within this many rounding errors mean nothing.
-PROBE = 1e-3  # The step of the measuring trial, relative to the size of the parameters.
 NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient is nothing but rounding.
-FAR_FLOOR = 100  # Beyond this multiple rounding is not to blame.
+FAR_FLOOR = 50  # Beyond this multiple rounding is not to blame.
 PATIENCE = 10  # Iterations without a record before a doubt.
 MAX_STRIKES = 10
 
@@ -32,20 +31,18 @@ def tolerance(run: Run, tolerance_grad: float | None) -> float:
     return 1e-6 * min(1.0, run.first_grad_norm) if tolerance_grad is None else tolerance_grad
 
 
-def loss_noise(run: Run, eps: float) -> float:
-    return max(LOSS_ULPS * eps * abs(run.loss), run.loss_noise)
+def loss_noise(run: Run) -> float:
+    return max(LOSS_ULPS * run.eps * abs(run.loss), run.loss_noise)
 
 
-def estimate_rounding(
-    curvature: float, size: float, slope_terms: float, loss: float, eps: float
-) -> Rounding:
+def estimate_rounding(run: Run, curvature: float, size: float, slope_terms: float) -> Rounding:
     """From the curvature along the gradient, and the size of the parameters along it.
 
     The square root is the size of the residuals that cancel in a least-squares gradient.
     """
     gradient = curvature * size + slope_terms
-    residuals = math.sqrt(curvature) * math.sqrt(abs(loss))
-    return Rounding(eps * (gradient + residuals), 8 * eps * gradient * size)
+    residuals = math.sqrt(curvature) * math.sqrt(abs(run.loss))
+    return Rounding(run.eps * (gradient + residuals), 8 * run.eps * gradient * size)
 
 
 def clear_evidence(run: Run) -> None:
@@ -54,10 +51,10 @@ def clear_evidence(run: Run) -> None:
     run.in_doubt = False
 
 
-def note_success(run: Run, noise: float) -> None:
+def note_success(run: Run) -> None:
     """Take in a step that met the Wolfe conditions."""
     run.idle += 1
-    if run.loss < run.record_loss - noise:
+    if run.loss < run.record_loss - loss_noise(run):
         run.record_loss = run.loss
         run.loss_noise *= 0.9  # The estimate belongs to the point where it was made.
         run.idle = run.strikes = 0
@@ -77,17 +74,12 @@ def verdict(run: Run, rounding: Rounding, repeats: Callable[[], bool]) -> Status
     """Settle a doubt. `None` means go on. `repeats` tests whether the gradient is free of noise."""
     if run.strikes:
         # A loss that is a difference of larger terms has more noise than its size suggests.
-        run.loss_noise = rounding.loss
+        run.loss_noise = max(rounding.loss, run.loss_noise / 2)
     hopeless = run.strikes >= MAX_STRIKES or run.idle >= max(200, run.iterations // 2)
     # The longer nothing improves the less proof it takes, but the run should not end on a peak.
     on_peak = run.grad_norm > (1 + max(run.idle, PATIENCE) / 20) * run.record_grad_norm
     allowance = FAR_FLOOR if hopeless else 0 if on_peak else min(1 + run.idle / PATIENCE, FAR_FLOOR)
     near = run.grad_norm <= NEAR_FLOOR * rounding.gradient
-    earned = run.grad_norm <= allowance * rounding.gradient and (near or repeats())
-    run.in_doubt = False
-    if earned:
+    if run.grad_norm <= allowance * rounding.gradient and (near or repeats()):
         return Status.PRECISION_LIMIT
-    if hopeless:
-        clear_evidence(run)
-        return Status.LINE_SEARCH_FAILED
-    return None
+    return Status.LINE_SEARCH_FAILED if hopeless else None

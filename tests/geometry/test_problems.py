@@ -11,7 +11,7 @@ from benchmarks import problems
 from torch_mmsb import MMSB
 
 from ..support import on, randn, solve
-from .cases import CASES
+from .cases import CASES, Positive
 
 
 def test_the_suite_covers_every_exported_manifold():
@@ -124,3 +124,16 @@ def test_gradient_norm_is_that_of_geoopt():
         expected = np.sqrt(manifold.inner(x.detach(), g, keepdim=True).sum().item())
         result = solve(MMSB, lambda x=x, e=euclidean: (x * e).sum(), [x], max_iter=0)
         assert result.grad_norm == pytest.approx(expected)
+
+
+def test_a_float32_scalar_on_a_users_manifold(method):
+    x = geoopt.ManifoldParameter(torch.tensor(1.0), manifold=Positive())
+    assert solve(method, lambda: (x - 2) ** 2, [x], tolerance_grad=0).converged
+    assert x.item() == pytest.approx(2)
+
+
+def test_a_curvature_for_each_of_many_points():
+    ball = geoopt.PoincareBall(1 + torch.rand(70_000, 1))
+    x = geoopt.ManifoldParameter(torch.zeros(70_000, 5), manifold=ball)
+    solve(MMSB, lambda: (x - 0.1).square().sum(), [x], max_iter=10)
+    assert (x - 0.1).abs().max() < 1e-3

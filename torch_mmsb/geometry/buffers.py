@@ -86,7 +86,7 @@ class Buffer:
             gram = rows @ rows.T
             for block in self._curved:
                 x, vectors = block.x, block.vectors[:count]
-                size = vectors.abs().flatten(1).amax(1).clamp_min(torch.finfo(x.dtype).tiny)
+                size = vectors.abs().reshape(count, -1).amax(1).clamp_min(torch.finfo(x.dtype).tiny)
                 unit = block.kernel.gram(x, vectors / size.view(-1, *[1] * x.dim())).cpu()
                 gram += unit * size.cpu().double().outer(size.cpu().double())
             return gram.tolist()

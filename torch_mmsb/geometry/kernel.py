@@ -52,6 +52,10 @@ class Kernel(ABC):
         projected: Tensor = self.manifold.projx(x.clone())
         return projected
 
+    def interior(self, x: Array) -> Array:
+        """A point near x from which short steps are free in all directions."""
+        return x
+
     @abstractmethod
     def tangent(self, x: Array, v: Array, out: Array) -> None:
         """Project v onto the tangent space at x."""

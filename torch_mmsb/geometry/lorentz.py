@@ -15,7 +15,8 @@ class Lorentz(Kernel):
 
     @property
     def family(self) -> object:
-        return self.manifold
+        # A curvature for each point ties the batch to its shape.
+        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
     def _k(self, like: Tensor) -> Tensor:
         return self.manifold.k.detach().to(like)

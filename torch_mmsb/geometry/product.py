@@ -192,6 +192,23 @@ class Product:
         return _total(slopes)
 
     @_quiet
+    def isolate_steady_gradient(self, ratio: float) -> Gram:
+        """Set s₁ to the entries of g that the trial changed by under `ratio` times their size."""
+        for block in self.blocks:
+            g, s, y = (block.vectors[row, ...] for row in range(3))
+            block.kernel.gradient(block.trial().y, block.gradient(), y)
+            for old, steady, new in _slabs(g, s, y):
+                torch.mul(old, (new - old).abs() < ratio * old.abs(), out=steady)
+            block.kernel.tangent(block.x, s, s)
+        return self._measure(1)
+
+    def leave_boundary(self) -> None:
+        """Move points that lie at the edge of their manifold a little inside."""
+        for block in self.blocks:
+            block.write(block.kernel.interior(block.point()))
+        self._publish()
+
+    @_quiet
     def extent(self) -> float:
         """The t at which the coordinates that u moves have changed by their own size."""
         overlap = _total([_absolute_dot(block.x, block.u) for block in self.blocks])
@@ -215,9 +232,13 @@ def _batches(block: Block, start: int, stop: int) -> list[Array]:
     return [block.vectors[i, ...] for i in range(start, stop)]
 
 
+def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
+    flat = (torch.as_tensor(operand).reshape(-1).split(arrays.SLAB) for operand in operands)
+    return zip(*flat, strict=True)
+
+
 def _absolute_dot(a: Array, b: Array) -> Array:
-    a, b = (torch.as_tensor(array).reshape(-1).split(arrays.SLAB) for array in (a, b))
-    return sum((p * q).abs().sum() for p, q in zip(a, b, strict=True))
+    return sum((p * q).abs().sum() for p, q in _slabs(a, b))
 
 
 def _total(terms: Iterable[Array]) -> float:

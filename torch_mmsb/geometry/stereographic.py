@@ -20,7 +20,8 @@ class Stereographic(Kernel):
 
     @property
     def family(self) -> object:
-        return self.manifold
+        # A curvature for each point ties the batch to its shape.
+        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
     @cached_property
     def _learnable(self) -> bool:
@@ -47,6 +48,9 @@ class Stereographic(Kernel):
 
     def project(self, x: Tensor) -> Tensor:
         return x / self._reach(x).clamp_min(1)
+
+    def interior(self, x: Tensor) -> Tensor:
+        return x / (self._reach(x) / 0.95).clamp_min(1)
 
     def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
         out.copy_(v)
