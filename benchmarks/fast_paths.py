@@ -33,7 +33,7 @@ def main() -> None:
     print("| µs a call, closure included |", " | ".join(PATHS), "|\n|---|--:|--:|--:|")
     for name, (make, _, _) in PROBLEMS.items():
         problem = make(0)
-        rounds = [[seconds_a_call(problem, path) for path in PATHS.values()] for _ in range(7)]
+        rounds = [[seconds_a_call(problem, path) for path in PATHS.values()] for _ in range(15)]
         best = map(min, zip(*rounds, strict=True))
         print(f"| {name} |", " | ".join(f"{1e6 * seconds:.0f}" for seconds in best), "|")
 
