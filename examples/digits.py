@@ -14,7 +14,7 @@ from torch_mmsb import MMSB
 
 SHARPNESS = 5.0  # Unit vectors alone would keep the logits too small to be confident.
 STEPS = 20
-ADAM_RATES = (0.01, 0.03, 0.1, 0.3)
+ADAM_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def load_data():

@@ -45,7 +45,7 @@ def test_fast_paths_agree_with_the_plain_one(method, transport, curved, monkeypa
     assert any(type(block.kernel) is fused_sphere.FusedSphere for block in fast_blocks)
 
     with monkeypatch.context() as threaded:
-        threaded.setattr(arrays, "SLAB", 8)
+        threaded.setattr(arrays, "SLAB", 1)
         threaded.setattr(torch, "get_num_threads", lambda: 3)
         torch.testing.assert_close(fit(method, transport, curved)[0], fast, rtol=0, atol=1e-10)
 

@@ -23,8 +23,8 @@ def load_loops() -> Any:
 
 
 def count_threads(entries: int) -> int:
-    """As many as torch may use, with at least a slab for each."""
-    return max(1, min(entries // arrays.SLAB, torch.get_num_threads()))
+    """As many as torch may use. Short shares lose to torch's own threads, which spin when idle."""
+    return max(1, min(entries // (8 * arrays.SLAB), torch.get_num_threads()))
 
 
 def run_shares(loop: Callable[..., Any], threads: int, n: int, t: Any, *flat: Array) -> list[Any]:

@@ -50,7 +50,7 @@ class FusedSphere(Sphere):
         return self._run(self._loops.slope, 0.0, move.memo, move.y, move.u, euclidean)
 
     def advance(self, move: Move, euclidean: Array, g: Array, step: Array, change: Array) -> bool:
-        operands = move.memo, move.y, move.u, euclidean, g, step, change
+        operands = move.memo, move.y, move.u, euclidean, g, step, change, move.x
         self._run(self._loops.advance, move.t, *operands)
         return True
 

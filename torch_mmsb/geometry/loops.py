@@ -75,7 +75,10 @@ def advance(
     g: Array,
     step: Array,
     change: Array,
+    x: Array,
 ) -> float:
+    for j in range(len(y)):
+        x[j] = y[j]
     y, u, euclidean = y.reshape(-1, n), u.reshape(-1, n), euclidean.reshape(-1, n)
     g, step, change = g.reshape(-1, n), step.reshape(-1, n), change.reshape(-1, n)
     for i in range(len(y)):

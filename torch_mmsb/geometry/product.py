@@ -153,7 +153,6 @@ class Product:
                 for batch in _batches(block, 1, s) + _batches(block, y + 1, 1 + 2 * pairs):
                     transport.vector(kernel, move, batch, batch)
             transport.advance(kernel, move, block.gradient(), g, step, change)
-            block.ops.copy(move.y, block.x)
         if transport.keeps_length:
             self._restore_lengths(t, s, y, pairs)
         return self._measure(pairs)

@@ -20,13 +20,14 @@ class Transport:
     def advance(
         self, kernel: Kernel, move: Move, euclidean: Array, g: Array, step: Array, change: Array
     ) -> None:
-        """Replace g by the new gradient, and set step = 𝒯(tu) and change = g − 𝒯(old g)."""
+        """Set step = 𝒯(tu) and change = new g − 𝒯(g), and replace g and x by the new ones."""
         self.direction(kernel, move, step)
         step *= move.t
         self.vector(kernel, move, g, change)
         kernel.gradient(move.y, euclidean, g)
         if not self.keeps_length:  # Else the product subtracts, once it has rescaled.
             kernel.ops.subtract(g, change, change)
+        kernel.ops.copy(move.y, move.x)
 
 
 class Differentiated(Transport):
