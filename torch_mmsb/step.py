@@ -36,14 +36,13 @@ class Step:
         while True:
             try:
                 self._descend(product, objective.evaluate())
+                if not self._woken():
+                    return
+                run.status = Status.BUDGET_USED.value
             finally:
                 run.evaluations = self._earlier_calls + objective.calls
                 checkpoint.write_run(self._state, run, self._rule)
-            if not self._woken():
-                return
-            run.status = Status.BUDGET_USED.value
             if objective.spent or run.iterations >= self._last_iteration:
-                checkpoint.write_run(self._state, run, self._rule)
                 return
             product = Product(objective.parameters, self._rule.options.transport)
 

@@ -29,7 +29,7 @@ class Kernel(ABC):
     """
 
     ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
-    ambient_metric = False  # The metric is the plain dot product, so `gram` is never called.
+    ambient_metric = False  # The metric is the plain dot product, so blocks can share one Gram.
     runs_on_numpy = False  # It computes through `self.ops` alone.
     has_inverse = True
     wants_slabs = True  # It makes temporaries, which cutting a large batch keeps small.
@@ -98,6 +98,17 @@ class Kernel(ABC):
     def advance(self, move: Move, euclidean: Array, g: Array, step: Array, change: Array) -> bool:
         """`Transport.advance` in one pass, for a kernel that can. False if it did nothing."""
         return False
+
+
+class ConstantCurvature(Kernel):
+    """Vectors on a manifold whose parameter is its curvature."""
+
+    ndim = 1
+
+    @property
+    def family(self) -> object:
+        # A curvature for each point ties the batch to its shape.
+        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
 
 def sinhc(theta: Tensor) -> Tensor:

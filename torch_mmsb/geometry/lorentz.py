@@ -7,17 +7,10 @@ time coordinate always follows from the others, and lengths are measured at the 
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move, sinhc
+from .kernel import ConstantCurvature, Move, sinhc
 
 
-class Lorentz(Kernel):
-    ndim = 1
-
-    @property
-    def family(self) -> object:
-        # A curvature for each point ties the batch to its shape.
-        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
-
+class Lorentz(ConstantCurvature):
     def _k(self, like: Tensor) -> Tensor:
         return self.manifold.k.detach().to(like)
 

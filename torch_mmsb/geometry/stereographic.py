@@ -10,19 +10,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move
+from .kernel import ConstantCurvature, Move
 
 MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 
 
-class Stereographic(Kernel):
-    ndim = 1
-
-    @property
-    def family(self) -> object:
-        # A curvature for each point ties the batch to its shape.
-        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
-
+class Stereographic(ConstantCurvature):
     @cached_property
     def _learnable(self) -> bool:
         return any(parameter.requires_grad for parameter in self.manifold.parameters())
