@@ -121,7 +121,9 @@ def test_rounding_in_a_stiff_coordinate_does_not_end_the_run(method):
 
 
 @pytest.mark.filterwarnings("ignore:The line search failed")
-def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method):
+@pytest.mark.parametrize("seed", range(20))
+def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method, seed):
+    torch.manual_seed(seed)
     features = torch.randn(200, 3) * torch.tensor([10, 1, 3e4]) + torch.tensor([2000, 0, 1e5])
     targets = features @ torch.tensor([0.01, 3, 1e-4]) + 0.1 * torch.randn(200)
     x = torch.zeros(3, requires_grad=True)

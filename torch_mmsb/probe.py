@@ -9,6 +9,8 @@ from .run import Run
 
 NEAR_ULPS = 256  # The curvature is measured this many rounding errors away,
 FAR_SHARE = 1e-3  # or, if that changes nothing, at this share of the parameters' size.
+# An entry of g is steady if that step changes it by less than such a multiple of itself.
+STEADY_RATIOS = (16, 1 / 4, 1 / 256)
 
 
 class Probe:
@@ -88,15 +90,26 @@ class Probe:
         The rounding of one stiff coordinate can drown the true gradient of all others. This puts
         the steady part of g in place of s, and returns the new Gram matrix if it leads downhill.
         """
-        run, step = self._run, self._near(self._aim_downhill())
         found = None
-        if step > 0 and math.isfinite(self.at(step)[1]):
-            run.restart()
-            gram = self._objective.agree(self._product.isolate_steady_gradient(NEAR_ULPS / 16))
-            norm, wanted = math.sqrt(abs(gram[1][1])), math.sqrt(run.eps) * abs(run.loss)
-            if min(norm, gram[0][1], wanted) > 0:
-                self._product.aim([0.0, -1 / norm])
-                loss, _ = self.at(min(wanted * norm / gram[0][1], self._product.longest_step))
-                found = gram if 0.5 * wanted < run.loss - loss < 1.5 * wanted else None
+        for ratio in STEADY_RATIOS:
+            gram = self._steady_part(ratio)
+            if gram is None or self._leads_downhill(gram):
+                found = gram
+                break
         self.retreat()
         return found
+
+    def _steady_part(self, ratio: float) -> Gram | None:
+        step = self._near(self._aim_downhill())
+        if not (step > 0 and math.isfinite(self.at(step)[1])):
+            return None
+        self._run.restart()
+        gram = self._objective.agree(self._product.isolate_steady_gradient(ratio))
+        return gram if min(gram[1][1], gram[0][1], abs(self._run.loss)) > 0 else None
+
+    def _leads_downhill(self, gram: Gram) -> bool:
+        run, norm = self._run, math.sqrt(gram[1][1])
+        wanted = math.sqrt(run.eps) * abs(run.loss)
+        self._product.aim([0.0, -1 / norm])
+        loss, _ = self.at(min(wanted * norm / gram[0][1], self._product.longest_step))
+        return 0.5 * wanted < run.loss - loss < 1.5 * wanted
