@@ -147,6 +147,16 @@ def test_an_exception_leaves_the_last_accepted_point(method, error, fatal_call):
     assert torch.equal(model.values(), reference.values())
 
 
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="an older torch")
+def test_gradients_of_another_dtype(method):
+    model, reference = Model(), Model()
+    for parameter in model.parameters():
+        parameter.grad_dtype = torch.float32
+    for fit in (model, reference):
+        method(fit.parameters(), max_iter=4).step(fit.loss)
+    torch.testing.assert_close(model.values(), reference.values(), rtol=0, atol=1e-5)
+
+
 def test_sparse_gradients(method):
     sparse, dense = (nn.Embedding(6, 3, sparse=flag).double() for flag in (True, False))
     dense.load_state_dict(sparse.state_dict())

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from operator import mul
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from . import stopping
+from .floats import slope_and_square
 from .geometry import Gram, Product
 from .line_search import Trial, WolfeSearch
 from .objective import BudgetSpent, Objective
@@ -17,7 +17,8 @@ from .run import Run
 AT_LIMIT = Status.PRECISION_LIMIT.value
 
 
-class Direction(NamedTuple):
+@dataclass(slots=True)
+class Direction:
     """η as a combination of g, s₁, y₁, …, with ⟨g, η⟩ and ‖η‖."""
 
     coefficients: list[float]
@@ -123,9 +124,7 @@ class Descent:
         except ArithmeticError:  # A pair that has vanished or overflowed.
             coefficients = None
         if coefficients:
-            slope, square = sum(map(mul, gram[0], coefficients)), 0.0
-            for row, coefficient in zip(gram, coefficients):  # noqa: B905
-                square += coefficient * sum(map(mul, row, coefficients))
+            slope, square = slope_and_square(gram, coefficients)
             norm = math.sqrt(abs(square))
             if 0 < square < math.inf and -slope > self._least_cosine() * run.grad_norm * norm:
                 return Direction(coefficients, slope, norm)
@@ -168,7 +167,8 @@ class Descent:
         alpha = trial.step / direction.norm
         flattening = 1 - trial.slope * direction.norm / direction.slope
         run.note_best_step(alpha / flattening if flattening > 0 else alpha)  # On a parabola.
-        slot, pairs = (run.newest + 1) % self.rule.capacity, min(run.pairs + 1, self.rule.capacity)
+        slot = (run.newest + 1) % self.rule.capacity
+        pairs = run.pairs + (run.pairs < self.rule.capacity)
         # From here on a Ctrl-C keeps the new point, and must not keep half-updated pairs.
         run.restart()
         self.product.at_trial, run.loss, run.iterations = False, trial.loss, run.iterations + 1
@@ -178,7 +178,8 @@ class Descent:
         run.bend = -alpha * direction.slope * flattening
         run.last_slope, run.last_grad_norm = direction.slope, run.grad_norm
         run.grad_norm = math.sqrt(abs(self.gram[0][0]))
-        run.longest_step = max(run.longest_step, trial.step)
+        if trial.step > run.longest_step:
+            run.longest_step = trial.step
 
     def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
         """Leave the rest of a search that used up `max_eval` to the next step."""

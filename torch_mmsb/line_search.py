@@ -1,14 +1,17 @@
 """A search for a step that meets the 𝒯-Wolfe conditions. It knows only floats."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+
+from .floats import clamp
 
 MAX_TRIALS = 40
 MAX_SLOPE = 1e150  # The square of a steeper gradient would overflow.
 MAX_BLURRED_TRIALS = 6  # In a bracket so short that rounding hides the loss, more will not help.
 
 
-class Trial(NamedTuple):
+@dataclass(slots=True)
+class Trial:
     step: float
     loss: float
     slope: float
@@ -38,7 +41,7 @@ class WolfeSearch:
         longest: float = math.inf,
         trials: int = 0,
     ) -> None:
-        self.step = min(step, longest)
+        self.step = clamp(step, 0.0, longest)
         self.trials = trials
         self.accepted = self.failed = False
         self.start = self.last = Trial(0.0, loss, slope)

@@ -79,6 +79,7 @@ class _Recorder:
         self.history: dict[str, list[float]] = {column: [] for column in COLUMNS}
         self.bar = bar
         self.stopped = False
+        self.calls_user = callback is not None
         self._callback = callback
 
     def __call__(self, run: Run) -> bool:

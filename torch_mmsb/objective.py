@@ -174,8 +174,13 @@ class Objective:
 
 def _as_float(loss: Any) -> float:
     if isinstance(loss, (Tensor, np.ndarray)):
-        size = loss.numel() if isinstance(loss, Tensor) else loss.size
-        if size == 1 and isinstance(value := loss.item(), (float, int)):
+        try:
+            value = loss.item()
+        except (RuntimeError, ValueError):
+            if math.prod(loss.shape) == 1:
+                raise
+            value = None
+        if isinstance(value, (float, int)):
             return float(value)
         raise ValueError(
             f"The loss must be a real scalar, but it has shape {tuple(loss.shape)} and dtype "

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from .floats import clamp
 from .result import Result, Status
 
 
@@ -53,7 +54,7 @@ class Run:
     def note_best_step(self, best: float) -> None:
         """Move the running geometric mean, and keep it within a factor of four of this α."""
         mean = (self.typical_step or best) ** 0.9 * best**0.1
-        self.typical_step = min(max(mean, best / 4), best * 4)
+        self.typical_step = clamp(mean, best / 4, best * 4)
 
     def result(self) -> Result:
         status = Status(self.status)

@@ -1,6 +1,7 @@
 """One call of `step`: from the stored state into the loop and back, however it ends."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import Protocol
 
 from torch import Tensor
 
@@ -12,7 +13,12 @@ from .result import Status
 from .rule import Rule
 from .run import Run
 
-Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
+
+class Observer(Protocol):
+    calls_user: bool  # A user's code may change `.grad`.
+
+    def __call__(self, run: Run) -> bool:
+        """See a new point. True ends the step."""
 
 
 class Step:
@@ -49,8 +55,10 @@ class Step:
     def _woken(self) -> bool:
         return any(parameter.grad is not None for parameter in self.unused)
 
-    def _interrupt(self) -> bool:
+    def _interrupt(self, product: Product) -> bool:
         if self._observer is not None:
+            if self._observer.calls_user:
+                product.settle()
             self.run.evaluations = self._earlier_calls + self._objective.calls
             if self._objective.anyone(self._observer(self.run)):
                 return True
@@ -71,7 +79,8 @@ class Step:
             elif self.unused and not product.parameters:
                 run.status = Status.LINE_SEARCH_FAILED.value  # No gradient is not a zero gradient.
             else:
-                run.status = descent.iterate(self._last_iteration, self._interrupt).value
+                interrupt = partial(self._interrupt, product)
+                run.status = descent.iterate(self._last_iteration, interrupt).value
         except BudgetSpent:
             pass
         finally:

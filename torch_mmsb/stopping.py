@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .floats import clamp
 from .result import Status
 from .run import Run
 
@@ -32,7 +33,7 @@ def tolerance(run: Run, tolerance_grad: float | None) -> float:
 
 
 def loss_noise(run: Run) -> float:
-    return max(LOSS_ULPS * run.eps * abs(run.loss), run.loss_noise)
+    return clamp(LOSS_ULPS * run.eps * abs(run.loss), run.loss_noise, math.inf)
 
 
 def estimate_rounding(run: Run, curvature: float, size: float, slope_terms: float) -> Rounding:

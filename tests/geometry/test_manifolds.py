@@ -100,6 +100,7 @@ def test_assumption_one(name, transport):
             for step in (t + 1e-6, t - 1e-6, t):
                 assert product.move(step)
                 ends.append(x.detach().clone())
+            product.slope()
             product.accept(t, 0, 1)
             moved = product.save(1)[x][0][0] / t
         error = (moved - (ends[0] - ends[1]) / 2e-6).norm()

@@ -25,8 +25,8 @@ def test_step_and_gradient_change(name, transport):
     x, point.grad = point.detach().clone(), randn(6, 3)
     with torch.no_grad():
         product, _ = aimed([point], transport)
-        step = 0.5 * torch.as_tensor(product.blocks[0].u).clone()
         product.move(0.5)
+        step = 0.5 * torch.as_tensor(product.blocks[0].u).clone()
         slope = product.slope()
         product.accept(0.5, 0, 1)
         s, y = (stored[0] for stored in product.save(1)[point])

@@ -5,18 +5,34 @@ memory. A large one spends it in passes over memory, so the torch versions make 
 larger than a slab.
 """
 
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from contextvars import copy_context
+from functools import lru_cache, wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 NUMPY_LIMIT = 2**12  # Up to this many entries NumPy is faster, and its BLAS starts no threads.
 SLAB = 2**18  # Entries worked on at a time: enough for several threads, few enough for the cache.
 LONG_ROW = 2**14  # Beyond this length BLAS sums lose digits in float32.
+
+
+class Quiet:
+    """Has a context for `quiet`, which costs a fraction of entering `np.errstate` at every call."""
+
+    def __init__(self) -> None:
+        self._context = copy_context()
+        self._context.run(np.seterr, all="ignore")
+
+
+def quiet(method: Method) -> Method:
+    """Overflow at a trial point is an outcome for the line search, and no cause for a warning."""
+    return cast(Method, wraps(method)(lambda self, *args: self._context.run(method, self, *args)))
 
 
 def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
@@ -147,27 +163,37 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def cross(a: Array, b: Array) -> Array:
-        return a.mT @ b
+        return a.T.dot(b) if b.ndim == 2 else a.mT @ b
 
     @staticmethod
     def matmul(a: Array, small: Array, out: Array) -> None:
-        out[...] = a @ small
+        out[...] = a.dot(small) if a.ndim == 2 else a @ small
 
     @staticmethod
     def subtract_matmul(v: Array, a: Array, small: Array, out: Array) -> None:
-        np.subtract(v, a @ small, out)
+        np.subtract(v, a.dot(small) if small.ndim == 2 else a @ small, out)
 
     @staticmethod
     def inverse_cholesky(a: Array) -> Array:
-        return np.linalg.inv(np.linalg.cholesky(a).mT)
+        p = a.shape[-1]
+        bordered = _border(a.shape, a.dtype).copy()
+        bordered[..., :p, :p] = a
+        return np.linalg.cholesky(bordered)[..., p:, :p]
 
     @staticmethod
     def combine(coefficients: list[float], rows: Array, out: Array) -> None:
-        np.matmul(np.array(coefficients, rows.dtype), rows, out)
+        np.array(coefficients, rows.dtype).dot(rows, out)
 
     @staticmethod
     def gram(rows: Array) -> Array:
-        return np.dot(rows, rows.T)
+        return np.vecdot(rows[:, None], rows) if len(rows) <= 3 else np.dot(rows, rows.T)
+
+
+@lru_cache(maxsize=32)
+def _border(shape: tuple[int, ...], dtype: Any) -> Array:
+    """[[0, 0], [I, cI]]. With RᵀR in its corner, its Cholesky factor has R⁻¹ in place of I."""
+    matrix = np.kron([[0, 0], [1, 1e30]], np.eye(shape[-1])).astype(dtype)
+    return np.broadcast_to(matrix, shape[:-2] + matrix.shape)
 
 
 def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:

@@ -29,7 +29,8 @@ class Piece:
         gradient = self.parameter.grad
         if gradient is None:
             return torch.zeros_like(self.values)
-        return follow(self.path, gradient) if self.path else gradient
+        part = follow(self.path, gradient) if self.path else gradient
+        return part if part.dtype is self.values.dtype else part.to(self.values.dtype)  # grad_dtype
 
 
 class Block:
@@ -91,6 +92,12 @@ class Block:
     def scratch(self) -> Array:
         return self.ops.view(self._values[0].new_empty(self.shape))
 
+    def batches(self, start: int, stop: int) -> list[Array]:
+        """These of the vectors: all at once if they are small, else one at a time."""
+        if start < stop and (stop - start) * self.entries <= arrays.SLAB:
+            return [self.vectors[start:stop]]
+        return [self.vectors[i, ...] for i in range(start, stop)]
+
     def per_piece(self, vectors: Tensor) -> list[tuple[Piece, Tensor]]:
         """Deal out a stack of this block's vectors."""
         shares = vectors.unbind(1) if self.stacked else (vectors,)
@@ -142,8 +149,7 @@ def _cut(piece: Piece) -> list[Piece]:
     """Slabs along the first batch axis, so that all passes over one find it in the cache."""
     values = piece.values
     batch_shape = values.shape[: values.dim() - piece.kernel.ndim]
-    wanted = piece.kernel.wants_slabs and values.numel() > arrays.SLAB
-    if not (wanted and batch_shape and piece.kernel.family):
+    if not (values.numel() > arrays.SLAB and batch_shape and piece.kernel.family):
         return [piece]
     axis = next((i for i, size in enumerate(batch_shape) if size > 1), 0)
     size = batch_shape[axis]

@@ -1,13 +1,12 @@
 """Flat work arrays, which let one operation cover all blocks of a dtype and device."""
 
-import numpy as np
+from operator import add
+
 import torch
 from torch import Tensor
 
-from . import compiled
 from .arrays import Array, as_real, choose_ops
 from .blocks import Block
-from .fused_sphere import FusedSphere
 from .registry import follow
 
 # Inner products among g, s₁, y₁, s₂, y₂, …
@@ -96,37 +95,11 @@ class Buffer:
         return gram.tolist()
 
 
-class FusedBuffer(Buffer):
-    """For one pair under the ambient metric: u and the Gram matrix in one pass each."""
-
-    def open(self) -> None:
-        super().open()
-        self._loops = compiled.load_loops()
-        self._gsy = tuple(self._rows.numpy())
-        self._u = np.asarray(self._u)
-        self._threads = compiled.count_threads(len(self._u))
-
-    def combine(self, coefficients: list[float]) -> None:
-        weights = (*coefficients, 0.0, 0.0)[:3]
-        # A forgotten pair may have overflowed, and 0 times that is NaN.
-        rows = self._gsy if len(coefficients) > 1 else self._gsy[:1] * 3
-        if self._threads == 1:
-            self._loops.combine(1, weights, *rows, self._u)
-        else:
-            compiled.run_shares(self._loops.combine, self._threads, 1, weights, *rows, self._u)
-
-    def gram(self, count: int, widen: bool) -> Gram:
-        if self._threads == 1:
-            gg, gs, gy, ss, sy, yy = self._loops.gram(1, 0.0, *self._gsy)
-        else:
-            shares = compiled.run_shares(self._loops.gram, self._threads, 1, 0.0, *self._gsy)
-            gg, gs, gy, ss, sy, yy = map(sum, zip(*shares, strict=True))
-        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if count == 3 else [[gg]]
-
-
-def make_buffer(blocks: list[Block], capacity: int) -> Buffer:
-    # Without a fused kernel, Numba is not loaded, and these two loops alone would not repay that.
-    kernels = [block.kernel for block in blocks]
-    fused = any(isinstance(kernel, FusedSphere) for kernel in kernels)
-    suits = capacity == 1 and all(kernel.ambient_metric for kernel in kernels)
-    return (FusedBuffer if fused and suits else Buffer)(blocks, capacity)
+def add_grams(grams: list[Gram], count: int) -> Gram:
+    """The sum of any number of matrices with `count` rows."""
+    if not grams:
+        return [[0.0] * count for _ in range(count)]
+    result = grams[0]
+    for gram in grams[1:]:
+        result = [list(map(add, *rows)) for rows in zip(result, gram, strict=True)]
+    return result

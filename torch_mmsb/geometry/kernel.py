@@ -32,7 +32,6 @@ class Kernel(ABC):
     ambient_metric = False  # The metric is the plain dot product, so blocks can share one Gram.
     runs_on_numpy = False  # It computes through `self.ops` alone.
     has_inverse = True
-    wants_slabs = True  # It makes temporaries, which cutting a large batch keeps small.
 
     def __init__(self, manifold: Any, ops: type[TorchOps] = TorchOps) -> None:
         self.manifold = manifold
@@ -94,10 +93,6 @@ class Kernel(ABC):
         velocity = torch.empty_like(move.u)
         self.velocity(move, velocity)
         return self.ops.dot(euclidean, velocity)
-
-    def advance(self, move: Move, euclidean: Array, g: Array, step: Array, change: Array) -> bool:
-        """`Transport.advance` in one pass, for a kernel that can. False if it did nothing."""
-        return False
 
 
 class ConstantCurvature(Kernel):

@@ -1,8 +1,10 @@
-"""The sphere's formulas, and those over g, s and y, as Numba loops that make one pass.
+"""The sphere's formulas as Numba loops that make one pass over memory.
 
-Each takes the length n of a row, a parameter, and flat arrays. `shrink` has 1/‖x + tu‖ by row.
+Each takes the length n of a row, and flat arrays. The trial is y = R(x, t·u), `euclidean` is the
+gradient there, and `shrink` has 1/‖x + tu‖ by row. Where `shrink` is empty, the space is flat.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,112 +12,200 @@ from typing import Any
 import numba
 
 from .arrays import Array
+from .lanes import load, store, total, widen, zeros
+
+Width = tuple[int, ...]
+
+_inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")
 
 
-def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
-    # Sums may be reordered, but NaN and infinity must keep their meaning.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc"}, "error_model": "numpy"}
+def _compiled(loop: Callable[..., Any]) -> Any:
     try:
-        return numba.njit(cache=True, **options)(loop)
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(loop)
     except RuntimeError:  # There is no writable place for the cache.
-        return numba.njit(**options)(loop)
+        return numba.njit(nogil=True, error_model="numpy")(loop)
+
+
+@_inlined
+def _normal_parts(
+    start: int, end: int, width: Width, y: Array, euclidean: Array, u: Array, g: Array
+) -> tuple[float, float, float]:
+    """The products of a row of y with those of the other three."""
+    normals = alongs = olds = zeros(y.dtype, width)
+    for j in range(start, end, len(width)):
+        at = j, end, width
+        point = load(y, at)
+        normals += load(euclidean, at) * point
+        alongs += load(u, at) * point
+        olds += load(g, at) * point
+    return total(normals), total(alongs), total(olds)
+
+
+@_inlined
+def _add_products(sums: Any, new: Any, step: Any, change: Any) -> Any:
+    """Summed in float64, which also has the range for any product of two float32."""
+    (gg, gs, gy, ss, sy, yy), g, s, y = sums, widen(new), widen(step), widen(change)
+    return gg + g * g, gs + g * s, gy + g * y, ss + s * s, sy + s * y, yy + y * y
+
+
+@_inlined
+def _totals(sums: Any) -> tuple[float, ...]:
+    gg, gs, gy, ss, sy, yy = sums
+    return total(gg), total(gs), total(gy), total(ss), total(sy), total(yy)
 
 
 @_compiled
-def retract(n: int, t: float, shrink: Array, x: Array, u: Array, y: Array) -> float:
-    x, u, y, t = x.reshape(-1, n), u.reshape(-1, n), y.reshape(-1, n), x.dtype.type(t)
-    for i in range(len(x)):
-        square = x.dtype.type(0)
-        for j in range(n):
-            entry = x[i, j] + t * u[i, j]
-            square += entry * entry
-        factor = x.dtype.type(1 / math.sqrt(square))
-        shrink[i] = factor
-        for j in range(n):
-            y[i, j] = (x[i, j] + t * u[i, j]) * factor
-    return 0.0
+def products(n: int, width: Width, g: Array, step: Array, change: Array) -> tuple[float, ...]:
+    """The upper half of the Gram matrix of the three."""
+    zero = zeros(numba.float64, width)
+    sums = zero, zero, zero, zero, zero, zero
+    for start in range(0, len(g), n):
+        end = min(start + n, len(g))
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            sums = _add_products(sums, load(g, at), load(step, at), load(change, at))
+    return _totals(sums)
 
 
 @_compiled
-def slope(n: int, _: float, shrink: Array, y: Array, u: Array, euclidean: Array) -> float:
-    y, u, euclidean = y.reshape(-1, n), u.reshape(-1, n), euclidean.reshape(-1, n)
-    total = 0.0
-    for i in range(len(y)):
-        straight = normal = along = y.dtype.type(0)
-        for j in range(n):
-            straight += euclidean[i, j] * u[i, j]
-            normal += euclidean[i, j] * y[i, j]
-            along += u[i, j] * y[i, j]
-        total += (straight - normal * along) * shrink[i]
-    return total
-
-
-@_compiled
-def project(n: int, _: float, scale: Array, y: Array, v: Array) -> float:
-    """v ← scale·(v − ⟨y, v⟩y), for each of the vectors that v holds."""
-    y, v = y.reshape(-1, n), v.reshape(-1, len(scale), n)
-    for k in range(len(v)):
-        for i in range(len(y)):
-            normal, factor = y.dtype.type(0), scale[i]
-            for j in range(n):
-                normal += v[k, i, j] * y[i, j]
-            for j in range(n):
-                v[k, i, j] = (v[k, i, j] - normal * y[i, j]) * factor
-    return 0.0
+def survey(
+    n: int, width: Width, t: float, euclidean: Array, shrink: Array, y: Array, u: Array, g: Array
+) -> tuple[float, ...]:
+    """The slope at the trial, and then what `products` will give once it is accepted."""
+    real = y.dtype.type
+    slopes = zero = zeros(numba.float64, width)
+    sums = zero, zero, zero, zero, zero, zero
+    for row, start in enumerate(range(0, len(y), n)):
+        end, factor = min(start + n, len(y)), real(1)
+        normal = along = old = real(0)
+        if len(shrink):
+            factor = shrink[row]
+            normal, along, old = _normal_parts(start, end, width, y, euclidean, u, g)
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            point = load(y, at)
+            new = load(euclidean, at) - normal * point
+            velocity = factor * (load(u, at) - along * point)
+            c = new - factor * (load(g, at) - old * point)
+            slopes += widen(new) * widen(velocity)
+            sums = _add_products(sums, new, t * velocity, c)
+    return (total(slopes), *_totals(sums))
 
 
 @_compiled
 def advance(
     n: int,
+    width: Width,
+    taken: float,
+    weights: tuple[float, float, float],
     t: float,
+    euclidean: Array,
     shrink: Array,
     y: Array,
     u: Array,
-    euclidean: Array,
     g: Array,
     step: Array,
     change: Array,
     x: Array,
-) -> float:
-    for j in range(len(y)):
-        x[j] = y[j]
-    y, u, euclidean = y.reshape(-1, n), u.reshape(-1, n), euclidean.reshape(-1, n)
-    g, step, change = g.reshape(-1, n), step.reshape(-1, n), change.reshape(-1, n)
-    for i in range(len(y)):
-        normal = along = old = y.dtype.type(0)
-        for j in range(n):
-            normal += euclidean[i, j] * y[i, j]
-            along += u[i, j] * y[i, j]
-            old += g[i, j] * y[i, j]
-        factor, length = shrink[i], y.dtype.type(t * shrink[i])
-        for j in range(n):
-            step[i, j] = (u[i, j] - along * y[i, j]) * length
-            new = euclidean[i, j] - normal * y[i, j]
-            change[i, j] = new - (g[i, j] - old * y[i, j]) * factor
-            g[i, j] = new
-    return 0.0
+) -> None:
+    """Accept the trial at `taken`, combine g, step and change into u, and go to the trial at t.
+
+    A negative `taken` or t leaves out that part.
+    """
+    real = y.dtype.type
+    on_g, on_step, on_change = weights
+    for row, start in enumerate(range(0, len(y), n)):
+        end, factor = min(start + n, len(y)), real(1)
+        normal = along = old = real(0)
+        if taken >= 0 and len(shrink):
+            factor = shrink[row]
+            normal, along, old = _normal_parts(start, end, width, y, euclidean, u, g)
+
+        squares = zeros(y.dtype, width)
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            if taken >= 0:
+                point = load(y, at)
+                new = load(euclidean, at) - normal * point
+                s = taken * (factor * (load(u, at) - along * point))
+                c = new - factor * (load(g, at) - old * point)
+                store(x, at, point)
+                store(g, at, new)
+                store(step, at, s)
+                store(change, at, c)
+            else:
+                point, new, s, c = load(x, at), load(g, at), load(step, at), load(change, at)
+            direction = on_g * new
+            if (
+                on_step or on_change
+            ):  # A forgotten pair may have overflowed, and 0 times that is NaN.
+                direction += on_step * s + on_change * c
+            store(u, at, direction)
+            entry = point + t * direction
+            squares += entry * entry
+
+        if t >= 0:
+            if len(shrink):
+                factor = shrink[row] = real(1 / math.sqrt(total(squares)))
+            for j in range(start, end, len(width)):
+                at = j, end, width
+                store(y, at, factor * (load(x, at) + t * load(u, at)))
 
 
 @_compiled
-def combine(
-    _: int, weights: tuple[float, float, float], g: Array, s: Array, y: Array, u: Array
-) -> float:
-    a, b, c = g.dtype.type(weights[0]), g.dtype.type(weights[1]), g.dtype.type(weights[2])
-    for j in range(len(u)):
-        u[j] = a * g[j] + b * s[j] + c * y[j]
-    return 0.0
+def retract(n: int, width: Width, t: float, shrink: Array, x: Array, u: Array, y: Array) -> None:
+    real = y.dtype.type
+    for row, start in enumerate(range(0, len(y), n)):
+        end, squares = start + n, zeros(y.dtype, width)
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            entry = load(x, at) + t * load(u, at)
+            squares += entry * entry
+        factor = shrink[row] = real(1 / math.sqrt(total(squares)))
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            store(y, at, factor * (load(x, at) + t * load(u, at)))
 
 
 @_compiled
-def gram(_: int, __: float, g: Array, s: Array, y: Array) -> tuple[float, ...]:
-    """Summed in float64, which also has the range for any product of two float32."""
-    gg = gs = gy = ss = sy = yy = 0.0
-    for j in range(len(g)):
-        a, b, c = numba.float64(g[j]), numba.float64(s[j]), numba.float64(y[j])
-        gg += a * a
-        gs += a * b
-        gy += a * c
-        ss += b * b
-        sy += b * c
-        yy += c * c
-    return gg, gs, gy, ss, sy, yy
+def project(n: int, width: Width, scale: Array, y: Array, v: Array) -> None:
+    """v ← scale·(v − ⟨y, v⟩y), for each of the vectors that v holds."""
+    for vector in v.reshape(-1, len(y)):
+        for row, start in enumerate(range(0, len(y), n)):
+            end, normals = start + n, zeros(y.dtype, width)
+            for j in range(start, end, len(width)):
+                at = j, end, width
+                normals += load(vector, at) * load(y, at)
+            normal = total(normals)
+            for j in range(start, end, len(width)):
+                at = j, end, width
+                store(vector, at, scale[row] * (load(vector, at) - normal * load(y, at)))
+
+
+@_compiled
+def slope(n: int, width: Width, euclidean: Array, shrink: Array, y: Array, u: Array) -> float:
+    """⟨G, ẏ⟩."""
+    result = 0.0
+    for row, start in enumerate(range(0, len(y), n)):
+        end = start + n
+        straights = normals = alongs = zeros(y.dtype, width)
+        for j in range(start, end, len(width)):
+            at = j, end, width
+            straights += load(euclidean, at) * load(u, at)
+            normals += load(euclidean, at) * load(y, at)
+            alongs += load(u, at) * load(y, at)
+        result += (total(straights) - total(normals) * total(alongs)) * shrink[row]
+    return result
+
+
+@functools.cache
+def direct_calls(dtype: Any, width: Width) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`survey` and `advance` for contiguous arrays of this dtype, and nothing else.
+
+    They skip Numba's look at the types of the arguments, which takes longer than a small loop.
+    """
+    form, real = (numba.intp, numba.typeof(width)), numba.float64
+    array, steps = numba.from_dtype(dtype)[::1], (real, numba.typeof((0.0,) * 3), real)
+    return survey.compile((*form, real, *[array] * 5)), advance.compile(
+        (*form, *steps, *[array] * 8)
+    )

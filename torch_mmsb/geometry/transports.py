@@ -5,7 +5,7 @@ from .kernel import Kernel, Move
 
 
 class Transport:
-    """The differentiated retraction, unless a subclass says otherwise."""
+    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
 
     keeps_length = False  # If set, the product rescales each moved vector to its old length.
 
@@ -28,16 +28,6 @@ class Transport:
         if not self.keeps_length:  # Else the product subtracts, once it has rescaled.
             kernel.ops.subtract(g, change, change)
         kernel.ops.copy(move.y, move.x)
-
-
-class Differentiated(Transport):
-    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
-
-    def advance(
-        self, kernel: Kernel, move: Move, euclidean: Array, g: Array, step: Array, change: Array
-    ) -> None:
-        if not kernel.advance(move, euclidean, g, step, change):
-            super().advance(kernel, move, euclidean, g, step, change)
 
 
 class Scaled(Transport):
@@ -64,7 +54,7 @@ class InverseRetraction(Projection):
 
 
 TRANSPORTS = {
-    "differentiated": Differentiated(),
+    "differentiated": Transport(),
     "projection": Projection(),
     "scaled": Scaled(),
     "inverse_retraction": InverseRetraction(),

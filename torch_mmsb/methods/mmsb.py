@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from torch.optim.optimizer import ParamsT
 
+from ..floats import clamp
 from ..geometry import Gram
 from ..optimizer import LineSearchOptimizer
 from ..options import NONE, POSITIVE, Allowed, Options, number, one_of
@@ -15,7 +16,7 @@ from ..rule import Rule
 from ..run import Run
 
 NU_HAT = {"li_fukushima": 1e-6, "powell": 0.1}
-PHI = {"bfgs": 1.0, "dfp": 0.0}
+PHI = {"bfgs": 1.0, "dfp": 0.0, "preconvex": None}
 MAX_PHI = 3.99  # The descent proposition needs φ < 4.
 SPECTRAL_WEIGHT = 1e-3  # 1/τ as a share of zz/sz. Less keeps the directions nearer to conjugate.
 UNIT_RANGE = 1e30
@@ -53,7 +54,7 @@ class BroydenRule(Rule):
     code = 1
     allowed: ClassVar[dict[str, Allowed]] = {
         "xi": number("in [0, 1]", lambda xi: 0 <= xi <= 1),
-        "phi": one_of([*PHI, "preconvex"]) | number("in [0, 4)", lambda phi: 0 <= phi < 4),
+        "phi": one_of(PHI) | number("in [0, 4)", lambda phi: 0 <= phi < 4),
         "regularizer": one_of(NU_HAT),
         "nu_hat": POSITIVE | NONE,
         "scaling": one_of(["auto", "paper"])
@@ -68,6 +69,7 @@ class BroydenRule(Rule):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.nu_hat = options.nu_hat or NU_HAT[options.regularizer]
+        self.phi = PHI.get(options.phi, options.phi)
         self.regularize = powell if options.regularizer == "powell" else li_fukushima
         if self.regularize is powell and self.nu_hat >= 1:
             raise ValueError(f"nu_hat must be in (0, 1) for Powell's damping; got {self.nu_hat}.")
@@ -81,8 +83,7 @@ class BroydenRule(Rule):
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
         if not (sz > 0 and zz > 0):
             return None
-        phi = self.options.phi
-        phi = preconvex(ss, sz, zz) if phi == "preconvex" else PHI.get(phi, phi)
+        phi = preconvex(ss, sz, zz) if self.phi is None else self.phi
         gamma, tau = self._scaling(sz, zz)
         on_g, on_s, on_z = search_direction(sg, zg, sz, zz, gamma, tau, phi, self.options.xi)
         return [on_g, on_s + b * on_z, a * on_z]
@@ -95,7 +96,7 @@ class BroydenRule(Rule):
         if self.options.scaling != "auto":
             return 1.0
         first = run.first_grad_norm
-        return min(max(math.sqrt(abs(yy / ss)), first / UNIT_RANGE), first * UNIT_RANGE)
+        return clamp(math.sqrt(abs(yy / ss)), first / UNIT_RANGE, first * UNIT_RANGE)
 
     def _scaling(self, sz: float, zz: float) -> tuple[float, float]:
         """γ and τ."""

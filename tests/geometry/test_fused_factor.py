@@ -1,0 +1,134 @@
+"""The two-pass iteration gives the plain one's iterates, whatever happens to the work put off."""
+
+import geoopt
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_mmsb import MMSB, minimize
+from torch_mmsb.geometry import arrays, compiled, fused_factor
+
+from ..support import on, randn
+
+
+class Fit:
+    """Unit rows and a plain vector, which are views of one tensor with a gap after each."""
+
+    def __init__(self, rows=5, n=6, plain=7, dtype=torch.float64):
+        torch.manual_seed(0)
+        self.memory = randn(rows * n + plain + 8).to(dtype)
+        x = self.memory[: rows * n].view(rows, n)
+        x /= x.norm(dim=-1, keepdim=True)
+        self.parameters = [
+            geoopt.ManifoldParameter(x, geoopt.Sphere()),
+            torch.nn.Parameter(self.memory[rows * n + 4 : -4]),
+        ]
+        self.target = 0.5 * randn(rows * n + plain).to(dtype)
+
+    def loss(self):
+        return (torch.cat([p.flatten() for p in self.parameters]) - self.target).cosh().sum()
+
+
+def outcome(fit, iterations):
+    optimizer = MMSB(fit.parameters, max_iter=iterations)
+    optimizer.step(fit.loss)
+    return snapshot(fit, optimizer)
+
+
+def snapshot(fit, optimizer):
+    keys = ("previous_step", "gradient_change")
+    return [fit.memory, *(optimizer.state[p][key] for p in fit.parameters for key in keys)]
+
+
+def assert_equal(a, b):
+    torch.testing.assert_close(a, b, rtol=0, atol=0)
+
+
+@given(
+    st.integers(1, 5),
+    st.integers(2, 13),
+    st.sampled_from([1, 2, 7, fused_factor.FLAT_ROW, fused_factor.FLAT_ROW + 3]),
+    st.sampled_from([torch.float32, torch.float64]),
+)
+def test_rows_of_any_length_agree_with_plain_torch_and_spare_their_neighbours(
+    rows, n, plain, dtype
+):
+    fit = Fit(rows, n, plain, dtype)
+    fused = outcome(fit, 2)
+    assert fit.memory.data_ptr() == fit.parameters[0].data_ptr()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "load_loops", lambda: None)
+        patch.setattr(arrays, "NUMPY_LIMIT", 0)
+        expected = outcome(Fit(rows, n, plain, dtype), 2)
+    torch.testing.assert_close(fused, expected, rtol=0, atol=1000 * torch.finfo(dtype).eps)
+
+
+def test_the_count_of_threads_changes_no_bit(monkeypatch):
+    monkeypatch.setattr(arrays, "SLAB", 8)
+    one = outcome(Fit(rows=12), 5)
+    pools, pool = [], fused_factor.ThreadPoolExecutor
+    monkeypatch.setattr(fused_factor, "ThreadPoolExecutor", lambda n: pools.append(n) or pool(n))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert_equal(outcome(Fit(rows=12), 5), one)
+    assert set(pools) == {2}
+
+
+def test_a_callback_may_overwrite_the_gradients():
+    fit, reference = Fit(), Fit()
+
+    def callback(_):
+        for parameter in fit.parameters:
+            parameter.grad.fill_(torch.nan)
+
+    assert minimize(fit.loss, fit.parameters, callback=callback).converged
+    minimize(reference.loss, reference.parameters)
+    assert_equal(fit.memory, reference.memory)
+
+
+@pytest.mark.parametrize("fatal", range(1, 11))
+def test_an_interrupt_between_two_strips_keeps_the_accepted_point_and_its_pair(fatal, monkeypatch):
+    fit, calls, advance = Fit(), iter(range(1, 1000)), fused_factor._Strip.advance
+
+    def interrupted(*arguments):
+        advance(*arguments)
+        if next(calls) == fatal:
+            raise KeyboardInterrupt
+
+    optimizer = MMSB(fit.parameters)
+    with monkeypatch.context() as patch:
+        patch.setattr(fused_factor._Strip, "advance", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.step(fit.loss)
+    assert_equal(snapshot(fit, optimizer), outcome(Fit(), optimizer.result.iterations))
+
+
+def test_a_gradient_may_be_a_view_of_another_parameter():
+    def run(share):
+        torch.manual_seed(0)
+        a, b, c = (on(geoopt.Sphere(), randn(4, 6)) for _ in range(3))
+        target = randn(4, 6)
+
+        @torch.no_grad()
+        def closure():
+            a.grad, b.grad, c.grad = share(b.detach()), a + c + target, share(b.detach())
+            return (b * (a + c + target)).sum()
+
+        MMSB([a, b, c], max_iter=6).step(closure)
+        return a, b, c
+
+    assert_equal(run(lambda view: view), run(torch.clone))
+
+
+def test_a_closure_that_reshapes_a_gradient_gets_an_error():
+    x = on(geoopt.Sphere(), randn(4, 6))
+    calls = iter(range(1000))
+
+    def closure():
+        x.grad = torch.ones_like(x)
+        if next(calls) == 1:
+            x.grad.data = x.grad.data[:2]
+        return 1.0
+
+    with pytest.raises(RuntimeError, match="shape of its parameter"):
+        MMSB([x]).step(closure)

@@ -1,0 +1,164 @@
+"""An iteration on unit rows and plain parameters in two passes over memory.
+
+The pass that finds a trial's slope also finds the inner products that the next direction needs. So
+`accept` and `aim` touch no array, and the next `move` does their work on its way to the next trial.
+"""
+
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from . import arrays, compiled
+from .arrays import Array
+from .blocks import Block, Piece
+from .buffers import Gram
+from .euclidean import Euclidean
+from .factor import Factor
+from .fused_sphere import FusedSphere
+from .transports import Transport
+
+Outcome = TypeVar("Outcome")
+Weights = tuple[float, ...]
+
+NO_STEP = -1.0
+FLAT_ROW = 256  # Plain parameters are worked on in rows that stay in the fastest cache.
+SLABS_A_THREAD = 2  # Shorter shares lose to torch's own threads, which spin when idle.
+
+
+def make_factors(blocks: list[Block], transport: Transport, capacity: int) -> list[Factor]:
+    """The blocks that the loops can take, and then the rest."""
+    # Plain parameters alone would not repay the loading of Numba.
+    rows = any(type(block.kernel) is FusedSphere for block in blocks)
+    if not (rows and capacity == 1 and type(transport) is Transport):
+        return [Factor(blocks, transport, capacity)]
+    fused = FusedFactor(list(filter(_fusable, blocks)), transport, capacity)
+    rest = [block for block in blocks if not _fusable(block)]
+    return [fused, Factor(rest, transport, capacity)] if rest else [fused]
+
+
+def _fusable(block: Block) -> bool:
+    plain = type(block.kernel) is Euclidean and all(compiled.suits(p.values) for p in block.pieces)
+    return plain or type(block.kernel) is FusedSphere
+
+
+class _Strip:
+    """One piece with its work arrays, all flat."""
+
+    def __init__(self, piece: Piece, u: Array, vectors: Array, x: Array) -> None:
+        y = piece.values.numpy().ravel()
+        curved = type(piece.kernel) is FusedSphere
+        n = piece.values.shape[-1] if curved else FLAT_ROW
+        self._piece = piece
+        self._form = compiled.row_form(n)
+        self._survey, self._advance = compiled.load_loops().direct_calls(y.dtype, self._form[1])
+        self._arrays = (np.empty(len(y) // n if curved else 0, y.dtype), y, u, *vectors, x)
+        self._euclidean = y  # Any array will do, until a step is taken.
+        self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
+
+    def survey(self, t: float, edges: Sequence[int] = ()) -> tuple[float, ...]:
+        """`edges` are the sorted addresses at which the values of the strips start and end."""
+        (n, width), (shrink, y, u, g, _, _, _) = self._form, self._arrays
+        gradient = self._piece.gradient()
+        if edges and bisect(edges, gradient.data_ptr()) % 2:
+            gradient = gradient.clone()  # It is a view of a strip that may move before it is read.
+        euclidean = self._euclidean = gradient.numpy().ravel()
+        if len(euclidean) != len(y):  # The loops check no bounds.
+            raise RuntimeError("A gradient no longer has the shape of its parameter.")
+        return self._survey(n, width, t, euclidean, shrink, y, u, g)
+
+    def products(self) -> tuple[float, ...]:
+        return compiled.load_loops().products(*self._form, *self._arrays[3:6])
+
+    def advance(self, weights: Weights, t: float) -> None:
+        (n, width), (shrink, y, u, g, step, change, x) = self._form, self._arrays
+        # Noted first: a Ctrl-C is raised as the loop returns, and the step must not be taken twice.
+        taken, euclidean, self.taken, self._euclidean = self.taken, self._euclidean, NO_STEP, y
+        self._advance(n, width, taken, weights, t, euclidean, shrink, y, u, g, step, change, x)
+
+
+class FusedFactor(Factor):
+    """For one pair and the differentiated retraction."""
+
+    _strips: tuple[_Strip, ...] = ()
+    _weights: Weights = (0.0, 0.0, 0.0)
+    _threads = 1
+
+    def open(self) -> None:
+        super().open()
+        self._strips = tuple(strip for block in self._blocks for strip in _cut_strips(block))
+        values = [piece.values for block in self._blocks for piece in block.pieces]
+        self._edges = sorted(v.data_ptr() + offset for v in values for offset in (0, v.nbytes))
+        entries = sum(block.entries for block in self._blocks)
+        long = entries > arrays.SLAB // 8 * len(self._strips)  # Else the interpreter's lock rules.
+        most = entries // (SLABS_A_THREAD * arrays.SLAB) if long else 1
+        self._threads = min(most, len(self._strips), torch.get_num_threads())
+
+    def close(self) -> None:
+        if any(strip.taken != NO_STEP for strip in self._strips):
+            self.settle()
+        self._strips = ()
+        super().close()
+
+    def settle(self) -> None:
+        self.move(NO_STEP)
+
+    def aim(self, coefficients: list[float]) -> None:
+        self._weights = (*coefficients, 0.0, 0.0)[:3]
+
+    def move(self, t: float) -> bool:
+        self._t = t
+        if self._threads > 1:
+            self._share(_Strip.advance, self._weights, t)
+        else:
+            for strip in self._strips:
+                strip.advance(self._weights, t)
+        return True
+
+    def slope(self) -> float:
+        if len(self._strips) == 1:
+            self._survey = self._strips[0].survey(self._t)
+        else:
+            self._survey = _add(self._share(_Strip.survey, self._t, self._edges))
+        return self._survey[0]
+
+    def accept(self, t: float, slot: int, pairs: int) -> Gram:
+        for strip in self._strips:
+            strip.taken = t
+        _, gg, gs, gy, ss, sy, yy = self._survey
+        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]]
+
+    def measure(self, pairs: int) -> Gram:
+        gg, gs, gy, ss, sy, yy = _add(self._share(_Strip.products))
+        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if pairs else [[gg]]
+
+    def _share(self, work: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
+        """The outcome for each strip, in order.
+
+        The threads end with the call, so unlike Numba's own pool they do not break a later fork.
+        """
+
+        def take(strips: tuple[_Strip, ...]) -> list[Outcome]:
+            return [work(strip, *arguments) for strip in strips]
+
+        if self._threads <= 1:
+            return take(self._strips)
+        size = -(-len(self._strips) // self._threads)
+        first, *rest = (self._strips[i : i + size] for i in range(0, len(self._strips), size))
+        with ThreadPoolExecutor(len(rest)) as pool:
+            others = pool.map(take, rest)
+            return take(first) + [outcome for share in others for outcome in share]
+
+
+def _add(shares: list[tuple[float, ...]]) -> tuple[float, ...]:
+    return tuple(map(sum, zip(*shares, strict=True)))
+
+
+def _cut_strips(block: Block) -> list[_Strip]:
+    count = len(block.pieces)
+    u, x = (np.asarray(array).reshape(count, -1) for array in (block.u, block.x))
+    vectors = np.asarray(block.vectors).reshape(3, count, -1)
+    return [_Strip(piece, u[i], vectors[:, i], x[i]) for i, piece in enumerate(block.pieces)]

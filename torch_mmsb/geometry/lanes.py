@@ -1,0 +1,149 @@
+"""Several numbers in one register, as a type for Numba loops.
+
+LLVM vectorizes a plain loop too, but sets each one up at a cost that rivals the work on a short
+row. Numba knows the length of a tuple when it compiles, so a `width` is a tuple of that many
+entries. A place `at` is (index, end of the row, width). Lanes beyond that end load as zero and are
+not stored.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+_INT32 = ir.IntType(32)
+
+
+class Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype} x {count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        entry = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(entry, lanes.count))
+
+
+def _repeat(builder: Any, entry: Any, count: int) -> Any:
+    vector = ir.VectorType(entry.type, count)(None)
+    for lane in range(count):
+        vector = builder.insert_element(vector, entry, _INT32(lane))
+    return vector
+
+
+class _Place:
+    """The entries of an array from an index on, given the arguments of `load` or `store`."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array, at = signature.args[:2]
+        index, end = (builder.extract_value(values[1], i) for i in range(2))
+        data = context.make_array(array)(context, builder, values[0]).data
+        count, left = len(at[2]), builder.sub(end, index)
+        self.vector = context.get_value_type(Lanes(array.dtype, count))
+        self.address = builder.bitcast(builder.gep(data, [index]), self.vector.as_pointer())
+        self.full = builder.icmp_signed(">=", left, left.type(count))
+        lanes = ir.VectorType(left.type, count)(list(range(count)))
+        self.mask = builder.icmp_signed("<", lanes, _repeat(builder, left, count))
+        self._builder, self._suffix = builder, f"v{count}f{array.dtype.bitwidth}.p0"
+
+    def masked(self, verb: str, result: Any, *arguments: Any) -> Any:
+        """Slower than a plain load or store on many processors, so kept to the end of a row."""
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        name = f"llvm.masked.{verb}.{self._suffix}"
+        return self._builder.call(
+            self._builder.module.declare_intrinsic(name, fnty=kind), arguments
+        )
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _Place(context, builder, signature, values)
+        with builder.if_else(place.full, likely=True) as (full, partial):
+            with full:
+                whole = builder.load(place.address, align=1), builder.block
+            with partial:
+                arguments = place.address, _INT32(1), place.mask, place.vector(None)
+                padded = place.masked("load", place.vector, *arguments), builder.block
+        result = builder.phi(place.vector)
+        result.add_incoming(*whole)
+        result.add_incoming(*padded)
+        return result
+
+    return Lanes(array.dtype, len(at[2]))(array, at), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _Place(context, builder, signature, values)
+        with builder.if_else(place.full, likely=True) as (full, partial):
+            with full:
+                builder.store(values[2], place.address, align=1)
+            with partial:
+                arguments = values[2], place.address, _INT32(1), place.mask
+                place.masked("store", ir.VoidType(), *arguments)
+
+    return types.none(array, at, Lanes(array.dtype, len(at[2]))), emit
+
+
+@intrinsic
+def zeros(_: Any, dtype: Any, width: Any) -> Any:
+    lanes = Lanes(dtype.dtype, len(width))
+    return lanes(dtype, width), lambda context, *_: context.get_constant_null(lanes)
+
+
+@intrinsic
+def widen(_: Any, lanes: Any) -> Any:
+    """The lanes in float64."""
+    wide = Lanes(types.float64, lanes.count)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.fpext(values[0], context.get_value_type(wide))
+
+    return wide(lanes), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum over the lanes, whose count is a power of two."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        (vector,), distance = values, lanes.count
+        while distance := distance // 2:
+            order = [lane ^ distance for lane in range(lanes.count)]
+            partners = ir.VectorType(_INT32, lanes.count)(order)
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+        return builder.extract_element(vector, _INT32(0))
+
+    return lanes.dtype(lanes), emit
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    """Arithmetic between lanes, or between a number on the left and lanes."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+            a, b = values
+            a = a if isinstance(left, Lanes) else _repeat(builder, a, right.count)
+            return getattr(builder, instruction)(a, b, flags=["contract"])
+
+        return right(right if isinstance(left, Lanes) else right.dtype, right), emit
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
+        return (lambda left, right: apply(left, right)) if isinstance(right, Lanes) else None
+
+    for operation in operators:
+        overload(operation)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub)
+_define("fmul", operator.mul)
