@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mmsb import MMSB, minimize
-from torch_mmsb.geometry import arrays, compiled, fused_factor
+from torch_mmsb.geometry import arrays, compiled, fused_factor, team
 
 from ..support import on, randn
 
@@ -67,11 +67,11 @@ def test_rows_of_any_length_agree_with_plain_torch_and_spare_their_neighbours(
 def test_the_count_of_threads_changes_no_bit(monkeypatch):
     monkeypatch.setattr(arrays, "SLAB", 8)
     one = outcome(Fit(rows=12), 5)
-    pools, pool = [], fused_factor.ThreadPoolExecutor
-    monkeypatch.setattr(fused_factor, "ThreadPoolExecutor", lambda n: pools.append(n) or pool(n))
+    teams, share = [], team.share
+    monkeypatch.setattr(team, "share", lambda *given: teams.append(given[2]) or share(*given))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert_equal(outcome(Fit(rows=12), 5), one)
-    assert set(pools) == {2}
+    assert set(teams) == {3}
 
 
 def test_a_callback_may_overwrite_the_gradients():

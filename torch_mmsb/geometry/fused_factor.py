@@ -6,13 +6,11 @@ The pass that finds a trial's slope also finds the inner products that the next 
 
 from bisect import bisect
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from . import arrays, compiled
+from . import arrays, compiled, team
 from .arrays import Array
 from .blocks import Block, Piece
 from .buffers import Gram
@@ -21,12 +19,10 @@ from .factor import Factor
 from .fused_sphere import FusedSphere
 from .transports import Transport
 
-Outcome = TypeVar("Outcome")
 Weights = tuple[float, ...]
 
 NO_STEP = -1.0
 FLAT_ROW = 256  # Plain parameters are worked on in rows that stay in the fastest cache.
-SLABS_A_THREAD = 2  # Shorter shares lose to torch's own threads, which spin when idle.
 
 
 def make_factors(blocks: list[Block], transport: Transport, capacity: int) -> list[Factor]:
@@ -93,9 +89,9 @@ class FusedFactor(Factor):
         values = [piece.values for block in self._blocks for piece in block.pieces]
         self._edges = sorted(v.data_ptr() + offset for v in values for offset in (0, v.nbytes))
         entries = sum(block.entries for block in self._blocks)
-        long = entries > arrays.SLAB // 8 * len(self._strips)  # Else the interpreter's lock rules.
-        most = entries // (SLABS_A_THREAD * arrays.SLAB) if long else 1
-        self._threads = min(most, len(self._strips), torch.get_num_threads())
+        # On short strips the threads would only take turns at Python's lock.
+        long = entries >= arrays.SLAB // 16 * len(self._strips)
+        self._threads = min(entries // arrays.SLAB, torch.get_num_threads()) if long else 1
 
     def close(self) -> None:
         if any(strip.taken != NO_STEP for strip in self._strips):
@@ -112,7 +108,7 @@ class FusedFactor(Factor):
     def move(self, t: float) -> bool:
         self._t = t
         if self._threads > 1:
-            self._share(_Strip.advance, self._weights, t)
+            team.share(lambda strip: strip.advance(self._weights, t), self._strips, self._threads)
         else:
             for strip in self._strips:
                 strip.advance(self._weights, t)
@@ -122,7 +118,7 @@ class FusedFactor(Factor):
         if len(self._strips) == 1:
             self._survey = self._strips[0].survey(self._t)
         else:
-            self._survey = _add(self._share(_Strip.survey, self._t, self._edges))
+            self._survey = self._add(lambda strip: strip.survey(self._t, self._edges))
         return self._survey[0]
 
     def accept(self, t: float, slot: int, pairs: int) -> Gram:
@@ -132,29 +128,11 @@ class FusedFactor(Factor):
         return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]]
 
     def measure(self, pairs: int) -> Gram:
-        gg, gs, gy, ss, sy, yy = _add(self._share(_Strip.products))
+        gg, gs, gy, ss, sy, yy = self._add(_Strip.products)
         return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if pairs else [[gg]]
 
-    def _share(self, work: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
-        """The outcome for each strip, in order.
-
-        The threads end with the call, so unlike Numba's own pool they do not break a later fork.
-        """
-
-        def take(strips: tuple[_Strip, ...]) -> list[Outcome]:
-            return [work(strip, *arguments) for strip in strips]
-
-        if self._threads <= 1:
-            return take(self._strips)
-        size = -(-len(self._strips) // self._threads)
-        first, *rest = (self._strips[i : i + size] for i in range(0, len(self._strips), size))
-        with ThreadPoolExecutor(len(rest)) as pool:
-            others = pool.map(take, rest)
-            return take(first) + [outcome for share in others for outcome in share]
-
-
-def _add(shares: list[tuple[float, ...]]) -> tuple[float, ...]:
-    return tuple(map(sum, zip(*shares, strict=True)))
+    def _add(self, work: Callable[[_Strip], tuple[float, ...]]) -> tuple[float, ...]:
+        return tuple(map(sum, zip(*team.share(work, self._strips, self._threads), strict=True)))
 
 
 def _cut_strips(block: Block) -> list[_Strip]:

@@ -1,0 +1,56 @@
+"""Runs work on torch's own OpenMP threads.
+
+They spin for a while after each of torch's operations, so threads of our own would have to fight
+them for the cores. Numba's pool would also end any forked child that uses it.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@cache
+def _runtime() -> tuple[Any, Any] | None:
+    """The calls that start and end a parallel region, if torch's libraries have them."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
+    except (OSError, AttributeError):
+        return None
+    start.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint
+    start.restype = end.restype = None
+    return start, end
+
+
+def share(work: Callable[[Item], Outcome], items: Sequence[Item], threads: int) -> list[Outcome]:
+    """The outcome for each item, in order. It gains only if `work` releases Python's lock."""
+    runtime = _runtime()
+    if threads <= 1 or runtime is None:
+        return list(map(work, items))
+    queue, errors = enumerate(items), []
+    outcomes: list[Any] = [None] * len(items)
+
+    def take(_: object = None) -> None:
+        try:
+            for index, item in queue:
+                outcomes[index] = work(item)
+        except BaseException as error:  # It cannot pass through the runtime.
+            errors.append(error)
+
+    (start, end), task = runtime, _Task(take)
+    try:
+        start(task, None, threads)
+        take()
+    finally:
+        end()
+    if errors:
+        raise errors[0]
+    return outcomes
