@@ -13,7 +13,7 @@ def load_loops() -> Any:
         from . import loops
     except ImportError:
         return None
-    return loops
+    return None if loops.numba.config.DISABLE_JIT else loops
 
 
 def suits(values: Tensor) -> bool:
@@ -22,4 +22,4 @@ def suits(values: Tensor) -> bool:
 
 def row_form(n: int) -> tuple[int, tuple[int, ...]]:
     """A loop's first two arguments, for rows of n."""
-    return n, (0,) * (4 if n >= 4 else 1)
+    return n, (0,) * min(n, 4)

@@ -112,15 +112,13 @@ def widen(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def total(_: Any, lanes: Any) -> Any:
-    """The sum over the lanes, whose count is a power of two."""
+    """The sum over the lanes."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        (vector,), distance = values, lanes.count
-        while distance := distance // 2:
-            order = [lane ^ distance for lane in range(lanes.count)]
-            partners = ir.VectorType(_INT32, lanes.count)(order)
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
-        return builder.extract_element(vector, _INT32(0))
+        terms = [builder.extract_element(values[0], _INT32(i)) for i in range(lanes.count)]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(*terms[:2])]
+        return terms[0]
 
     return lanes.dtype(lanes), emit
 

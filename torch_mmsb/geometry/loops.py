@@ -27,6 +27,12 @@ def _compiled(loop: Callable[..., Any]) -> Any:
 
 
 @_inlined
+def _end(start: int, n: int, width: Width, array: Array) -> int:
+    """The end of a row. For a short one it is known when compiling, and the row takes no loop."""
+    return start + len(width) if len(width) < 4 else min(start + n, len(array))
+
+
+@_inlined
 def _normal_parts(
     start: int, end: int, width: Width, y: Array, euclidean: Array, u: Array, g: Array
 ) -> tuple[float, float, float]:
@@ -60,7 +66,7 @@ def products(n: int, width: Width, g: Array, step: Array, change: Array) -> tupl
     zero = zeros(numba.float64, width)
     sums = zero, zero, zero, zero, zero, zero
     for start in range(0, len(g), n):
-        end = min(start + n, len(g))
+        end = _end(start, n, width, g)
         for j in range(start, end, len(width)):
             at = j, end, width
             sums = _add_products(sums, load(g, at), load(step, at), load(change, at))
@@ -76,7 +82,7 @@ def survey(
     slopes = zero = zeros(numba.float64, width)
     sums = zero, zero, zero, zero, zero, zero
     for row, start in enumerate(range(0, len(y), n)):
-        end, factor = min(start + n, len(y)), real(1)
+        end, factor = _end(start, n, width, y), real(1)
         normal = along = old = real(0)
         if len(shrink):
             factor = shrink[row]
@@ -115,7 +121,7 @@ def advance(
     real = y.dtype.type
     on_g, on_step, on_change = weights
     for row, start in enumerate(range(0, len(y), n)):
-        end, factor = min(start + n, len(y)), real(1)
+        end, factor = _end(start, n, width, y), real(1)
         normal = along = old = real(0)
         if taken >= 0 and len(shrink):
             factor = shrink[row]
