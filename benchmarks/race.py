@@ -20,9 +20,9 @@ from .solvers import OURS, PEERS, closure_alone
 
 # The maker of each problem, the instances reported, and those on which the peers are tuned.
 PROBLEMS = {
-    "Rayleigh": (problems.rayleigh, 15, 3),
-    "Off-diagonal": (problems.off_diagonal, 15, 3),
-    "Thomson": (problems.thomson, 9, 3),
+    "Rayleigh": (problems.rayleigh, 45, 3),
+    "Off-diagonal": (problems.off_diagonal, 45, 3),
+    "Thomson": (problems.thomson, 21, 3),
     "Brockett": (problems.brockett, 5, 1),
     "Max-cut": (problems.max_cut, 3, 1),
     "Digits": (problems.digits, 5, 2),

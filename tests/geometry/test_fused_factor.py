@@ -55,9 +55,10 @@ def test_rows_of_any_length_agree_with_plain_torch_and_spare_their_neighbours(
     rows, n, plain, dtype
 ):
     fit = Fit(rows, n, plain, dtype)
-    fused = outcome(fit, 2)
-    assert fit.memory.data_ptr() == fit.parameters[0].data_ptr()
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "MANY_ROWS", 3)
+        fused = outcome(fit, 2)
+        assert fit.memory.data_ptr() == fit.parameters[0].data_ptr()
         patch.setattr(compiled, "load_loops", lambda: None)
         patch.setattr(arrays, "NUMPY_LIMIT", 0)
         expected = outcome(Fit(rows, n, plain, dtype), 2)

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+MANY_ROWS = 1000
+
 
 @cache
 def load_loops() -> Any:
@@ -20,6 +22,11 @@ def suits(values: Tensor) -> bool:
     return values.is_cpu and values.is_contiguous() and not values.is_complex()
 
 
-def row_form(n: int) -> tuple[int, tuple[int, ...]]:
-    """A loop's first two arguments, for rows of n."""
-    return n, (0,) * min(n, 4)
+def row_form(n: int, rows: int) -> tuple[int, tuple[int, ...]]:
+    """A loop's first two arguments: n, and a width as `lanes.py` describes it.
+
+    Each width is compiled on its own, so only many rows get a second one of four.
+    """
+    if n < 4 or (n % 4 == 0 and rows >= MANY_ROWS):
+        return n, (True,) * min(n, 4)
+    return n, (0,) * 4

@@ -49,9 +49,10 @@ class _Strip:
         curved = type(piece.kernel) is FusedSphere
         n = piece.values.shape[-1] if curved else FLAT_ROW
         self._piece = piece
-        self._form = compiled.row_form(n)
-        self._survey, self._advance = compiled.load_loops().direct_calls(y.dtype, self._form[1])
-        self._arrays = (np.empty(len(y) // n if curved else 0, y.dtype), y, u, *vectors, x)
+        rows = len(y) // n if curved else 0
+        self._form = compiled.row_form(n, rows)
+        self._survey, self._advance = compiled.load_loops().direct_calls(y.dtype, *self._form[1])
+        self._arrays = (np.empty(rows, y.dtype), y, u, *vectors, x)
         self._euclidean = y  # Any array will do, until a step is taken.
         self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
 

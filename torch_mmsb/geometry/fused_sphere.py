@@ -25,7 +25,7 @@ class FusedSphere(Sphere):
     def __init__(self, plain: Kernel, values: Tensor) -> None:
         super().__init__(plain.manifold, arrays.NumpyOps)
         self._loops = compiled.load_loops()
-        self._form = compiled.row_form(values.shape[-1])
+        self._form = compiled.row_form(values.shape[-1], values.shape[:-1].numel())
 
     def retract(self, move: Move) -> bool:
         move.memo = np.empty(move.x.size // self._form[0], move.x.dtype)

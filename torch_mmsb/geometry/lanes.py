@@ -3,7 +3,9 @@
 LLVM vectorizes a plain loop too, but sets each one up at a cost that rivals the work on a short
 row. Numba knows the length of a tuple when it compiles, so a `width` is a tuple of that many
 entries. A place `at` is (index, end of the row, width). Lanes beyond that end load as zero and are
-not stored.
+not stored. A width made of booleans promises that there are none, which saves the checks.
+
+Numba's cache notices changes to `loops.py` alone. Delete `__pycache__` after a change here.
 """
 
 import operator
@@ -47,7 +49,8 @@ class _Place:
         count, left = len(at[2]), builder.sub(end, index)
         self.vector = context.get_value_type(Lanes(array.dtype, count))
         self.address = builder.bitcast(builder.gep(data, [index]), self.vector.as_pointer())
-        self.full = builder.icmp_signed(">=", left, left.type(count))
+        exact = at[2].dtype == types.boolean
+        self.full = ir.IntType(1)(1) if exact else builder.icmp_signed(">=", left, left.type(count))
         lanes = ir.VectorType(left.type, count)(list(range(count)))
         self.mask = builder.icmp_signed("<", lanes, _repeat(builder, left, count))
         self._builder, self._suffix = builder, f"v{count}f{array.dtype.bitwidth}.p0"

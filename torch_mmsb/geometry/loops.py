@@ -142,20 +142,20 @@ def advance(
             else:
                 point, new, s, c = load(x, at), load(g, at), load(step, at), load(change, at)
             direction = on_g * new
-            if (
-                on_step or on_change
-            ):  # A forgotten pair may have overflowed, and 0 times that is NaN.
+            # A forgotten pair may have overflowed, and 0 times that is NaN.
+            if on_step or on_change:
                 direction += on_step * s + on_change * c
             store(u, at, direction)
             entry = point + t * direction
             squares += entry * entry
+            if t >= 0:
+                store(y, at, entry)
 
-        if t >= 0:
-            if len(shrink):
-                factor = shrink[row] = real(1 / math.sqrt(total(squares)))
+        if t >= 0 and len(shrink):
+            factor = shrink[row] = real(1 / math.sqrt(total(squares)))
             for j in range(start, end, len(width)):
                 at = j, end, width
-                store(y, at, factor * (load(x, at) + t * load(u, at)))
+                store(y, at, factor * load(y, at))
 
 
 @_compiled
@@ -167,10 +167,11 @@ def retract(n: int, width: Width, t: float, shrink: Array, x: Array, u: Array, y
             at = j, end, width
             entry = load(x, at) + t * load(u, at)
             squares += entry * entry
+            store(y, at, entry)
         factor = shrink[row] = real(1 / math.sqrt(total(squares)))
         for j in range(start, end, len(width)):
             at = j, end, width
-            store(y, at, factor * (load(x, at) + t * load(u, at)))
+            store(y, at, factor * load(y, at))
 
 
 @_compiled
@@ -204,8 +205,8 @@ def slope(n: int, width: Width, euclidean: Array, shrink: Array, y: Array, u: Ar
     return result
 
 
-@functools.cache
-def direct_calls(dtype: Any, width: Width) -> tuple[Callable[..., Any], Callable[..., Any]]:
+@functools.lru_cache(typed=True)
+def direct_calls(dtype: Any, *width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """`survey` and `advance` for contiguous arrays of this dtype, and nothing else.
 
     They skip Numba's look at the types of the arguments, which takes longer than a small loop.
