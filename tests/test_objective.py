@@ -157,6 +157,18 @@ def test_gradients_of_another_dtype(method):
     torch.testing.assert_close(model.values(), reference.values(), rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [3, 5000])
+def test_a_gradient_that_is_a_zero_without_memory(method, size):
+    model, signs = Model(), torch.randn(size, dtype=torch.float64, requires_grad=True)
+    reference, start = Model(), signs.detach().clone()
+    solve(
+        method, lambda: model.loss() + signs.sgn().mean(), [*model.parameters(), signs], max_iter=3
+    )
+    solve(method, reference.loss, reference.parameters(), max_iter=3)
+    torch.testing.assert_close(model.values(), reference.values())
+    assert torch.equal(signs, start)
+
+
 def test_sparse_gradients(method):
     sparse, dense = (nn.Embedding(6, 3, sparse=flag).double() for flag in (True, False))
     dense.load_state_dict(sparse.state_dict())

@@ -48,7 +48,7 @@ def assert_equal(a, b):
 @given(
     st.integers(1, 5),
     st.integers(2, 13),
-    st.sampled_from([1, 2, 7, fused_factor.FLAT_ROW, fused_factor.FLAT_ROW + 3]),
+    st.sampled_from([1, 2, 4, 7, 259]),
     st.sampled_from([torch.float32, torch.float64]),
 )
 def test_rows_of_any_length_agree_with_plain_torch_and_spare_their_neighbours(
@@ -73,6 +73,20 @@ def test_the_count_of_threads_changes_no_bit(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert_equal(outcome(Fit(rows=12), 5), one)
     assert set(teams) == {3}
+
+
+def test_tensors_that_torch_does_not_thread_stay_out_of_openmp(monkeypatch):
+    """It hangs in a forked child."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert fused_factor._count_threads([2**15] * 100) == 1
+    assert fused_factor._count_threads([2**16] * 100) == 2
+
+
+def test_a_large_plain_parameter_can_be_offloaded_after_a_step():
+    rows, weight = on(geoopt.Sphere(), randn(4, 6)), randn(5000).requires_grad_()
+    MMSB([rows, weight], max_iter=2).step(lambda: rows.sum() + weight.cosh().sum())
+    assert weight.untyped_storage().resizable()
+    assert weight.grad.untyped_storage().resizable()
 
 
 def test_a_callback_may_overwrite_the_gradients():

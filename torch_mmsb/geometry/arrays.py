@@ -131,7 +131,7 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def view(tensor: Tensor) -> Array:
-        return tensor.numpy()
+        return tensor.numpy(force=True)  # The gradient of `sgn` is a zero with no memory.
 
     @staticmethod
     def copy(source: Array, out: Array) -> None:

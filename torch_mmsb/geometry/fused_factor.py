@@ -1,4 +1,4 @@
-"""An iteration on unit rows and plain parameters in two passes over memory.
+"""An iteration on unit rows and small plain parameters, in two passes over memory.
 
 The pass that finds a trial's slope also finds the inner products that the next direction needs. So
 `accept` and `aim` touch no array, and the next `move` does their work on its way to the next trial.
@@ -22,7 +22,6 @@ from .transports import Transport
 Weights = tuple[float, ...]
 
 NO_STEP = -1.0
-FLAT_ROW = 256  # Plain parameters are worked on in rows that stay in the fastest cache.
 
 
 def make_factors(blocks: list[Block], transport: Transport, capacity: int) -> list[Factor]:
@@ -37,8 +36,20 @@ def make_factors(blocks: list[Block], transport: Transport, capacity: int) -> li
 
 
 def _fusable(block: Block) -> bool:
-    plain = type(block.kernel) is Euclidean and all(compiled.suits(p.values) for p in block.pieces)
-    return plain or type(block.kernel) is FusedSphere
+    if type(block.kernel) is not Euclidean:
+        return type(block.kernel) is FusedSphere
+    # A NumPy view forbids resizing the storage for good, which offloading does to large weights.
+    small = block.pieces[0].values.numel() <= arrays.NUMPY_LIMIT
+    return small and all(compiled.suits(piece.values) for piece in block.pieces)
+
+
+def _count_threads(sizes: list[int]) -> int:
+    """All of torch's, since OpenMP would end those left out, or one."""
+    threads, slabs = torch.get_num_threads(), sum(sizes) // arrays.SLAB
+    # Torch threads its own work from this size on. Below it a forked child, in which OpenMP hangs,
+    # can still fit, and threads would only take turns at Python's lock.
+    long = sum(sizes) > arrays.SLAB // 8 * len(sizes)
+    return threads if long and slabs >= max(2, threads / 8) else 1
 
 
 class _Strip:
@@ -47,7 +58,7 @@ class _Strip:
     def __init__(self, piece: Piece, u: Array, vectors: Array, x: Array) -> None:
         y = piece.values.numpy().ravel()
         curved = type(piece.kernel) is FusedSphere
-        n = piece.values.shape[-1] if curved else FLAT_ROW
+        n = piece.values.shape[-1] if curved else max(len(y), 4)  # One row, at the usual width.
         self._piece = piece
         rows = len(y) // n if curved else 0
         self._form = compiled.row_form(n, rows)
@@ -62,7 +73,7 @@ class _Strip:
         gradient = self._piece.gradient()
         if edges and bisect(edges, gradient.data_ptr()) % 2:
             gradient = gradient.clone()  # It is a view of a strip that may move before it is read.
-        euclidean = self._euclidean = gradient.numpy().ravel()
+        euclidean = self._euclidean = gradient.numpy(force=True).ravel()
         if len(euclidean) != len(y):  # The loops check no bounds.
             raise RuntimeError("A gradient no longer has the shape of its parameter.")
         return self._survey(n, width, t, euclidean, shrink, y, u, g)
@@ -89,10 +100,7 @@ class FusedFactor(Factor):
         self._strips = tuple(strip for block in self._blocks for strip in _cut_strips(block))
         values = [piece.values for block in self._blocks for piece in block.pieces]
         self._edges = sorted(v.data_ptr() + offset for v in values for offset in (0, v.nbytes))
-        entries = sum(block.entries for block in self._blocks)
-        # On short strips the threads would only take turns at Python's lock.
-        long = entries >= arrays.SLAB // 16 * len(self._strips)
-        self._threads = min(entries // arrays.SLAB, torch.get_num_threads()) if long else 1
+        self._threads = _count_threads([v.numel() for v in values])
 
     def close(self) -> None:
         if any(strip.taken != NO_STEP for strip in self._strips):
