@@ -157,18 +157,14 @@ class Objective:
         self._densify()
 
     def _densify(self) -> bool:
-        """Make the gradients dense, plain tensors. False if there is no gradient at all."""
+        """Make the gradients dense. False if there is no gradient at all."""
         found = False
         for parameter in self.parameters:
             gradient = parameter.grad
             if gradient is not None:
                 found = True
-                if (
-                    gradient.requires_grad
-                    or gradient.is_neg()
-                    or gradient.layout is not torch.strided
-                ):
-                    parameter.grad = gradient.detach().to_dense().resolve_neg()
+                if gradient.layout is not torch.strided:
+                    parameter.grad = gradient.detach().to_dense()
         return found
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, Status, check_gradient
-from torch_mmsb.geometry import TRANSPORTS
+from torch_mmsb.geometry import TRANSPORTS, arrays
 
 from ..support import solve
 from .cases import CASES, NO_INVERSE, aimed, nearest_problem, random_parameter
@@ -118,6 +118,26 @@ def test_absurd_first_step_does_no_harm(name, dtype, lr):
 def test_right_gradient_passes_the_check(name, dtype):
     x, _, loss = nearest_problem(name, dtype)
     assert check_gradient(loss, [x]).ok
+
+
+@pytest.mark.filterwarnings("ignore:Using backward.. with create_graph")
+@pytest.mark.parametrize("numpy_limit", [0, arrays.NUMPY_LIMIT])
+def test_a_gradient_with_a_graph_changes_nothing(name, numpy_limit, monkeypatch):
+    monkeypatch.setattr(arrays, "NUMPY_LIMIT", numpy_limit)
+
+    def run(create_graph):
+        torch.manual_seed(0)
+        x, _, loss = nearest_problem(name, torch.float64)
+
+        def closure():
+            value = loss()
+            value.backward(create_graph=create_graph)
+            return value
+
+        assert solve(MMSB, closure, [x], max_iter=3).iterations == 3
+        return x.detach()
+
+    torch.testing.assert_close(run(True), run(False))
 
 
 def test_stacks_agree_with_one_batch(name):

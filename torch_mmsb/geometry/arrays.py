@@ -131,7 +131,8 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def view(tensor: Tensor) -> Array:
-        return tensor.numpy(force=True)  # The gradient of `sgn` is a zero with no memory.
+        # A gradient may have a graph, a pending sign, or, if it is zero, no memory.
+        return tensor.numpy(force=True)
 
     @staticmethod
     def copy(source: Array, out: Array) -> None:
