@@ -152,7 +152,7 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def dot(a: Array, b: Array) -> Array:
-        return float(np.vdot(a, b))
+        return float(a.ravel().dot(b.ravel()))
 
     @staticmethod
     def row_dot(a: Array, b: Array) -> Array:
@@ -168,7 +168,10 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def matmul(a: Array, small: Array, out: Array) -> None:
-        out[...] = a.dot(small) if a.ndim == 2 else a @ small
+        if a.ndim == 2 and out.flags.c_contiguous:
+            a.dot(small, out)
+        else:
+            out[...] = a @ small
 
     @staticmethod
     def subtract_matmul(v: Array, a: Array, small: Array, out: Array) -> None:

@@ -46,7 +46,10 @@ class Factor(Quiet):
 
     @quiet
     def move(self, t: float) -> bool:
-        return all(block.retract(t) for block in self._blocks)
+        for block in self._blocks:  # noqa: SIM110  A generator costs as much as a small kernel.
+            if not block.retract(t):
+                return False
+        return True
 
     @quiet
     def slope(self) -> float:
@@ -87,11 +90,16 @@ class Factor(Quiet):
     def measure(self, pairs: int) -> Gram:
         """The inner products among g and so many pairs."""
         count = 1 + 2 * pairs
-        gram = add_grams([buffer.gram(count, widen=False) for buffer in self.buffers], count)
+        gram = self._add_grams(count, widen=False)
         if self._narrow and not all(1e-30 < row[i] < 1e36 for i, row in enumerate(gram)):
-            gram = add_grams([buffer.gram(count, widen=True) for buffer in self.buffers], count)
+            gram = self._add_grams(count, widen=True)
         self._gram = gram
         return gram
+
+    def _add_grams(self, count: int, widen: bool) -> Gram:
+        if len(self.buffers) == 1:
+            return self.buffers[0].gram(count, widen)
+        return add_grams([buffer.gram(count, widen) for buffer in self.buffers], count)
 
 
 def total(terms: Iterable[Array]) -> float:

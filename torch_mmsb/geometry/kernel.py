@@ -63,6 +63,10 @@ class Kernel(ABC):
         """The Riemannian gradient, from the Euclidean one."""
         self.tangent(x, euclidean, out)
 
+    def trial_gradient(self, move: Move, euclidean: Array, out: Array) -> None:
+        """`gradient` at `move.y`, which may reuse what `slope` found there."""
+        self.gradient(move.y, euclidean, out)
+
     def whiten(self, x: Array, v: Array) -> Array:
         """v in coordinates where the metric at x is the dot product."""
         return v

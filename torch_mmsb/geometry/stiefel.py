@@ -23,6 +23,7 @@ ONE_PASS_LIMIT = 2.0
 class _Factors:
     r_inverse: Array
     correction: Array  # U for v = u
+    overlap: Array = None  # yᴴG, once `slope` has found it
 
 
 class Stiefel(Kernel):
@@ -44,7 +45,15 @@ class Stiefel(Kernel):
         return polar
 
     def tangent(self, x: Array, v: Array, out: Array) -> None:
-        overlap = self.ops.cross(x, v)
+        self._remove_normal(x, v, self.ops.cross(x, v), out)
+
+    def trial_gradient(self, move: Move, euclidean: Array, out: Array) -> None:
+        if move.memo.overlap is None:
+            self.tangent(move.y, euclidean, out)
+        else:
+            self._remove_normal(move.y, euclidean, move.memo.overlap, out)
+
+    def _remove_normal(self, x: Array, v: Array, overlap: Array, out: Array) -> None:
         self.ops.subtract_matmul(v, x, 0.5 * (overlap + self.ops.adjoint(overlap)), out)
 
     def retract(self, move: Move) -> bool:
@@ -90,7 +99,8 @@ class Stiefel(Kernel):
     def slope(self, move: Move, euclidean: Array) -> Array:
         ops, factors = self.ops, move.memo
         along = ops.dot(ops.cross(move.u, euclidean), factors.r_inverse)
-        return along - ops.dot(ops.cross(move.y, euclidean), factors.correction)
+        factors.overlap = ops.cross(move.y, euclidean)
+        return along - ops.dot(factors.overlap, factors.correction)
 
     def inverse(self, move: Move, out: Array) -> None:
         # R⁻¹(y, x) = xS − y for the upper triangular S with MS + (MS)ᴴ = 2I, M = yᴴx. Putting

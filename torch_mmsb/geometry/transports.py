@@ -24,7 +24,7 @@ class Transport:
         self.direction(kernel, move, step)
         step *= move.t
         self.vector(kernel, move, g, change)
-        kernel.gradient(move.y, euclidean, g)
+        kernel.trial_gradient(move, euclidean, g)
         if not self.keeps_length:  # Else the product subtracts, once it has rescaled.
             kernel.ops.subtract(g, change, change)
         kernel.ops.copy(move.y, move.x)
