@@ -9,7 +9,7 @@ from .run import Run
 
 NEAR_ULPS = 256  # The curvature is measured this many rounding errors away,
 FAR_SHARE = 1e-3  # or, if that changes nothing, at this share of the parameters' size.
-# An entry of g is steady if that step changes it by less than such a multiple of itself.
+# An entry of g is steady if the near step changes it by less than such a multiple of itself.
 STEADY_RATIOS = (16, 1 / 4, 1 / 256)
 
 

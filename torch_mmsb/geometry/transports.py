@@ -7,7 +7,7 @@ from .kernel import Kernel, Move
 class Transport:
     """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
 
-    keeps_length = False  # If set, the product rescales each moved vector to its old length.
+    keeps_length = False  # If set, `Factor` rescales each moved vector to its old length.
 
     def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
         """𝒯(u)."""
@@ -25,7 +25,7 @@ class Transport:
         step *= move.t
         self.vector(kernel, move, g, change)
         kernel.trial_gradient(move, euclidean, g)
-        if not self.keeps_length:  # Else the product subtracts, once it has rescaled.
+        if not self.keeps_length:  # Else `Factor` subtracts, once it has rescaled.
             kernel.ops.subtract(g, change, change)
         kernel.ops.copy(move.y, move.x)
 
