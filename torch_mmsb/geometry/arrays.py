@@ -7,12 +7,14 @@ larger than a slab.
 
 from collections.abc import Callable, Iterable
 from contextvars import copy_context
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from . import cholesky
 
 Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -85,6 +87,11 @@ class TorchOps:
     @staticmethod
     def adjoint(a: Array) -> Array:
         return a.mH
+
+    @staticmethod
+    def product(a: Array, b: Array) -> Array:
+        """ab for small matrices."""
+        return a @ b
 
     @staticmethod
     def cross(a: Array, b: Array) -> Array:
@@ -163,6 +170,10 @@ class NumpyOps(TorchOps):
         return a.mT
 
     @staticmethod
+    def product(a: Array, b: Array) -> Array:
+        return a.dot(b) if b.ndim == 2 else a @ b
+
+    @staticmethod
     def cross(a: Array, b: Array) -> Array:
         return a.T.dot(b) if b.ndim == 2 else a.mT @ b
 
@@ -179,10 +190,7 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def inverse_cholesky(a: Array) -> Array:
-        p = a.shape[-1]
-        bordered = _border(a.shape, a.dtype).copy()
-        bordered[..., :p, :p] = a
-        return np.linalg.cholesky(bordered)[..., p:, :p]
+        return cholesky.inverse_factor(a)
 
     @staticmethod
     def combine(coefficients: list[float], rows: Array, out: Array) -> None:
@@ -191,13 +199,6 @@ class NumpyOps(TorchOps):
     @staticmethod
     def gram(rows: Array) -> Array:
         return np.vecdot(rows[:, None], rows) if len(rows) <= 3 else np.dot(rows, rows.T)
-
-
-@lru_cache(maxsize=32)
-def _border(shape: tuple[int, ...], dtype: Any) -> Array:
-    """[[0, 0], [I, cI]]. With RᵀR in its corner, its Cholesky factor has R⁻¹ in place of I."""
-    matrix = np.kron([[0, 0], [1, 1e30]], np.eye(shape[-1])).astype(dtype)
-    return np.broadcast_to(matrix, shape[:-2] + matrix.shape)
 
 
 def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:

@@ -65,7 +65,7 @@ class Stiefel(Kernel):
         r_inverse = self._orthonormalize(y)
         if two_passes:
             r_inverse = r_inverse @ self._orthonormalize(y)
-        move.memo = _Factors(r_inverse, self._upper(ops.cross(y, move.u) @ r_inverse))
+        move.memo = _Factors(r_inverse, self._upper(ops.product(ops.cross(y, move.u), r_inverse)))
         return True
 
     def _can_factor(self, move: Move) -> bool:
