@@ -23,8 +23,8 @@ PROBLEMS = {
     "Rayleigh": (problems.rayleigh, 45, 3),
     "Off-diagonal": (problems.off_diagonal, 45, 3),
     "Thomson": (problems.thomson, 21, 3),
-    "Brockett": (problems.brockett, 5, 3),
-    "Max-cut": (problems.max_cut, 3, 1),
+    "Brockett": (problems.brockett, 15, 3),
+    "Max-cut": (problems.max_cut, 15, 3),
     "Digits": (problems.digits, 5, 2),
     "200 tensors": (problems.many_tensors, 3, 1),
 }
