@@ -147,3 +147,16 @@ def test_a_closure_that_reshapes_a_gradient_gets_an_error():
 
     with pytest.raises(RuntimeError, match="shape of its parameter"):
         MMSB([x]).step(closure)
+
+
+@pytest.mark.parametrize("n", [8, 13])
+def test_row_products_kept_between_the_passes_belong_to_the_accepted_trial(n, dtype, monkeypatch):
+    def run(many_rows):
+        monkeypatch.setattr(compiled, "MANY_ROWS", many_rows)
+        fit = Fit(n=n, dtype=dtype)
+        optimizer = MMSB(fit.parameters, lr=10, c2=0.01, max_iter=4)
+        optimizer.step(fit.loss)
+        assert optimizer.result.evaluations > 8  # Some trials were refused.
+        return snapshot(fit, optimizer)
+
+    torch.testing.assert_close(run(1), run(1000), rtol=0, atol=100 * torch.finfo(dtype).eps)

@@ -63,29 +63,33 @@ class _Strip:
         rows = len(y) // n if curved else 0
         self._form = compiled.row_form(n, rows)
         self._survey, self._advance = compiled.load_loops().direct_calls(y.dtype, *self._form[1])
-        self._arrays = (np.empty(rows, y.dtype), y, u, *vectors, x)
+        # Three numbers a row save time, but on short rows or small tensors cost too much memory.
+        parts = np.empty(3 * rows if n >= 8 and rows >= compiled.MANY_ROWS else 0, y.dtype)
+        self._arrays = (np.empty(rows, y.dtype), parts, y, u, *vectors, x)
         self._euclidean = y  # Any array will do, until a step is taken.
         self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
 
     def survey(self, t: float, edges: Sequence[int] = ()) -> tuple[float, ...]:
         """`edges` are the sorted addresses at which the values of the strips start and end."""
-        (n, width), (shrink, y, u, g, _, _, _) = self._form, self._arrays
+        (n, width), (shrink, parts, y, u, g, _, _, _) = self._form, self._arrays
         gradient = self._piece.gradient()
         if edges and bisect(edges, gradient.data_ptr()) % 2:
             gradient = gradient.clone()  # It is a view of a strip that may move before it is read.
         euclidean = self._euclidean = gradient.numpy(force=True).ravel()
         if len(euclidean) != len(y):  # The loops check no bounds.
             raise RuntimeError("A gradient no longer has the shape of its parameter.")
-        return self._survey(n, width, t, euclidean, shrink, y, u, g)
+        return self._survey(n, width, t, euclidean, shrink, parts, y, u, g)
 
     def products(self) -> tuple[float, ...]:
-        return compiled.load_loops().products(*self._form, *self._arrays[3:6])
+        return compiled.load_loops().products(*self._form, *self._arrays[4:7])
 
     def advance(self, weights: Weights, t: float) -> None:
-        (n, width), (shrink, y, u, g, step, change, x) = self._form, self._arrays
+        (n, width), (shrink, parts, y, u, g, step, change, x) = self._form, self._arrays
         # Noted first: a Ctrl-C is raised as the loop returns, and the step must not be taken twice.
         taken, euclidean, self.taken, self._euclidean = self.taken, self._euclidean, NO_STEP, y
-        self._advance(n, width, taken, weights, t, euclidean, shrink, y, u, g, step, change, x)
+        self._advance(
+            n, width, taken, weights, t, euclidean, shrink, parts, y, u, g, step, change, x
+        )
 
 
 class FusedFactor(Factor):

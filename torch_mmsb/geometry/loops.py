@@ -2,6 +2,7 @@
 
 Each takes the length n of a row, and flat arrays. The trial is y = R(x, t·u), `euclidean` is the
 gradient there, and `shrink` has 1/‖x + tu‖ by row. Where `shrink` is empty, the space is flat.
+Unless `parts` is empty, `survey` leaves each row's normal parts there, and `advance` reads them.
 """
 
 import functools
@@ -75,7 +76,15 @@ def products(n: int, width: Width, g: Array, step: Array, change: Array) -> tupl
 
 @_compiled
 def survey(
-    n: int, width: Width, t: float, euclidean: Array, shrink: Array, y: Array, u: Array, g: Array
+    n: int,
+    width: Width,
+    t: float,
+    euclidean: Array,
+    shrink: Array,
+    parts: Array,
+    y: Array,
+    u: Array,
+    g: Array,
 ) -> tuple[float, ...]:
     """The slope at the trial, and then what `products` will give once it is accepted."""
     real = y.dtype.type
@@ -87,6 +96,8 @@ def survey(
         if len(shrink):
             factor = shrink[row]
             normal, along, old = _normal_parts(start, end, width, y, euclidean, u, g)
+            if len(parts):
+                parts[3 * row], parts[3 * row + 1], parts[3 * row + 2] = normal, along, old
         for j in range(start, end, len(width)):
             at = j, end, width
             point = load(y, at)
@@ -107,6 +118,7 @@ def advance(
     t: float,
     euclidean: Array,
     shrink: Array,
+    parts: Array,
     y: Array,
     u: Array,
     g: Array,
@@ -125,7 +137,10 @@ def advance(
         normal = along = old = real(0)
         if taken >= 0 and len(shrink):
             factor = shrink[row]
-            normal, along, old = _normal_parts(start, end, width, y, euclidean, u, g)
+            if len(parts):
+                normal, along, old = parts[3 * row], parts[3 * row + 1], parts[3 * row + 2]
+            else:
+                normal, along, old = _normal_parts(start, end, width, y, euclidean, u, g)
 
         squares = zeros(y.dtype, width)
         for j in range(start, end, len(width)):
@@ -213,6 +228,6 @@ def direct_calls(dtype: Any, *width: int) -> tuple[Callable[..., Any], Callable[
     """
     form, real = (numba.intp, numba.typeof(width)), numba.float64
     array, steps = numba.from_dtype(dtype)[::1], (real, numba.typeof((0.0,) * 3), real)
-    return survey.compile((*form, real, *[array] * 5)), advance.compile(
-        (*form, *steps, *[array] * 8)
+    return survey.compile((*form, real, *[array] * 6)), advance.compile(
+        (*form, *steps, *[array] * 9)
     )
