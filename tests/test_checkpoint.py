@@ -9,8 +9,9 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributions import MultivariateNormal
 
-from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS
+from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
 
 from .support import Model, assert_identical
 
@@ -145,3 +146,24 @@ def test_distributed_checkpoint(method, tmp_path):
     dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(twin, resumed, **loaded)
     assert_same_future((model, optimizer), (twin, resumed))
+
+
+def test_pickles_of_format_1_open_whole(method):
+    """A constrained model with its optimizer, `Result` and gradient report. Never rewritten."""
+    saved = torch.load(FIXTURES / "format_1_pickles.pt", weights_only=False)[method.__name__]
+    model, optimizer, result = saved["model"], saved["optimizer"], saved["result"]
+    assert type(optimizer) is method
+    assert saved["report"].ok
+    numbers = result.loss, result.grad_norm, result.evaluations, optimizer.result.loss
+    assert numbers == saved["numbers"]
+    assert (result.status, result.history["iteration"]) == (Status.BUDGET_USED, [0, 1, 2])
+
+    twin = copy.deepcopy(model)
+    resumed = method(twin.parameters())
+    resumed.load_state_dict(saved["checkpoint"])
+    inputs, targets = saved["data"]
+    for m, o in ((model, optimizer), (twin, resumed)):
+        o.param_groups[0]["max_iter"] = 1
+        o.step(lambda m=m: -MultivariateNormal(m(inputs), m.covariance).log_prob(targets).mean())
+        assert o.result.iterations == 5
+        torch.testing.assert_close([p.detach() for p in m.parameters()], saved["after"])
