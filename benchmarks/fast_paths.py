@@ -7,14 +7,15 @@ from unittest.mock import patch
 import torch
 from threadpoolctl import threadpool_limits
 
-from torch_mmsb.geometry import arrays, compiled
+from torch_mmsb.arrays import ops
+from torch_mmsb.engine import factory
 
 from .meter import Meter
 from .race import PROBLEMS
 from .solvers import OURS
 
-NO_NUMBA = (compiled, "load_loops", lambda: None)
-NO_NUMPY = (arrays, "NUMPY_LIMIT", 0)
+NO_NUMBA = (factory, "fuse", lambda _: None)
+NO_NUMPY = (ops, "NUMPY_LIMIT", 0)
 PATHS = {"Plain torch": [NO_NUMBA, NO_NUMPY], "With NumPy": [NO_NUMBA], "With both": []}
 CALLS = 50
 

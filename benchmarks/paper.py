@@ -27,7 +27,7 @@ SEARCH = {"c1": 1e-4, "c2": 0.999, "strong_wolfe": True, "max_iter": CAP, "toler
 
 
 class _UnitTrialRule(ConjugateRule):
-    def first_trial(self, run) -> float:
+    def first_trial(self, run, lr) -> float:
         return 1.0
 
 

@@ -1,5 +1,6 @@
 import importlib
 import io
+import subprocess
 import sys
 
 import pandas as pd
@@ -83,3 +84,13 @@ def test_mistakes():
         minimize(lambda: bowl(x), [x], method="lbfgs")
     with pytest.raises(ValueError, match="requires_grad"):
         minimize(lambda: bowl(x), [x.detach()])
+
+
+def test_a_fit_does_not_import_dynamo():
+    code = """import sys, torch, torch_mmsb
+x = torch.zeros(3, requires_grad=True)
+torch_mmsb.minimize(lambda: (x - 1).square().sum(), [x])
+torch_mmsb.MMSB([x]).step(lambda: x.square().sum())
+print("torch._dynamo" in sys.modules)"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.stdout.strip() == "False", done.stderr

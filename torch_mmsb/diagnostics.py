@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .geometry import Product
-from .objective import Objective
-from .roster import Roster, as_groups
-from .stopping import LOSS_ULPS
+from .algorithm.stopping import LOSS_ULPS
+from .closure.objective import Objective
+from .engine.product import Product
+from .optim.parameters import ParameterSet, as_groups
 
 # No seed that a user would pick: a point drawn from the same numbers has no tangent part in them.
 SEED = 0x7A71_05C3
@@ -47,27 +47,28 @@ def check_gradient(loss_fn: Callable[[], Any], params: Any) -> GradientReport:
         A report with `ok` and `verdict`.
     """
     groups = torch.optim.Optimizer(as_groups(params), {}).param_groups
-    roster = Roster(groups, "differentiated")
-    if not roster.parameters:
+    checked = ParameterSet(groups, "differentiated")
+    if not checked.parameters:
         return GradientReport(False, "No parameter requires a gradient, so none can be checked.")
-    saved = [(p, p.detach().clone(), p.grad) for p in roster.parameters]
-    objective = Objective(loss_fn, roster.parameters)
+    saved = [(p, p.detach().clone(), p.grad) for p in checked.parameters]
+    objective = Objective(loss_fn, checked.parameters)
     with objective.session():
         try:
-            roster.place()[0].leave_boundary()
-            return _check(roster, objective)
+            checked.place()
+            Product(checked.parameters, "differentiated").leave_boundary()
+            return _check(checked, objective)
         finally:
             for parameter, values, gradient in saved:
                 parameter.copy_(values)
                 parameter.grad = gradient
 
 
-def _check(roster: Roster, objective: Objective) -> GradientReport:
+def _check(checked: ParameterSet, objective: Objective) -> GradientReport:
     losses = [objective.evaluate() for _ in range(3)]
-    gradients = {p: p.grad for p in roster.parameters}
+    gradients = {p: p.grad for p in checked.parameters}
     if not all(map(math.isfinite, losses)):
         return GradientReport(False, "The loss is NaN or infinite at these parameters.")
-    eps = max(objective.eps, *(torch.finfo(p.dtype).eps for p in roster.parameters))
+    eps = max(objective.eps, *(torch.finfo(p.dtype).eps for p in checked.parameters))
     if max(losses) - min(losses) > LOSS_ULPS * eps * abs(losses[0]):
         return GradientReport(
             False,
@@ -78,20 +79,20 @@ def _check(roster: Roster, objective: Objective) -> GradientReport:
     for parameter, gradient in gradients.items():
         if gradient is not None and not gradient.isfinite().all():
             return GradientReport(
-                False, f"{roster.name(parameter)} has a NaN or infinite gradient."
+                False, f"{checked.name(parameter)} has a NaN or infinite gradient."
             )
         parameter.grad = gradient
         mismatch = _compare(parameter, objective, losses[0], eps, generator)
         if mismatch and math.isnan(mismatch[1]):
             return GradientReport(
                 False,
-                f"{roster.name(parameter)} could not be checked: the loss is NaN or infinite right "
-                "beside it. Move it away from the edge of the loss's domain.",
+                f"{checked.name(parameter)} could not be checked: the loss is NaN or infinite "
+                "right beside it. Move it away from the edge of the loss's domain.",
             )
         if mismatch:
             return GradientReport(
                 False,
-                f"{roster.name(parameter)} has a wrong gradient: it gives the slope "
+                f"{checked.name(parameter)} has a wrong gradient: it gives the slope "
                 f"{mismatch[0]:.6g} where the loss has {mismatch[1]:.6g}. Look for detach(), "
                 "item(), no_grad, a wrong custom backward, or a kink at this very point.",
             )

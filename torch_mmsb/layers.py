@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .geometry import manifold_parameter
-from .roster import REPLACED
+from .manifolds.placement import manifold_parameter
+from .optim.parameters import REPLACED
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
+from .algorithm.run import Run
+from .closure.ranks import is_first_rank
 from .methods.mmsb import MMSB
-from .notices import warn
-from .optimizer import LineSearchOptimizer
-from .ranks import is_first_rank
+from .optim.optimizer import LineSearchOptimizer, make_solver
 from .result import Result, Status
-from .roster import as_groups
-from .run import Run
+from .warning import warn
 
 COLUMNS = ("iteration", "loss", "grad_norm", "step_size", "evaluations")
 BAR_DELAY = 1.0  # Seconds after which a run counts as long.
@@ -49,22 +50,14 @@ def minimize(
             f"loss_fn must be a function, but got a {type(loss_fn).__name__}. Write "
             "minimize(lambda: loss(x), [x])."
         )
-    if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
-        raise ValueError(
-            f"method must be the class MMSB, RiemannianCG or RiemannianLBFGS; got {method!r}."
-        )
-    construct: Callable[..., LineSearchOptimizer] = method
-    optimizer = construct(as_groups(params), max_iter=max_iter, **options)
-    if not any(p.requires_grad for group in optimizer.param_groups for p in group["params"]):
-        raise ValueError("None of params has requires_grad=True, so there is nothing to fit.")
-    recorder = optimizer._observer = _Recorder(callback, _make_bar(progress, method.__name__))
+    solver = make_solver(method, params, options | {"max_iter": max_iter})
+    recorder = _Recorder(solver.set.parameters, callback, _make_bar(progress, method.__name__))
     try:
-        optimizer.step(loss_fn)
+        solver.step(loss_fn, recorder)
     finally:
         if recorder.bar is not None:
             recorder.bar.close()
-    result = optimizer.result
-    assert result is not None
+    result = solver.run.result()
     spent = result.iterations >= max_iter or result.evaluations == options.get("max_eval")
     by_choice = recorder.stopped or (callback is not None and not spent)  # Maybe another rank's.
     if result.status is Status.BUDGET_USED and not by_choice:  # `step` warns of the rest.
@@ -75,17 +68,19 @@ def minimize(
 class _Recorder:
     """Shows each new point to the history, the bar and the callback."""
 
-    def __init__(self, callback: Callable[[Result], Any] | None, bar: Any) -> None:
+    def __init__(
+        self, parameters: list[Tensor], callback: Callable[[Result], Any] | None, bar: Any
+    ) -> None:
         self.history: dict[str, list[float]] = {column: [] for column in COLUMNS}
         self.bar = bar
         self.stopped = False
-        self.calls_user = callback is not None
+        self._parameters = parameters
         self._callback = callback
 
     def __call__(self, run: Run) -> bool:
         if run.iterations < len(self.history["iteration"]):
             return self.stopped
-        row = run.iterations, run.loss, run.grad_norm, run.step_length, run.evaluations
+        row = run.iterations, run.loss, run.grad_norm, run.memory.step_length, run.evaluations
         for column, value in zip(self.history.values(), row, strict=True):
             column.append(value)
         if run.iterations and self.bar is not None:
@@ -94,6 +89,8 @@ class _Recorder:
             )
             self.bar.update()
         if run.iterations and self._callback:
+            for parameter in self._parameters:  # The callback may change its copies at will.
+                parameter.grad = None if parameter.grad is None else parameter.grad.clone()
             self.stopped = bool(self._callback(replace(run.result(), history=self.history)))
         return self.stopped
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from benchmarks import problems
 from torch_mmsb import MMSB, Status
+from torch_mmsb.algorithm.run import Run
 from torch_mmsb.methods.mmsb import li_fukushima, powell, preconvex
-from torch_mmsb.run import Run
 
 from ..support import Model, randn, rosenbrock, solve
 from .trace import assert_parallel, trace
@@ -24,7 +24,7 @@ regularizers = st.sampled_from(["li_fukushima", "powell"])
 
 def direction(vectors, **options):
     optimizer = MMSB([torch.zeros(1, requires_grad=True)], **options)
-    rule = optimizer._read_rule(optimizer.param_groups)
+    rule = optimizer._solver().rule
     return rule.direction((vectors @ vectors.T).tolist(), Run(first_grad_norm=1.0)) @ vectors
 
 

@@ -1,35 +1,36 @@
 """Riemannian conjugate gradients in Sato's framework."""
 
 import math
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..geometry import Gram
-from ..optimizer import LineSearchOptimizer
-from ..options import Allowed, number, one_of
-from ..rule import Rule
-from ..run import Run
+from ..algorithm.rule import Options, Rule
+from ..algorithm.run import Run
+from ..engine.buffers import Gram
+from ..optim.optimizer import LineSearchOptimizer
+from ..optim.options import number, one_of, option
 
 
+@dataclass
 class ConjugateRule(Rule):
+    beta: str = option(one_of(["hz", "dy", "fr", "prp", "hs"]))
+    mu: float = option(number("> 1/4", lambda mu: mu > 0.25))
+
     code = 2
-    allowed: ClassVar[dict[str, Allowed]] = {
-        "beta": one_of(["hz", "dy", "fr", "prp", "hs"]),
-        "mu": number("> 1/4", lambda mu: mu > 0.25),
-    }
     outlives_batch = False  # β compares the gradient with the last one.
 
     def direction(self, gram: Gram, run: Run) -> list[float] | None:
         (gg, sg, yg), (_, ss, _), (_, _, yy) = gram
-        alpha = run.step_size  # 𝒯(η) = s/α
-        sigma = min(1.0, run.step_length / math.sqrt(abs(ss)))
-        slope_change = sigma * sg / alpha - run.last_slope
-        name = self.options.beta
+        alpha = run.memory.step_size  # 𝒯(η) = s/α
+        sigma = min(1.0, run.memory.step_length / math.sqrt(abs(ss)))
+        slope_change = sigma * sg / alpha - run.memory.last_slope
+        name = self.beta
         numerator = gg if name in ("fr", "dy") else yg
-        beta = numerator / (run.last_grad_norm**2 if name in ("fr", "prp") else slope_change)
+        beta = numerator / (run.memory.last_grad_norm**2 if name in ("fr", "prp") else slope_change)
         if name == "hz":
-            beta -= self.options.mu * (yy / slope_change) * (sg / alpha / slope_change)
+            beta -= self.mu * (yy / slope_change) * (sg / alpha / slope_change)
         return [-1.0, beta * sigma / alpha, 0.0]
 
 
@@ -68,4 +69,7 @@ class RiemannianCG(LineSearchOptimizer):
         tolerance_grad: float | None = None,
         distributed: Any = None,
     ) -> None:
-        super().__init__(params, locals())
+        options = Options(
+            lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad, distributed
+        )
+        super().__init__(params, options, ConjugateRule(beta, mu))

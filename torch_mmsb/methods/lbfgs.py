@@ -1,31 +1,34 @@
 """Limited-memory Riemannian BFGS."""
 
+from dataclasses import dataclass
 from operator import mul
-from typing import Any, ClassVar
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..geometry import Gram
-from ..optimizer import LineSearchOptimizer
-from ..options import COUNT, Allowed, Options
-from ..rule import Rule
-from ..run import Run
+from ..algorithm.rule import Options, Rule
+from ..algorithm.run import Run
+from ..engine.buffers import Gram
+from ..optim.optimizer import LineSearchOptimizer
+from ..optim.options import COUNT, option
 
 MIN_COSINE = 1e-10  # Transport can turn a pair's curvature negative. Such a pair is skipped.
 
 
+@dataclass
 class LimitedMemoryRule(Rule):
+    history_size: int = option(COUNT)
+
     code = 3
-    allowed: ClassVar[dict[str, Allowed]] = {"history_size": COUNT}
     keeps_history = True
 
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self.capacity = options.history_size
+    @property
+    def capacity(self) -> int:
+        return self.history_size
 
     def direction(self, gram: Gram, run: Run) -> list[float] | None:
         """The two-loop recursion, on the coefficients of a vector q instead of its entries."""
-        slots = ((run.newest - age) % run.pairs for age in range(run.pairs))
+        slots = ((run.memory.newest - age) % run.memory.pairs for age in range(run.memory.pairs))
         pairs = [
             (s, y)
             for s, y in ((1 + 2 * slot, 2 + 2 * slot) for slot in slots)
@@ -45,8 +48,8 @@ class LimitedMemoryRule(Rule):
             q[s] += alpha - sum(map(mul, gram[y], q)) / gram[s][y]
         return q
 
-    def first_trial(self, run: Run) -> float:
-        return 1.0 if run.pairs else 0.0
+    def first_trial(self, run: Run, lr: float) -> float:
+        return 1.0 if run.memory.pairs else 0.0
 
 
 class RiemannianLBFGS(LineSearchOptimizer):
@@ -81,4 +84,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         tolerance_grad: float | None = None,
         distributed: Any = None,
     ) -> None:
-        super().__init__(params, locals())
+        options = Options(
+            lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad, distributed
+        )
+        super().__init__(params, options, LimitedMemoryRule(history_size))

@@ -4,22 +4,27 @@ Two letters name an inner product: `sz` is ⟨s, z⟩.
 """
 
 import math
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..floats import clamp
-from ..geometry import Gram
-from ..optimizer import LineSearchOptimizer
-from ..options import NONE, POSITIVE, Allowed, Options, number, one_of
-from ..rule import Rule
-from ..run import Run
+from ..algorithm.floats import clamp
+from ..algorithm.rule import Options, Rule
+from ..algorithm.run import Run
+from ..engine.buffers import Gram
+from ..optim.optimizer import LineSearchOptimizer
+from ..optim.options import NONE, POSITIVE, Allowed, number, one_of, option
 
 NU_HAT = {"li_fukushima": 1e-6, "powell": 0.1}
 PHI = {"bfgs": 1.0, "dfp": 0.0, "preconvex": None}
 MAX_PHI = 3.99  # The descent proposition needs φ < 4.
 SPECTRAL_WEIGHT = 1e-3  # 1/τ as a share of zz/sz. Less keeps the directions nearer to conjugate.
 UNIT_RANGE = 1e30
+GAMMA_AND_TAU = Allowed(
+    "a pair (gamma, tau) of positive numbers",
+    lambda pair: type(pair) is tuple and len(pair) == 2 and all(map(POSITIVE.contains, pair)),
+)
 
 
 def search_direction(
@@ -50,42 +55,35 @@ def preconvex(ss: float, sz: float, zz: float) -> float:
     return min((0.1 * theta - 1) / (0.1 * theta * (1 - max(mu, 1.0)) - 1), MAX_PHI)
 
 
+@dataclass
 class BroydenRule(Rule):
-    code = 1
-    allowed: ClassVar[dict[str, Allowed]] = {
-        "xi": number("in [0, 1]", lambda xi: 0 <= xi <= 1),
-        "phi": one_of(PHI) | number("in [0, 4)", lambda phi: 0 <= phi < 4),
-        "regularizer": one_of(NU_HAT),
-        "nu_hat": POSITIVE | NONE,
-        "scaling": one_of(["auto", "paper"])
-        | Allowed(
-            "a pair (gamma, tau) of positive numbers",
-            lambda pair: (
-                type(pair) is tuple and len(pair) == 2 and all(map(POSITIVE.contains, pair))
-            ),
-        ),
-    }
+    xi: float = option(number("in [0, 1]", lambda xi: 0 <= xi <= 1))
+    phi: str | float = option(one_of(PHI) | number("in [0, 4)", lambda phi: 0 <= phi < 4))
+    regularizer: str = option(one_of(NU_HAT))
+    nu_hat: float | None = option(POSITIVE | NONE)
+    scaling: str | tuple[float, float] = option(one_of(["auto", "paper"]) | GAMMA_AND_TAU)
 
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self.nu_hat = options.nu_hat or NU_HAT[options.regularizer]
-        self.phi = PHI.get(options.phi, options.phi)
-        self.regularize = powell if options.regularizer == "powell" else li_fukushima
-        if self.regularize is powell and self.nu_hat >= 1:
+    code = 1
+
+    def check(self) -> None:
+        if self.regularizer == "powell" and (self.nu_hat or 0) >= 1:
             raise ValueError(f"nu_hat must be in (0, 1) for Powell's damping; got {self.nu_hat}.")
 
     def direction(self, gram: Gram, run: Run) -> list[float] | None:
         (_, sg, yg), (_, ss, sy), (_, _, yy) = gram
-        a, b = self.regularize(ss, sy, self.nu_hat, self._unit(ss, yy, run))  # z = ay + bs
-        if self.options.scaling == "auto" and a * sy + b * ss < run.bend / 2:
+        regularize = powell if self.regularizer == "powell" else li_fukushima
+        nu_hat = self.nu_hat or NU_HAT[self.regularizer]
+        a, b = regularize(ss, sy, nu_hat, self._unit(ss, yy, run))  # z = ay + bs
+        if self.scaling == "auto" and a * sy + b * ss < run.memory.curvature / 2:
             # A 𝒯 that changes lengths has hidden curvature that the search measured. Put it back.
-            b = (run.bend - a * sy) / ss
+            b = (run.memory.curvature - a * sy) / ss
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
         if not (sz > 0 and zz > 0):
             return None
-        phi = preconvex(ss, sz, zz) if self.phi is None else self.phi
+        phi = PHI[self.phi] if isinstance(self.phi, str) else self.phi
+        phi = preconvex(ss, sz, zz) if phi is None else phi
         gamma, tau = self._scaling(sz, zz)
-        on_g, on_s, on_z = search_direction(sg, zg, sz, zz, gamma, tau, phi, self.options.xi)
+        on_g, on_s, on_z = search_direction(sg, zg, sz, zz, gamma, tau, phi, self.xi)
         return [on_g, on_s + b * on_z, a * on_z]
 
     def _unit(self, ss: float, yy: float, run: Run) -> float:
@@ -93,24 +91,21 @@ class BroydenRule(Rule):
 
         It stays within fixed bounds for the whole run, as the convergence theorem asks.
         """
-        if self.options.scaling != "auto":
+        if self.scaling != "auto":
             return 1.0
         first = run.first_grad_norm
         return clamp(math.sqrt(abs(yy / ss)), first / UNIT_RANGE, first * UNIT_RANGE)
 
     def _scaling(self, sz: float, zz: float) -> tuple[float, float]:
         """γ and τ."""
-        if self.options.scaling == "auto":
-            return 1.0, sz / zz / SPECTRAL_WEIGHT
-        if self.options.scaling == "paper":
+        if isinstance(self.scaling, tuple):
+            return self.scaling
+        if self.scaling == "paper":
             return max(1.0, sz / zz), min(1.0, zz / sz)
-        gamma, tau = self.options.scaling
-        return gamma, tau
+        return 1.0, sz / zz / SPECTRAL_WEIGHT
 
-    def first_trial(self, run: Run) -> float:
-        if self.options.scaling == "auto":
-            return super().first_trial(run)
-        return float(self.options.lr)
+    def first_trial(self, run: Run, lr: float) -> float:
+        return super().first_trial(run, lr) if self.scaling == "auto" else float(lr)
 
 
 class MMSB(LineSearchOptimizer):
@@ -167,4 +162,7 @@ class MMSB(LineSearchOptimizer):
         tolerance_grad: float | None = None,
         distributed: Any = None,
     ) -> None:
-        super().__init__(params, locals())
+        options = Options(
+            lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad, distributed
+        )
+        super().__init__(params, options, BroydenRule(xi, phi, regularizer, nu_hat, scaling))

@@ -1,0 +1,153 @@
+"""Two gloo processes on loopback. Each scenario runs on both, and must not hang."""
+
+import copy
+import io
+import os
+import sys
+import traceback
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, minimize
+
+from ..support import Model, solve
+
+METHODS = (MMSB, RiemannianCG, RiemannianLBFGS)
+
+
+def assert_same_on_all_ranks(value):
+    gathered = [None, None]
+    dist.all_gather_object(gathered, value)
+    assert gathered[0] == gathered[1]
+
+
+def shard_loss(network, model, shard):
+    """Weighted so that the mean over the ranks is the mean over all the data."""
+    errors = (network(model.inputs[shard]) - model.targets[shard]).square()
+    return errors.sum() * 2 / model.targets.numel()
+
+
+def ranks_match_one_process(rank):
+    shard = slice(0, 13) if rank == 0 else slice(13, None)
+    for method in METHODS:
+        whole = Model()
+        expected = solve(method, whole.loss, whole.parameters(), max_iter=15, distributed=False)
+        for wrap in (DistributedDataParallel, lambda model: model):
+            model = Model()
+            network = wrap(model)
+            optimizer = method(model.parameters(), max_iter=5, distributed=True)
+            for _ in range(3):
+                first = optimizer.step(lambda n=network, m=model: shard_loss(n, m, shard))
+            assert_same_on_all_ranks((model.values().tolist(), optimizer.result, first.item()))
+            torch.testing.assert_close(model.values(), whole.values())
+            assert optimizer.result.loss == pytest.approx(expected.loss)
+
+
+def one_rank_meets_nan(rank):
+    class Barrier(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.x = torch.nn.Parameter(torch.tensor([0.9, 5.0], dtype=torch.float64))
+
+        def forward(self):
+            return 80 * self.x.sum() if rank == 0 else -2 * self.x.log().sum()
+
+    for method in METHODS:
+        network = DistributedDataParallel(Barrier())
+        assert solve(method, network, network.parameters(), distributed=True).converged
+        assert network.module.x.tolist() == pytest.approx([1 / 40] * 2)
+        network.module.x.data.neg_()
+        with pytest.warns(UserWarning, match="NaN"):
+            result = solve(method, network, network.parameters(), distributed=True)
+        assert result.status is Status.NON_FINITE
+
+
+def domain_errors_propagate(rank):
+    x = torch.tensor([[0.01]], requires_grad=True)
+    with pytest.raises(torch.linalg.LinAlgError):
+        solve(MMSB, lambda: torch.linalg.cholesky(x).sum(), [x], distributed=True)
+    assert x.item() == pytest.approx(0.01)
+
+
+def a_job_must_choose(rank):
+    with pytest.raises(ValueError, match=r"distributed=True.*distributed=False"):
+        MMSB(Model().parameters())
+
+
+def process_groups_and_their_checkpoints(rank):
+    own = [dist.new_group([0]), dist.new_group([1])][rank]
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = MMSB([x], distributed=own)
+    optimizer.step(lambda: (x - rank - 1).square())
+    file = io.BytesIO()
+    torch.save(optimizer.state_dict(), file)
+    file.seek(0)
+    optimizer.load_state_dict(torch.load(file, weights_only=True))
+    optimizer.step(lambda: (x - rank - 2).square())
+    assert x.item() == pytest.approx(rank + 2)
+    with pytest.raises(ValueError, match="2 ranks"):
+        copy.deepcopy(optimizer).step(lambda: 0.0)
+
+
+def one_ranks_callback_stops_all(rank):
+    model = Model()
+    result = minimize(
+        model.loss, model, distributed=True, callback=lambda r: rank == 1 and r.iterations == 3
+    )
+    assert result.iterations == 3
+
+
+def sharded_parameters_are_refused(rank):
+    from torch.distributed.fsdp import fully_shard
+
+    layer = fully_shard(torch.nn.Linear(4, 4), mesh=dist.init_device_mesh("cpu", (2,)))
+    with pytest.raises(ValueError, match="DTensor"):
+        MMSB(layer.parameters(), distributed=True)
+
+
+SCENARIOS = [
+    ranks_match_one_process,
+    one_rank_meets_nan,
+    domain_errors_propagate,
+    a_job_must_choose,
+    process_groups_and_their_checkpoints,
+    one_ranks_callback_stops_all,
+    sharded_parameters_are_refused,
+]
+
+
+def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    warnings.filterwarnings("error", module="tests")
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", timedelta(seconds=60), world_size=2, rank=rank
+    )
+    for scenario in SCENARIOS:
+        try:
+            scenario(rank)
+            outcome = "passed"
+        except BaseException:
+            outcome = traceback.format_exc()
+        (folder / f"{scenario.__name__}.{rank}").write_text(outcome)
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    return folder
+
+
+@pytest.mark.parametrize("name", [scenario.__name__ for scenario in SCENARIOS])
+def test_on_two_ranks(outcomes, name):
+    for rank in (0, 1):
+        outcome = (outcomes / f"{name}.{rank}").read_text()
+        assert outcome == "passed", outcome

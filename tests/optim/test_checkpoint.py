@@ -1,0 +1,169 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributions import MultivariateNormal
+
+from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
+
+from ..support import Model, assert_identical
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def started(method, steps, dtype=torch.float64):
+    model = Model(dtype=dtype)
+    optimizer = method(model.parameters(), max_iter=7, c1=np.float64(1e-3))
+    for _ in range(steps):
+        optimizer.step(model.loss)
+    return model, optimizer
+
+
+def assert_same_future(first, second):
+    for model, optimizer in (first, second):
+        for _ in range(3):
+            optimizer.step(model.loss)
+    assert torch.equal(first[0].values(), second[0].values())
+    assert first[1].result == second[1].result
+    assert_identical(first[1].state_dict(), second[1].state_dict())
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3, 60])
+def test_a_resumed_run_is_the_uninterrupted_one(method, dtype, steps):
+    model, optimizer = started(method, steps, dtype)
+    weights, state = through_a_file([model.state_dict(), optimizer.state_dict()])
+    twin = Model(dtype=dtype)
+    twin.load_state_dict(weights)
+    resumed = method(twin.parameters())
+    resumed.load_state_dict(state)
+    assert resumed.result == optimizer.result
+    assert_same_future((model, optimizer), (twin, resumed))
+
+
+@pytest.mark.parametrize("steps", [0, 2])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_copies_go_on_alike(method, clone, steps):
+    original = started(method, steps)
+    assert_same_future(original, clone(original))
+
+
+def test_a_snapshot_is_not_changed_by_later_steps(method):
+    model, optimizer = started(method, 1)
+    snapshot = optimizer.state_dict()
+    kept = copy.deepcopy(snapshot)
+    optimizer.step(model.loss)
+    optimizer.load_state_dict(snapshot)
+    optimizer.step(model.loss)
+    assert_identical(snapshot, kept)
+
+
+def test_a_checkpoint_taken_inside_the_closure_opens(method):
+    model, optimizer = started(method, 1)
+    taken = []
+    optimizer.step(lambda: taken.append(through_a_file(optimizer.state_dict())) or model.loss())
+    optimizer.load_state_dict(taken[-1])
+    assert optimizer.step(model.loss) > model.loss()
+
+
+def newer(state):
+    state["state"][0]["format_version"] = 2
+
+
+def other_shape(state):
+    state["state"][2]["gradient_change"] = state["state"][2]["gradient_change"].mT
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (newer, "format version 2.*Upgrade"),
+        (other_shape, r"shape \(3, 2\) for parameter 2"),
+        (lambda state: state["state"][0].pop("pairs"), "lacks pairs"),
+        (lambda state: state["state"][1].pop("previous_step"), "lacks previous_step"),
+        (lambda state: state["param_groups"][0].update(c2=7), "c2 must be"),
+    ],
+)
+def test_a_bad_checkpoint_is_refused_and_changes_nothing(method, damage, words):
+    state = through_a_file(started(method, 2)[1].state_dict())
+    damage(state)
+    model, optimizer = started(method, 1)
+    with pytest.raises(ValueError, match=words):
+        optimizer.load_state_dict(state)
+    assert_same_future((model, optimizer), started(method, 1))
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+@pytest.mark.parametrize("writer", [MMSB, RiemannianCG, RiemannianLBFGS, torch.optim.LBFGS])
+def test_another_methods_checkpoint_is_refused(method, writer, steps):
+    if writer is method:
+        pytest.skip("the same method")
+    other = Model()
+    source = writer([nn.Parameter(p.detach().contiguous()) for p in other.parameters()])
+    for _ in range(steps):
+        parameters = source.param_groups[0]["params"]
+        source.step(lambda ps=parameters: (f := sum(p.cos().sum() for p in ps)).backward() or f)
+    model, optimizer = started(method, 1)
+    with pytest.raises(ValueError, match=method.__name__):
+        optimizer.load_state_dict(source.state_dict())
+    assert_same_future((model, optimizer), started(method, 1))
+
+
+def test_format_1_opens_whole(method):
+    """The file is never rewritten: it stands for the checkpoints that users hold."""
+    saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[method.__name__]
+    model = Model()
+    model.load_state_dict(saved["model"])
+    model.inputs, model.targets = saved["data"]
+    optimizer = method(model.parameters())
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_identical(optimizer.state_dict(), saved["optimizer"])
+    optimizer.step(model.loss)
+    assert optimizer.result.iterations == 14
+    torch.testing.assert_close(model.values(), saved["after one more step"])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_distributed_checkpoint(method, tmp_path):
+    model, optimizer = started(method, 2)
+    keys = ("model_state_dict", "optim_state_dict")
+    dcp.save(dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    twin, resumed = started(method, 0)
+    loaded = dict(zip(keys, get_state_dict(twin, resumed), strict=True))
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(twin, resumed, **loaded)
+    assert_same_future((model, optimizer), (twin, resumed))
+
+
+def test_pickles_of_format_1_open_whole(method):
+    """A constrained model with its optimizer, `Result` and gradient report. Never rewritten."""
+    saved = torch.load(FIXTURES / "format_1_pickles.pt", weights_only=False)[method.__name__]
+    model, optimizer, result = saved["model"], saved["optimizer"], saved["result"]
+    assert type(optimizer) is method
+    assert saved["report"].ok
+    numbers = result.loss, result.grad_norm, result.evaluations, optimizer.result.loss
+    assert numbers == saved["numbers"]
+    assert (result.status, result.history["iteration"]) == (Status.BUDGET_USED, [0, 1, 2])
+
+    twin = copy.deepcopy(model)
+    resumed = method(twin.parameters())
+    resumed.load_state_dict(saved["checkpoint"])
+    inputs, targets = saved["data"]
+    for m, o in ((model, optimizer), (twin, resumed)):
+        o.param_groups[0]["max_iter"] = 1
+        o.step(lambda m=m: -MultivariateNormal(m(inputs), m.covariance).log_prob(targets).mean())
+        assert o.result.iterations == 5
+        torch.testing.assert_close([p.detach() for p in m.parameters()], saved["after"])

@@ -1,0 +1,1 @@
+"""Algorithm 1, the line search and the verdicts. They see numbers, and no tensor."""

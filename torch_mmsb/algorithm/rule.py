@@ -1,0 +1,52 @@
+"""What a method adds to the shared loop: a direction, and a first trial along it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from ..engine.buffers import Gram
+from .run import Run
+
+
+@dataclass
+class Options:
+    """The options of all methods, as the docstring of `MMSB` describes them."""
+
+    lr: float
+    transport: str
+    c1: float
+    c2: float
+    strong_wolfe: bool
+    max_iter: int
+    max_eval: int | None
+    tolerance_grad: float | None
+    distributed: Any
+
+
+@dataclass
+class Rule(ABC):
+    """A direction rule, with the method's own options as its fields. It sees no tensor."""
+
+    code: ClassVar[int]  # Tells the methods apart in a checkpoint.
+    keeps_history: ClassVar[bool] = False  # Whether the state has a leading axis for the pairs.
+    outlives_batch: ClassVar[bool] = True  # Whether a pair is of use once the loss has changed.
+
+    @property
+    def capacity(self) -> int:
+        """Pairs kept."""
+        return 1
+
+    def check(self) -> None:  # noqa: B027
+        """Raise a `ValueError` if options that are allowed one by one do not go together."""
+
+    @abstractmethod
+    def direction(self, gram: Gram, run: Run) -> list[float] | None:
+        """The coefficients of g, s₁, y₁, … in η, or `None` to restart from −g."""
+
+    def first_trial(self, run: Run, lr: float) -> float:
+        """The first α of a search, or 0 for a step of length `lr`.
+
+        The best α of a conjugate direction swings about a steady mean. A trial a little short of
+        that mean is nearly always accepted, and costs fewer calls than any that follows the swings.
+        """
+        return 0.85 * run.memory.typical_step

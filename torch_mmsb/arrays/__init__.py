@@ -1,0 +1,1 @@
+"""The operations that formulas use, for torch and for NumPy."""

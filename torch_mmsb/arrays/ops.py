@@ -1,0 +1,232 @@
+"""The few array operations that the closed-form kernels need, for torch and for NumPy.
+
+A small CPU tensor spends its time in dispatch, which NumPy does faster on a view of the same
+memory. A large one spends it in passes over memory, so the torch versions make no temporary
+larger than a slab.
+"""
+
+from collections.abc import Callable, Iterable
+from contextvars import copy_context
+from functools import lru_cache, wraps
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+NUMPY_LIMIT = 2**12  # Up to this many entries NumPy is faster, and its BLAS starts no threads.
+SLAB = 2**18  # Entries worked on at a time: enough for several threads, few enough for the cache.
+LONG_ROW = 2**14  # Beyond this length BLAS sums lose digits in float32.
+
+
+class Quiet:
+    """Has a context for `quiet`, which costs a fraction of entering `np.errstate` at every call."""
+
+    def __init__(self) -> None:
+        self._context = copy_context()
+        self._context.run(np.seterr, all="ignore")
+
+
+def quiet(method: Method) -> Method:
+    """Overflow at a trial point is an outcome for the line search, and no cause for a warning."""
+    return cast(Method, wraps(method)(lambda self, *args: self._context.run(method, self, *args)))
+
+
+def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
+    """Cut matrices of one height into matching bands of rows."""
+    if matrices[0].numel() <= SLAB:
+        return [matrices]
+    height = max(1, SLAB * matrices[0].shape[-2] // matrices[0].numel())
+    return zip(*(matrix.split(height, -2) for matrix in matrices), strict=True)
+
+
+class TorchOps:
+    """Operations on tensors of any device. Inner products of complex entries are real."""
+
+    @staticmethod
+    def view(tensor: Tensor) -> Array:
+        return tensor
+
+    @staticmethod
+    def copy(source: Array, out: Array) -> None:
+        out.copy_(source)
+
+    @staticmethod
+    def add_scaled(x: Array, u: Array, t: float, out: Array) -> None:
+        """out = x + t·u."""
+        torch.add(x, u, alpha=t, out=out)
+
+    @staticmethod
+    def subtract(a: Array, b: Array, out: Array) -> None:
+        torch.sub(a, b, out=out)
+
+    @staticmethod
+    def subtract_product(v: Array, a: Array, b: Array, out: Array) -> None:
+        """out = v − a·b, entry by entry."""
+        torch.addcmul(v, a, b, value=-1, out=out)
+
+    @staticmethod
+    def dot(a: Array, b: Array) -> Array:
+        return torch.vdot(a.reshape(-1), b.reshape(-1)).real
+
+    @staticmethod
+    def row_dot(a: Array, b: Array) -> Array:
+        """Inner products along the last axis, which is kept."""
+        if a.shape[-1] > LONG_ROW:
+            bands = zip(a.split(SLAB, -1), b.split(SLAB, -1), strict=True)
+            return sum((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands)
+        if a.shape != b.shape or not (a.is_contiguous() and b.is_contiguous()):
+            return (a.conj() * b).real.sum(-1, keepdim=True)
+        return (a.unsqueeze(-2) @ b.unsqueeze(-2).mH).squeeze(-1).real
+
+    @staticmethod
+    def adjoint(a: Array) -> Array:
+        return a.mH
+
+    @staticmethod
+    def product(a: Array, b: Array) -> Array:
+        """ab for small matrices."""
+        return a @ b
+
+    @staticmethod
+    def cross(a: Array, b: Array) -> Array:
+        """aᴴb for tall matrices."""
+        first, *rest = (p.mH @ q for p, q in _slabs(a, b))
+        return sum(rest, first)
+
+    @staticmethod
+    def matmul(a: Array, small: Array, out: Array) -> None:
+        """out = a·small, where `out` may be `a`."""
+        for band, target in _slabs(a, out):
+            target.copy_(band @ small)
+
+    @staticmethod
+    def subtract_matmul(v: Array, a: Array, small: Array, out: Array) -> None:
+        """out = v − a·small, where `out` may be `v`."""
+        for source, band, target in _slabs(v, a, out):
+            torch.sub(source, band @ small, out=target)
+
+    @staticmethod
+    def inverse_cholesky(a: Array) -> Array:
+        """R⁻¹ for the upper triangular R with RᴴR = a."""
+        factor = torch.linalg.cholesky_ex(a, upper=True).L
+        identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=True)
+
+    @staticmethod
+    def combine(coefficients: list[float], rows: Array, out: Array) -> None:
+        torch.mv(rows.T, rows.new_tensor(coefficients), out=out)
+
+    @staticmethod
+    def gram(rows: Array) -> Array:
+        if len(rows) > 3 or rows.shape[1] <= LONG_ROW:
+            return rows @ rows.T
+        # BLAS packs the operands of a matrix product, which costs more than six dot products.
+        indices = range(len(rows))
+        dots = {(i, j): rows[i] @ rows[j] for i in indices for j in indices if i <= j}
+        entries = [dots[min(i, j), max(i, j)] for i in indices for j in indices]
+        return torch.stack(entries).view(len(rows), -1)
+
+
+class NumpyOps(TorchOps):
+    """The same operations on views of small, real CPU tensors."""
+
+    @staticmethod
+    def view(tensor: Tensor) -> Array:
+        # A gradient may have a graph, a pending sign, or, if it is zero, no memory.
+        return tensor.numpy(force=True)
+
+    @staticmethod
+    def copy(source: Array, out: Array) -> None:
+        out[...] = source
+
+    @staticmethod
+    def add_scaled(x: Array, u: Array, t: float, out: Array) -> None:
+        np.add(x, t * u, out)
+
+    @staticmethod
+    def subtract(a: Array, b: Array, out: Array) -> None:
+        np.subtract(a, b, out)
+
+    @staticmethod
+    def subtract_product(v: Array, a: Array, b: Array, out: Array) -> None:
+        np.subtract(v, a * b, out)
+
+    @staticmethod
+    def dot(a: Array, b: Array) -> Array:
+        return float(a.ravel().dot(b.ravel()))
+
+    @staticmethod
+    def row_dot(a: Array, b: Array) -> Array:
+        return np.vecdot(a, b)[..., None]
+
+    @staticmethod
+    def adjoint(a: Array) -> Array:
+        return a.mT
+
+    @staticmethod
+    def product(a: Array, b: Array) -> Array:
+        return a.dot(b) if b.ndim == 2 else a @ b
+
+    @staticmethod
+    def cross(a: Array, b: Array) -> Array:
+        return a.T.dot(b) if b.ndim == 2 else a.mT @ b
+
+    @staticmethod
+    def matmul(a: Array, small: Array, out: Array) -> None:
+        if a.ndim == 2 and out.flags.c_contiguous:
+            a.dot(small, out)
+        else:
+            out[...] = a @ small
+
+    @staticmethod
+    def subtract_matmul(v: Array, a: Array, small: Array, out: Array) -> None:
+        np.subtract(v, a.dot(small) if small.ndim == 2 else a @ small, out)
+
+    @staticmethod
+    def inverse_cholesky(a: Array) -> Array:
+        p = a.shape[-1]
+        bordered = _border(a.shape, a.dtype).copy()
+        bordered[..., :p, :p] = a
+        return np.linalg.cholesky(bordered)[..., p:, :p]
+
+    @staticmethod
+    def combine(coefficients: list[float], rows: Array, out: Array) -> None:
+        np.array(coefficients, rows.dtype).dot(rows, out)
+
+    @staticmethod
+    def gram(rows: Array) -> Array:
+        return np.vecdot(rows[:, None], rows) if len(rows) <= 3 else np.dot(rows, rows.T)
+
+
+@lru_cache(maxsize=32)
+def _border(shape: tuple[int, ...], dtype: Any) -> Array:
+    """[[0, 0], [I, cI]]. With RᵀR in its corner, its Cholesky factor has R⁻¹ in place of I."""
+    matrix = np.kron([[0, 0], [1, 1e30]], np.eye(shape[-1])).astype(dtype)
+    return np.broadcast_to(matrix, shape[:-2] + matrix.shape)
+
+
+def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:
+    """The faster operations for `entries` numbers of the kind that `like` holds."""
+    small = entries <= NUMPY_LIMIT and like.is_cpu and not like.is_complex()
+    return NumpyOps if small else TorchOps
+
+
+def total(terms: Iterable[Array]) -> float:
+    """A sum that reads from each device once."""
+    result = 0.0
+    on_device: dict[torch.device, Tensor] = {}
+    for term in terms:
+        if type(term) is float or not isinstance(term, Tensor):
+            result += float(term)
+        else:
+            on_device[term.device] = term + on_device.get(term.device, 0)
+    return result + sum(map(float, on_device.values())) if on_device else result
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A view with each complex entry as two real ones along the last axis."""
+    return torch.view_as_real(tensor).flatten(-2) if tensor.is_complex() else tensor

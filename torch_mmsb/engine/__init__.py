@@ -1,0 +1,1 @@
+"""All parameters as one point: blocks, buffers and transports."""

@@ -1,0 +1,55 @@
+"""Compiled CPU loops for models of unit rows and plain parameters. `fuse` is the only way in."""
+
+from functools import cache
+from typing import Any
+
+from ...arrays import ops
+from ...manifolds.euclidean import EuclideanKernel
+from ...manifolds.sphere import SphereKernel
+from ...warning import warn
+from ..blocks import Part
+from ..product import Product
+from ..transports import Transport
+from .product import FusedProduct, row_form
+
+
+def fuse(plain: Product) -> Product | None:
+    """A product that gives the same iterates faster, if the loops can take all of this one."""
+    parts = [part for block in plain.blocks for part in block.parts]
+    # Plain parameters alone would not repay the loading of Numba.
+    has_rows = any(type(part.kernel) is SphereKernel for part in parts)
+    if not (has_rows and type(plain.transport) is Transport and all(map(_suits, parts))):
+        return None
+    forms = {(part.values.element_size(), *row_form(part)[1]) for part in parts}
+    compiler = load_compiler()
+    return FusedProduct(plain, compiler) if all(compiler(*form) for form in forms) else None
+
+
+def _suits(part: Part) -> bool:
+    values = part.values
+    if not values.is_cpu or not values.is_contiguous() or values.is_complex():
+        return False
+    if type(part.kernel) is SphereKernel:
+        return values.shape[-1] <= ops.LONG_ROW
+    # A NumPy view forbids resizing the storage for good, which offloading does to large weights.
+    return type(part.kernel) is EuclideanKernel and values.numel() <= ops.NUMPY_LIMIT
+
+
+@cache
+def load_compiler() -> Any:
+    """A function that gives the compiled loops, or `None` once Numba has failed in any way."""
+    broken = False
+
+    def compile_loops(item_size: int, *width: int) -> Any:
+        nonlocal broken
+        try:
+            if not broken:
+                from . import loops  # Numba's import is slow, so it waits until now.
+
+                return loops.compile_loops(item_size, *width)
+        except Exception as error:
+            broken = True
+            warn(f"Numba failed, so unit rows take the slower, plain torch path: {error!r}")
+        return None
+
+    return compile_loops

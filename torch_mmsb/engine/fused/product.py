@@ -1,0 +1,169 @@
+"""An iteration on unit rows and plain parameters, in two passes over memory.
+
+The pass that finds a trial's slope also finds the inner products that the next direction needs. So
+`accept` and `aim` touch no array, and the next `move` does their work on its way to the next trial.
+"""
+
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...arrays import ops
+from ...arrays.ops import Array
+from ..blocks import Block, Part
+from ..buffers import Gram, Pairs
+from ..product import Product
+from . import openmp
+
+Weights = tuple[float, ...]
+
+NO_STEP = -1.0
+MANY_ROWS = 1000
+
+
+def row_form(part: Part) -> tuple[int, tuple[int, ...]]:
+    """A loop's first two arguments: the length n of a row, and a width as `simd.py` describes it.
+
+    Each width is compiled on its own, so only many rows get a second one of four.
+    """
+    if not part.kernel.ndim:
+        return max(part.values.numel(), 4), (0,) * 4  # One row, at the usual width.
+    n = part.values.shape[-1]
+    if n < 4 or (n % 4 == 0 and part.values.numel() >= MANY_ROWS * n):
+        return n, (True,) * min(n, 4)
+    return n, (0,) * 4
+
+
+def _count_threads(sizes: list[int]) -> int:
+    """All of torch's, since OpenMP would end those left out, or one."""
+    threads, slabs = torch.get_num_threads(), sum(sizes) // ops.SLAB
+    # Torch threads its own work from this size on. Below it a forked child, in which OpenMP hangs,
+    # can still fit, and threads would only take turns at Python's lock.
+    long = sum(sizes) > ops.SLAB // 8 * len(sizes)
+    return threads if long and slabs >= max(2, threads / 8) else 1
+
+
+class _FlatPart:
+    """One part with its work arrays, all flat, and the loops for them."""
+
+    def __init__(self, part: Part, u: Array, vectors: Array, x: Array, compiler: Any) -> None:
+        y = part.values.numpy().ravel()
+        self._part = part
+        self._form = n, width = row_form(part)
+        self._products, self._measure, self._advance = compiler(y.itemsize, *width)
+        shrink = np.ones(len(y) // n if part.kernel.ndim else 0, y.dtype)
+        self._arrays = (shrink, y, u, *vectors, x)
+        self._euclidean = y  # Any array will do, until a step is taken.
+        self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
+
+    def _gradient(self, edges: Sequence[int]) -> Array:
+        """`edges` are the sorted addresses at which the values of the parts start and end."""
+        gradient = self._part.gradient()
+        if edges and bisect(edges, gradient.data_ptr()) % 2:
+            gradient = gradient.clone()  # It is a view of a part that may move before it is read.
+        euclidean = gradient.numpy(force=True).ravel()
+        if len(euclidean) != len(self._arrays[1]):  # The loops check no bounds.
+            raise RuntimeError("A gradient no longer has the shape of its parameter.")
+        return euclidean
+
+    def read_point(self) -> None:
+        """Accept the present point as a step of length 0, and send its pair to u."""
+        (shrink, y, u, g, _, _, x), zero = self._arrays, (0.0, 0.0, 0.0)
+        self._advance(*self._form, 0.0, zero, NO_STEP, self._gradient(()), shrink, y, u, g, u, u, x)
+
+    def measure(self, t: float, edges: Sequence[int] = ()) -> tuple[float, ...]:
+        (n, width), (shrink, y, u, g, _, _, _) = self._form, self._arrays
+        self._euclidean = self._gradient(edges)
+        return self._measure(n, width, t, self._euclidean, shrink, y, u, g)
+
+    def products(self) -> tuple[float, ...]:
+        return self._products(*self._form, *self._arrays[3:6])
+
+    def advance(self, weights: Weights, t: float) -> None:
+        (n, width), (shrink, y, u, g, step, change, x) = self._form, self._arrays
+        # Noted first: a Ctrl-C is raised as the loop returns, and the step must not be taken twice.
+        taken, euclidean, self.taken, self._euclidean = self.taken, self._euclidean, NO_STEP, y
+        self._advance(n, width, taken, weights, t, euclidean, shrink, y, u, g, step, change, x)
+
+
+class FusedProduct(Product):
+    """For one pair and the differentiated retraction."""
+
+    _parts: tuple[_FlatPart, ...] = ()
+    _weights: Weights = (0.0, 0.0, 0.0)
+
+    def __init__(self, plain: Product, compiler: Any) -> None:
+        vars(self).update(vars(plain))
+        self._compiler = compiler
+        values = [part.values for block in self.blocks for part in block.parts]
+        self._edges = sorted(v.data_ptr() + offset for v in values for offset in (0, v.nbytes))
+        self._threads = _count_threads([v.numel() for v in values])
+
+    def _read_point(self) -> None:
+        self._parts = tuple(part for block in self.blocks for part in self._flatten(block))
+        openmp.share(_FlatPart.read_point, self._parts, self._threads)
+
+    def _flatten(self, block: Block) -> list[_FlatPart]:
+        count = len(block.parts)
+        u, x = (np.asarray(array).reshape(count, -1) for array in (block.u, block.x))
+        vectors = np.asarray(block.vectors).reshape(3, count, -1)
+        return [
+            _FlatPart(part, u[i], vectors[:, i], x[i], self._compiler)
+            for i, part in enumerate(block.parts)
+        ]
+
+    def _advance(self, t: float) -> None:
+        """Do the work that was put off, and go to the trial at t unless it is `NO_STEP`."""
+        if self._threads > 1:
+            openmp.share(lambda part: part.advance(self._weights, t), self._parts, self._threads)
+        else:
+            for part in self._parts:
+                part.advance(self._weights, t)
+
+    def save(self, capacity: int) -> Pairs:
+        if any(part.taken != NO_STEP for part in self._parts):
+            self._advance(NO_STEP)
+        self._parts = ()
+        return super().save(capacity)
+
+    def aim(self, coefficients: list[float]) -> None:
+        self._weights = (*coefficients, 0.0, 0.0)[:3]
+
+    def move(self, t: float) -> bool:
+        self.at_trial, self._t = True, t
+        self._advance(t)
+        self._publish()
+        return True
+
+    def undo(self) -> None:
+        if self.at_trial:
+            self._advance(NO_STEP)
+        super().undo()
+
+    def extent(self) -> float:
+        self._advance(NO_STEP)
+        return super().extent()
+
+    def slope(self) -> float:
+        if len(self._parts) == 1:
+            self._sums = self._parts[0].measure(self._t)
+        else:
+            self._sums = self._add(lambda part: part.measure(self._t, self._edges))
+        return self._sums[0]
+
+    def accept(self, t: float, slot: int, pairs: int) -> Gram:
+        self.at_trial = False
+        for part in self._parts:
+            part.taken = t
+        _, gg, gs, gy, ss, sy, yy = self._sums
+        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]]
+
+    def _measure(self, pairs: int) -> Gram:
+        gg, gs, gy, ss, sy, yy = self._add(_FlatPart.products)
+        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if pairs else [[gg]]
+
+    def _add(self, work: Callable[[_FlatPart], tuple[float, ...]]) -> tuple[float, ...]:
+        return tuple(map(sum, zip(*openmp.share(work, self._parts, self._threads), strict=True)))

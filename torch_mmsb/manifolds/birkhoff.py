@@ -1,0 +1,79 @@
+"""Positive doubly stochastic matrices under the Fisher metric Σ uv/x.
+
+The retraction scales the rows and columns of x∘exp(tu/x) to sum to one. geoopt's own stops at an
+error of 1e-5, its `proju` is a gradient, and its `inner` is n times too small for that gradient.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .kernel import Kernel, Move
+
+MAX_EXPONENT = 20.0
+MAX_SWEEPS = 100
+
+
+class BirkhoffKernel(Kernel):
+    ndim = 2
+    has_inverse = False
+
+    def violation(self, x: Tensor) -> float:
+        return _imbalance(x) if (x > 0).all() else math.inf
+
+    def project(self, x: Tensor) -> Tensor:
+        floor = 1e-3 * x.abs().mean((-2, -1), keepdim=True)
+        return _balance(torch.where(x > 0, x, floor))
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        out.copy_(v - x * _potentials(x, v.sum(-1, keepdim=True), v.sum(-2, keepdim=True)))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        self.tangent(x, x * euclidean, out)
+
+    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
+        return v / x.sqrt()
+
+    def retract(self, move: Move) -> bool:
+        exponent = move.t * move.u / move.x
+        # An entry too small to count in any sum must not hold back the step of the others.
+        move.memo = exponent.abs() < MAX_EXPONENT
+        scaled = move.x * exponent.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
+        limits = torch.finfo(scaled.dtype)
+        if (~move.memo & (torch.maximum(move.x, scaled) > limits.eps)).any():
+            return False
+        move.y.copy_(_balance(scaled).clamp_min(limits.eps**2))
+        return _imbalance(move.y) <= 16 * limits.eps
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        self.tangent(move.y, v * (move.memo * move.y / move.x), out)
+
+
+def _imbalance(x: Tensor) -> float:
+    return float((torch.cat([x.sum(-1), x.sum(-2)]) - 1).abs().max())
+
+
+def _potentials(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """αᵢ + βⱼ such that x∘(α + β) has these row and column sums. The rows of x sum to one."""
+    coupling = x.mT @ x
+    coupling.diagonal(dim1=-2, dim2=-1).zero_()
+    # A graph Laplacian. A constant removes its null space, and a ridge covers an x that has
+    # fallen apart into blocks.
+    ridge = 4 * torch.finfo(x.dtype).eps
+    laplacian = torch.diag_embed(coupling.sum(-1) + ridge) - coupling + 1 / x.shape[-1] ** 2
+    beta = torch.linalg.solve_ex(laplacian, columns.mT - x.mT @ rows).result
+    potentials: Tensor = rows - x @ beta + beta.mT
+    return potentials
+
+
+def _balance(x: Tensor) -> Tensor:
+    """Sinkhorn's scaling, with Newton steps because it crawls near a permutation."""
+    for _ in range(MAX_SWEEPS):
+        x = x / x.sum(-2, keepdim=True)
+        x = x / x.sum(-1, keepdim=True)
+        if not _imbalance(x) > 4 * torch.finfo(x.dtype).eps:
+            break
+        step = _potentials(x, 1 - x.sum(-1, keepdim=True), 1 - x.sum(-2, keepdim=True))
+        x = x * (step / step.abs().amax((-2, -1), keepdim=True).clamp_min(1)).exp()
+    return x

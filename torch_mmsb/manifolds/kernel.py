@@ -1,0 +1,115 @@
+"""What the optimizer needs to know of one manifold."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array, TorchOps
+
+
+@dataclass(slots=True)
+class Move:
+    """The trial y = R(x, t·u), with what its kernel computed on the way."""
+
+    x: Array
+    u: Array
+    t: float
+    y: Array
+    memo: Any = None
+
+
+class Kernel(ABC):
+    """The geometry of a batch of points on one manifold.
+
+    Results go into `out`, which may be the vector `v` itself. A vector `v` may have one more
+    leading axis than the point, and is then several vectors.
+    """
+
+    ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
+    ambient_metric = False  # The metric is the plain dot product, so blocks can share one Gram.
+    array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
+    has_inverse = True
+
+    def __init__(self, manifold: Any, ops: type[TorchOps] = TorchOps) -> None:
+        self.manifold = manifold
+        self.ops = ops
+
+    @property
+    def family(self) -> object:
+        """Equal for kernels whose points can share a batch; `None` if batches cannot be recut."""
+        return type(self)
+
+    @abstractmethod
+    def violation(self, x: Array) -> float:
+        """How far x is from the manifold, relative to its size."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the manifold, with NaN where there is none."""
+        projected: Tensor = self.manifold.projx(x.clone())
+        return projected
+
+    def interior(self, x: Array) -> Array:
+        """A point near x from which short steps are free in all directions."""
+        return x
+
+    @abstractmethod
+    def tangent(self, x: Array, v: Array, out: Array) -> None:
+        """Project v onto the tangent space at x."""
+
+    def gradient(self, x: Array, euclidean: Array, out: Array) -> None:
+        """The Riemannian gradient, from the Euclidean one."""
+        self.tangent(x, euclidean, out)
+
+    def trial_gradient(self, move: Move, euclidean: Array, out: Array) -> None:
+        """`gradient` at `move.y`, which may reuse what `slope` found there."""
+        self.gradient(move.y, euclidean, out)
+
+    def whiten(self, x: Array, v: Array) -> Array:
+        """v in coordinates where the metric at x is the dot product."""
+        return v
+
+    def gram(self, x: Array, vectors: Array) -> Array:
+        """All inner products among `vectors`, which are stacked on the first axis."""
+        rows = self.whiten(x, vectors).reshape(len(vectors), -1)
+        return (rows @ self.ops.adjoint(rows)).real
+
+    @abstractmethod
+    def retract(self, move: Move) -> bool:
+        """Fill `move.y`. False if the step is too long to give a point of the manifold."""
+
+    @abstractmethod
+    def differential(self, move: Move, v: Array, out: Array) -> None:
+        """The differentiated retraction DR(x, t·u)[v]."""
+
+    def velocity(self, move: Move, out: Array) -> None:
+        """ẏ = DR(x, t·u)[u]."""
+        self.differential(move, move.u, out)
+
+    def inverse(self, move: Move, out: Array) -> None:
+        """−R⁻¹(y, x)/t. It is the velocity for a straight line and for a geodesic."""
+        self.velocity(move, out)
+
+    def slope(self, move: Move, euclidean: Array) -> Array:
+        """Re⟨G, ẏ⟩, the derivative of the loss along the curve."""
+        velocity = torch.empty_like(move.u)
+        self.velocity(move, velocity)
+        return self.ops.dot(euclidean, velocity)
+
+
+class ConstantCurvature(Kernel):
+    """Vectors on a manifold whose parameter is its curvature."""
+
+    ndim = 1
+
+    @property
+    def family(self) -> object:
+        # A curvature for each point ties the batch to its shape.
+        return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
+
+
+def sinhc(theta: Tensor) -> Tensor:
+    """sinh(θ)/θ."""
+    return torch.where(theta == 0, 1.0, theta.sinh() / theta)

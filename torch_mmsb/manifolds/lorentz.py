@@ -1,0 +1,62 @@
+"""The hyperboloid ⟨x, x⟩ = −k, with the exponential map as the retraction.
+
+geoopt's `retr` clamps short steps, and Minkowski products cancel far from the origin. Here the
+time coordinate always follows from the others, and lengths are measured at the origin.
+"""
+
+import torch
+from torch import Tensor
+
+from .kernel import ConstantCurvature, Move, sinhc
+
+
+class LorentzKernel(ConstantCurvature):
+    def _k(self, like: Tensor) -> Tensor:
+        return self.manifold.k.detach().to(like)
+
+    def _time(self, x: Tensor) -> Tensor:
+        return (self._k(x) + _space_dot(x, x)).sqrt()
+
+    def violation(self, x: Tensor) -> float:
+        return float((x[..., :1] / self._time(x) - 1).abs().max())
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.cat([self._time(x), x[..., 1:]], -1)
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        minkowski = _space_dot(x, v) - x[..., :1] * v[..., :1]
+        _complete(x, v + minkowski / self._k(x) * x, out)
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        along = (x * euclidean).sum(-1, keepdim=True)
+        _complete(x, euclidean + along / self._k(x) * x, out)
+
+    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
+        # The parallel transport to the origin.
+        return v[..., 1:] - x[..., 1:] * v[..., :1] / (x[..., :1] + self._k(x).sqrt())
+
+    def retract(self, move: Move) -> bool:
+        x, k = move.x, self._k(move.x)
+        white = self.whiten(x, move.u)
+        theta = move.t * (white.square().sum(-1, keepdim=True) / k).sqrt()
+        move.y.copy_(self.project(theta.cosh() * x + move.t * sinhc(theta) * move.u))
+        move.memo = white, theta
+        # Beyond this, rounding swallows k in the constraint and no length can be measured.
+        return bool((move.y[..., :1].square() * torch.finfo(x.dtype).eps < k).all())
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        x, (white, theta) = move.x, move.memo
+        along = move.t * (white * self.whiten(x, v)).sum(-1, keepdim=True) / self._k(x)
+        stretch, square = sinhc(theta), theta.square()
+        second = torch.where(theta < 1e-3, 1 / 3 + square / 30, (theta.cosh() - stretch) / square)
+        _complete(move.y, stretch * (v + along * x) + along * second * move.t * move.u, out)
+
+
+def _space_dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., 1:] * b[..., 1:]).sum(-1, keepdim=True)
+
+
+def _complete(x: Tensor, v: Tensor, out: Tensor) -> None:
+    """The tangent vector at x with the space coordinates of v."""
+    out.copy_(v)
+    out[..., :1] = _space_dot(x, v) / x[..., :1]

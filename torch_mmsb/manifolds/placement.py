@@ -1,0 +1,98 @@
+"""Checks that a parameter can be optimized, and puts it on its manifold."""
+
+import math
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .lorentz import LorentzKernel
+from .matrix_view import MatrixView
+from .registry import follow, kernels_of, manifold_of
+from .symmetric import BoundedDomainKernel, SymmetricKernel, UpperHalfKernel
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+SIEGEL = (UpperHalfKernel, BoundedDomainKernel)
+ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
+
+
+def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str | None:
+    """Why the parameter cannot be optimized, as the end of a sentence, or `None`."""
+    if any(base.__name__ == "DTensor" for base in type(parameter).__mro__):
+        return (
+            "is a sharded DTensor. Sharding drops a parameter's manifold, and the line search "
+            "needs whole tensors: use DistributedDataParallel"
+        )
+    if parameter.dtype not in DTYPES:
+        return (
+            f"has dtype {parameter.dtype}. A line search needs more digits than half precision "
+            "has: keep it in float32 or float64, and use torch.autocast inside the closure"
+        )
+    if parameter.layout != torch.strided:
+        return (
+            f"has the layout {parameter.layout}. Its gradient may be sparse, but it must be dense"
+        )
+    for kernel, _ in kernels_of(manifold_of(parameter)):
+        if transport == "inverse_retraction" and not kernel.has_inverse:
+            return (
+                f"lies on {type(kernel.manifold).__name__}, which has no inverse for "
+                "transport='inverse_retraction'. Choose another transport"
+            )
+        if isinstance(kernel, SIEGEL) and not parameter.is_complex():
+            return f"is real, but the points of {type(kernel.manifold).__name__} are complex"
+        if isinstance(kernel, LorentzKernel) and kernel.manifold.k in optimized:
+            return (
+                "lies on a Lorentz manifold whose learnable k is optimized with it, which moves "
+                "the constraint during a search. Freeze k, or use a PoincareBall"
+            )
+    return None
+
+
+def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, float]:
+    """A copy of `values` on the manifold, and how far off they were relative to their size."""
+    point = values.detach().clone(memory_format=torch.contiguous_format)
+    tolerance = ROUNDING_ULPS * torch.finfo(point.dtype).eps
+    farthest = 0.0
+    for kernel, path in kernels_of(manifold):
+        part = follow(path, point)
+        violation = kernel.violation(part) if part.numel() else 0.0
+        if violation <= tolerance:
+            continue
+        farthest = max(farthest, math.inf if math.isnan(violation) else violation)
+        problem = f"{name} cannot be projected onto {type(kernel.manifold).__name__}"
+        if not part.isfinite().all():
+            raise ValueError(f"{problem}: it holds NaN or infinity.")
+        part.copy_(kernel.project(part))
+        if not (part.isfinite().all() and kernel.violation(part) <= math.sqrt(tolerance)):
+            raise ValueError(
+                f"{problem}: it has no nearest point there, as with a zero row or a matrix of "
+                "low rank. Give it other values, such as those of manifold.random(...)."
+            )
+    return point, farthest
+
+
+def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) -> Tensor:
+    """A `ManifoldParameter` nearest to `weight`, whose last `merged` axes make up a row."""
+    if not isinstance(manifold, geoopt.Manifold):
+        raise TypeError(
+            f"manifold must be an instance such as geoopt.Sphere(), but got {manifold!r}."
+        )
+    shape = weight.flatten(-merged).shape if merged > 1 else weight.shape
+    wide = geoopt.ismanifold(manifold, geoopt.Stiefel) and len(shape) > 1 and shape[-1] > shape[-2]
+    view = MatrixView(manifold, merged, wide) if wide or merged > 1 else manifold
+    fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
+    kernels = [kernel for kernel, path in kernels_of(manifold) if not path]
+    if fits and any(isinstance(kernel, SymmetricKernel) for kernel in kernels):
+        fits, reason = shape[-1] == shape[-2], "its matrices must be square"
+    if not fits:
+        raise ValueError(f"{name} cannot lie on {type(manifold).__name__}: {reason}.")
+    if any(isinstance(kernel, SIEGEL) for kernel in kernels) and not weight.is_complex():
+        raise ValueError(
+            f"{name} is real, but the points of {type(manifold).__name__} are complex."
+        )
+    precise = weight.to(torch.promote_types(weight.dtype, torch.float32))
+    point, _ = nearest_point(precise, view, name)
+    values = torch.empty_like(weight).copy_(point)
+    parameter: Tensor = geoopt.ManifoldParameter(values, view)
+    return parameter

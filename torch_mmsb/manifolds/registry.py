@@ -1,0 +1,81 @@
+"""Which kernel works on which part of a parameter."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import geoopt
+from torch import Tensor
+
+from .birkhoff import BirkhoffKernel
+from .euclidean import EuclideanKernel
+from .fallback import FallbackKernel
+from .kernel import Kernel
+from .lorentz import LorentzKernel
+from .matrix_view import MatrixView
+from .sphere import SphereKernel, SubspaceSphereKernel
+from .stereographic import StereographicKernel
+from .stiefel import StiefelKernel
+from .symmetric import BoundedDomainKernel, PositiveDefiniteKernel, UpperHalfKernel
+
+# Steps from a parameter to one part of it. They count axes from the end, so they also apply to a
+# stack of tensors of the parameter's shape.
+Path = tuple[Callable[[Tensor], Tensor], ...]
+
+KERNELS: dict[type, Callable[[Any], Kernel]] = {
+    type(None): EuclideanKernel,
+    geoopt.Euclidean: EuclideanKernel,
+    geoopt.Sphere: lambda m: SphereKernel(m) if m.projector is None else SubspaceSphereKernel(m),
+    geoopt.Stiefel: StiefelKernel,
+    geoopt.Stereographic: StereographicKernel,
+    geoopt.Lorentz: LorentzKernel,
+    geoopt.SymmetricPositiveDefinite: PositiveDefiniteKernel,
+    geoopt.UpperHalf: UpperHalfKernel,
+    geoopt.BoundedDomain: BoundedDomainKernel,
+    geoopt.BirkhoffPolytope: BirkhoffKernel,
+}
+WRAPPERS = (geoopt.Scaled, geoopt.ProductManifold, MatrixView)
+GEOMETRY = frozenset({"retr", "inner", "projx", "proju", "egrad2rgrad"})
+
+
+@cache
+def _known_base(manifold_type: type) -> type | None:
+    """The class whose geometry this one has, or `None` if a user's subclass changes it."""
+    for base in manifold_type.__mro__:
+        if base in KERNELS or base in WRAPPERS:
+            return base
+        if not base.__module__.startswith("geoopt.") and GEOMETRY & vars(base).keys():
+            break
+    return None
+
+
+def kernels_of(manifold: Any, path: Path = ()) -> Iterator[tuple[Kernel, Path]]:
+    """The kernels of a manifold, each with the way to its part of the point."""
+    manifold_type: type = type(manifold)
+    base = _known_base(manifold_type)
+    if base is geoopt.Scaled:
+        # The points are those of the base, and geoopt's scaled `retr` is off by the scale.
+        yield from kernels_of(manifold.base, path)
+    elif base is MatrixView:
+        yield from kernels_of(manifold.base, (*path, manifold.fold))
+    elif base is geoopt.ProductManifold:
+        for factor, span, shape in zip(
+            manifold.manifolds, manifold.slices, manifold.shapes, strict=True
+        ):
+            yield from kernels_of(factor, (*path, _factor(span, shape)))
+    else:
+        yield (KERNELS[base] if base else FallbackKernel)(manifold), path
+
+
+def _factor(span: slice, shape: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
+    return lambda point: point[..., span].view((*point.shape[:-1], *shape))
+
+
+def follow(path: Path, tensor: Tensor) -> Tensor:
+    for step in path:
+        tensor = step(tensor)
+    return tensor
+
+
+def manifold_of(parameter: Tensor) -> Any:
+    return getattr(parameter, "manifold", None)

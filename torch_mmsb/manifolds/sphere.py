@@ -1,0 +1,110 @@
+"""Unit vectors, one a row: the sphere and the oblique manifold.
+
+With r = ‖x + tu‖, the retraction is y = (x + tu)/r and its differential is v ↦ (v − ⟨y, v⟩y)/r.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array, TorchOps
+from .kernel import Kernel, Move
+
+
+@dataclass(slots=True)
+class _Rows:
+    shrink: Array  # 1/r
+    along: Array  # ⟨y, u⟩
+
+
+class SphereKernel(Kernel):
+    ndim = 1
+    ambient_metric = True
+    array_generic = True
+
+    def violation(self, x: Array) -> float:
+        return float(abs(self.ops.row_dot(x, x) - 1).max()) / 2
+
+    def project(self, x: Tensor) -> Tensor:
+        x = x / x.abs().amax(-1, keepdim=True)  # Keeps the squares within range.
+        projected: Tensor = x / TorchOps.row_dot(x, x).sqrt()
+        return projected
+
+    def tangent(self, x: Array, v: Array, out: Array) -> None:
+        self.ops.subtract_product(v, x, self.ops.row_dot(x, v), out)
+
+    def retract(self, move: Move) -> bool:
+        self.ops.add_scaled(move.x, move.u, move.t, move.y)
+        self._normalize(move)
+        return True
+
+    def _normalize(self, move: Move) -> None:
+        shrink = self.ops.row_dot(move.y, move.y) ** -0.5
+        move.y *= shrink
+        move.memo = _Rows(shrink, self.ops.row_dot(move.y, move.u))
+
+    def differential(self, move: Move, v: Array, out: Array) -> None:
+        self.tangent(move.y, v, out)
+        out *= move.memo.shrink
+
+    def velocity(self, move: Move, out: Array) -> None:
+        self.ops.subtract_product(move.u, move.y, move.memo.along, out)
+        out *= move.memo.shrink
+
+    def inverse(self, move: Move, out: Array) -> None:
+        # (y − x/⟨x, y⟩)/t, in a form that does not subtract nearby points.
+        self.tangent(move.y, move.u, out)
+        out /= move.memo.shrink
+
+    def slope(self, move: Move, euclidean: Array) -> Array:
+        ops, rows = self.ops, move.memo
+        slopes = ops.row_dot(euclidean, move.u) - ops.row_dot(euclidean, move.y) * rows.along
+        return ops.dot(slopes, rows.shrink)
+
+
+class SubspaceSphereKernel(SphereKernel):
+    """`geoopt.Sphere(intersection=...)` and `geoopt.Sphere(complement=...)`."""
+
+    array_generic = False
+
+    @property
+    def family(self) -> object:
+        return None
+
+    @cached_property
+    def _projector(self) -> Tensor:
+        # geoopt keeps the accuracy of float32 after `.double()`. P ← 3P² − 2P³ restores P² = P.
+        projector: Tensor = self.manifold.projector.cpu().double()
+        for _ in range(2):
+            square = projector @ projector
+            projector = 3 * square - 2 * square @ projector
+        return projector
+
+    def _confine(self, v: Tensor) -> Tensor:
+        return v @ self._projector.to(v).mT
+
+    def violation(self, x: Array) -> float:
+        return max(super().violation(x), float((self._confine(x) - x).abs().max()))
+
+    def project(self, x: Tensor) -> Tensor:
+        inside = self._confine(x)
+        only_rounding = inside.norm(dim=-1) <= 8 * torch.finfo(x.dtype).eps * x.norm(dim=-1)
+        inside[only_rounding] = torch.nan
+        return super().project(self._confine(inside))
+
+    def tangent(self, x: Array, v: Array, out: Array) -> None:
+        super().tangent(x, v, out)
+        out.copy_(self._confine(out))
+
+    def retract(self, move: Move) -> bool:
+        move.y.copy_(self._confine(move.x + move.t * move.u))
+        self._normalize(move)
+        return True
+
+    def velocity(self, move: Move, out: Array) -> None:
+        self.differential(move, move.u, out)
+
+    def slope(self, move: Move, euclidean: Array) -> Array:
+        return super().slope(move, self._confine(euclidean))

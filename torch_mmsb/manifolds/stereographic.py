@@ -1,0 +1,83 @@
+"""The Poincaré ball and its flat and spherical relatives, with the retraction x + tu.
+
+The metric is λ² times the dot product, λ = 2/(1 + k‖x‖²). For k < 0 geoopt's functions are only
+right inside a margin just short of the ball's rim, so a point that reaches it slides along it.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .kernel import ConstantCurvature, Move
+
+MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
+
+
+class StereographicKernel(ConstantCurvature):
+    @cached_property
+    def _learnable(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.manifold.parameters())
+
+    @cached_property
+    def _fixed_curvature(self) -> Tensor:
+        return self.manifold.k.detach()
+
+    def _curvature(self, like: Tensor) -> Tensor:
+        # A learnable curvature is one more coordinate of the trial point: read it anew each time.
+        return (self.manifold.k.detach() if self._learnable else self._fixed_curvature).to(like)
+
+    def _factor(self, x: Tensor) -> Tensor:
+        return 2 / (1 + self._curvature(x) * x.square().sum(-1, keepdim=True))
+
+    def _reach(self, x: Tensor) -> Tensor:
+        """‖x‖ as a share of the largest norm allowed."""
+        rate = (-self._curvature(x)).clamp_min(0).sqrt() / (1 - MARGIN[x.dtype])
+        return x.square().sum(-1, keepdim=True).sqrt() * rate
+
+    def violation(self, x: Tensor) -> float:
+        return float(self._reach(x).max().clamp_min(1)) - 1
+
+    def project(self, x: Tensor) -> Tensor:
+        return x / self._reach(x).clamp_min(1)
+
+    def interior(self, x: Tensor) -> Tensor:
+        return x / (self._reach(x) / 0.95).clamp_min(1)
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        out.copy_(v)
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        if not self._learnable:
+            at_margin = self._reach(x) > 1 - 16 * torch.finfo(x.dtype).eps
+            pulled_out = (x * euclidean).sum(-1, keepdim=True) < 0
+            euclidean = torch.where(at_margin & pulled_out, _sideways(x, euclidean), euclidean)
+        torch.div(euclidean, self._factor(x).square(), out=out)
+
+    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
+        return self._factor(x) * v
+
+    def retract(self, move: Move) -> bool:
+        torch.add(move.x, move.u, alpha=move.t, out=move.y)
+        reach = self._reach(move.y)
+        farthest = float(reach.max())
+        if farthest <= 1:
+            return True
+        # Under a learnable curvature the margin moves, and sliding would spoil the slope. A step
+        # across the rim itself is a step of infinite length.
+        if self._learnable or not math.isfinite(farthest):
+            return False
+        overshot = (reach > 1 / (1 - MARGIN[reach.dtype])) & (self._reach(move.x) < 0.99)
+        move.memo = reach.clamp_min(1)
+        move.y /= move.memo
+        return not overshot.any()
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        if move.memo is not None:
+            v = torch.where(move.memo > 1, _sideways(move.y, v) / move.memo, v)
+        out.copy_(v)
+
+
+def _sideways(x: Tensor, v: Tensor) -> Tensor:
+    return v - x * (x * v).sum(-1, keepdim=True) / x.square().sum(-1, keepdim=True)

@@ -1,0 +1,124 @@
+"""Matrices with orthonormal columns, under the Euclidean metric and the QR retraction.
+
+One kernel serves all of geoopt's Stiefel classes, which are the same set of points. The canonical
+class's own `retr` is no retraction and solves an n × n system, and the exact one drifts.
+
+With x + tu = yR, the differential is v ↦ B − yU, where B = vR⁻¹ and U is the upper triangular
+matrix that makes the result tangent at y. Only p × p matrices are formed.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array
+from .kernel import Kernel, Move
+
+# QR by Cholesky loses a factor 1 + t² of orthogonality, which a second pass wins back.
+ONE_PASS_LIMIT = 2.0
+
+
+@dataclass(slots=True)
+class _Factors:
+    r_inverse: Array
+    correction: Array  # U for v = u
+    overlap: Array = None  # yᴴG, once `slope` has found it
+
+
+class StiefelKernel(Kernel):
+    ndim = 2
+    ambient_metric = True
+    array_generic = True
+    _weights: Array = None
+
+    def violation(self, x: Array) -> float:
+        square = torch.as_tensor(self.ops.cross(x, x))
+        square.diagonal(dim1=-2, dim2=-1).sub_(1)
+        return float(square.abs().max()) / 2
+
+    def project(self, x: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        polar: Tensor = left @ right
+        polar = 1.5 * polar - 0.5 * polar @ self.ops.cross(polar, polar)  # Removes SVD's rounding.
+        polar[values[..., -1] <= 4 * torch.finfo(x.dtype).eps * values[..., 0]] = torch.nan
+        return polar
+
+    def tangent(self, x: Array, v: Array, out: Array) -> None:
+        self._remove_normal(x, v, self.ops.cross(x, v), out)
+
+    def trial_gradient(self, move: Move, euclidean: Array, out: Array) -> None:
+        if move.memo.overlap is None:
+            self.tangent(move.y, euclidean, out)
+        else:
+            self._remove_normal(move.y, euclidean, move.memo.overlap, out)
+
+    def _remove_normal(self, x: Array, v: Array, overlap: Array, out: Array) -> None:
+        self.ops.subtract_matmul(v, x, 0.5 * (overlap + self.ops.adjoint(overlap)), out)
+
+    def retract(self, move: Move) -> bool:
+        ops, y = self.ops, move.y
+        two_passes = move.t > ONE_PASS_LIMIT
+        if two_passes and not self._can_factor(move):
+            return False
+        ops.add_scaled(move.x, move.u, move.t, y)
+        r_inverse = self._orthonormalize(y)
+        if two_passes:
+            r_inverse = r_inverse @ self._orthonormalize(y)
+        move.memo = _Factors(r_inverse, self._upper(ops.product(ops.cross(y, move.u), r_inverse)))
+        return True
+
+    def _can_factor(self, move: Move) -> bool:
+        length = move.t * float(self.ops.dot(move.u, move.u)) ** 0.5
+        return bool(length < 0.1 * torch.finfo(torch.as_tensor(move.u).dtype).eps ** -0.5)
+
+    def _orthonormalize(self, y: Array) -> Array:
+        r_inverse = self.ops.inverse_cholesky(self.ops.cross(y, y))
+        self.ops.matmul(y, r_inverse, y)
+        return r_inverse
+
+    def _upper(self, overlap: Array) -> Array:
+        """The upper triangular U for which `overlap` − U is skew."""
+        if self._weights is None:
+            ones = torch.as_tensor(overlap).new_ones(overlap.shape[-2:])
+            self._weights = self.ops.view((ones.triu() + ones.triu(1)) / 2)
+        return (overlap + self.ops.adjoint(overlap)) * self._weights
+
+    def _straighten(self, y: Array, v: Array, factor: Array, out: Array) -> None:
+        """out = B − yU for B = v·factor."""
+        self.ops.matmul(v, factor, out)
+        self.ops.subtract_matmul(out, y, self._upper(self.ops.cross(y, out)), out)
+
+    def differential(self, move: Move, v: Array, out: Array) -> None:
+        self._straighten(move.y, v, move.memo.r_inverse, out)
+
+    def velocity(self, move: Move, out: Array) -> None:
+        self.ops.matmul(move.u, move.memo.r_inverse, out)
+        self.ops.subtract_matmul(out, move.y, move.memo.correction, out)
+
+    def slope(self, move: Move, euclidean: Array) -> Array:
+        ops, factors = self.ops, move.memo
+        along = ops.dot(ops.cross(move.u, euclidean), factors.r_inverse)
+        factors.overlap = ops.cross(move.y, euclidean)
+        return along - ops.dot(factors.overlap, factors.correction)
+
+    def inverse(self, move: Move, out: Array) -> None:
+        # R⁻¹(y, x) = xS − y for the upper triangular S with MS + (MS)ᴴ = 2I, M = yᴴx. Putting
+        # x = yR − tu in it gives −t(uS − yU), which does not subtract nearby points.
+        overlap = torch.as_tensor(self.ops.cross(move.y, move.x))
+        self._straighten(move.y, move.u, self.ops.view(_solve_upper(overlap)), out)
+
+
+def _solve_upper(m: Tensor) -> Tensor:
+    """The upper triangular S with a real diagonal and MS + (MS)ᴴ = 2I, column by column."""
+    s = torch.zeros_like(m)
+    for j in range(m.shape[-1]):
+        sides = m.new_zeros(*m.shape[:-2], j + 1, 2)
+        sides[..., :j, :1] = -(m[..., j : j + 1, :] @ s[..., :j]).mH
+        sides[..., j, :] = 1
+        solved = torch.linalg.solve_ex(m[..., : j + 1, : j + 1], sides).result
+        column, free = solved.unbind(-1)
+        if m.is_complex():  # The equation leaves Im (MS)ⱼⱼ free, and it must make Sⱼⱼ real.
+            column = column - 1j * free * column[..., j:].imag / free[..., j:].real
+        s[..., : j + 1, j] = column
+    return s

@@ -1,0 +1,99 @@
+"""Manifolds of symmetric matrices: the positive definite ones and the two Siegel spaces.
+
+Each has a positive definite P(x) = LLᴴ for which the metric is ‖L⁻¹vL⁻ᵀ‖² and the gradient is
+P·sym(G)·Pᵀ. geoopt's gradient and metric on `BoundedDomain` do not agree with each other.
+"""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from .kernel import Kernel, Move, sinhc
+
+
+def _sym(a: Tensor) -> Tensor:
+    return (a + a.mT) / 2
+
+
+class SymmetricKernel(Kernel):
+    """The shared geometry, with the retraction x + tu."""
+
+    ndim = 2
+
+    @abstractmethod
+    def _definite(self, x: Tensor) -> Tensor:
+        """P(x)."""
+
+    def _contains(self, x: Tensor) -> bool:
+        factor, failed = torch.linalg.cholesky_ex(self._definite(x))
+        return bool(factor.isfinite().all() & ~failed.any())
+
+    def _root(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """L and L⁻¹."""
+        factor = torch.linalg.cholesky_ex(self._definite(x)).L
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return factor, torch.linalg.solve_triangular(factor, identity, upper=False)
+
+    def violation(self, x: Tensor) -> float:
+        if not self._contains(x):
+            return math.inf
+        return float((x - x.mT).abs().max() / x.abs().max().clamp_min(torch.finfo(x.dtype).tiny))
+
+    def project(self, x: Tensor) -> Tensor:
+        x = _sym(x)
+        return x if self._contains(x) else _sym(super().project(x))
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        out.copy_(_sym(v))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        definite = self._definite(x)
+        out.copy_(_sym(definite @ _sym(euclidean) @ definite.mT))
+
+    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
+        _, inverse = self._root(x)
+        return inverse @ v @ inverse.mT
+
+    def retract(self, move: Move) -> bool:
+        move.y.copy_(_sym(move.x + move.t * move.u))
+        return self._contains(move.y)
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        out.copy_(_sym(v))
+
+
+class UpperHalfKernel(SymmetricKernel):
+    def _definite(self, x: Tensor) -> Tensor:
+        return x.imag.to(x.dtype)
+
+
+class BoundedDomainKernel(SymmetricKernel):
+    def _definite(self, x: Tensor) -> Tensor:
+        return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) - x @ x.mH
+
+
+class PositiveDefiniteKernel(SymmetricKernel):
+    """The affine-invariant metric, with its exponential map, since geoopt's `retr` folds back.
+
+    With x = BBᵀ and u = BΛBᵀ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᵀ.
+    """
+
+    def _definite(self, x: Tensor) -> Tensor:
+        return x
+
+    def retract(self, move: Move) -> bool:
+        factor, inverse = self._root(move.x)
+        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mT)
+        basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
+        move.y.copy_(_sym(move.x + (basis * exponent.expm1()) @ basis.mT))
+        move.memo = basis, axes.mT @ inverse, exponent
+        # The sum above cancels where the step shrinks x by more than this.
+        accurate = bool(exponent.min() > math.log(torch.finfo(rates.dtype).eps) / 2)
+        return accurate and self._contains(move.y)
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        basis, inverse, exponent = move.memo
+        weights = ((exponent + exponent.mT) / 2).exp() * sinhc((exponent - exponent.mT) / 2)
+        out.copy_(_sym(basis @ (weights * (inverse @ v @ inverse.mT)) @ basis.mT))

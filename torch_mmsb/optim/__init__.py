@@ -1,0 +1,1 @@
+"""The `torch.optim` interface: options, groups, checkpoints, and one step."""

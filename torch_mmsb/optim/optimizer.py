@@ -1,0 +1,127 @@
+"""The `torch.optim.Optimizer` around the shared loop."""
+
+import inspect
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from ..algorithm.rule import Options, Rule
+from ..closure.objective import CLOSURE_FORM
+from ..closure.ranks import is_process_group
+from ..result import Result
+from . import checkpoint
+from .options import plain, read_options
+from .parameters import as_groups
+from .solver import Solver
+
+# The wrapper around it only hides it from dynamo, and spends a second on importing that.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+
+
+class LineSearchOptimizer(torch.optim.Optimizer):
+    """All parameters as one point on a product manifold, moved by one rule and one search."""
+
+    _rule: ClassVar[type[Rule]]
+    _constructing = False
+
+    def __init__(self, params: ParamsT, options: Options, rule: Rule) -> None:
+        options, rule = read_options([vars(options) | vars(rule)], self._rule)
+        self._constructing = True
+        super().__init__(params, vars(options) | vars(rule))
+        self._constructing = False
+        if not any(group["params"] for group in self.param_groups):
+            raise ValueError("optimizer got an empty parameter list")
+
+    @property
+    def result(self) -> Result | None:
+        """Where the run stands, or `None` before the first step."""
+        run = checkpoint.read_run(self.state)
+        return run.result() if run.status else None
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
+
+    def _solver(self) -> Solver:
+        return Solver(self.param_groups, self.state, self._rule, self._warned)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to the fit. Options left out take the values now in use."""
+        if isinstance(param_group, dict) and not self._constructing:
+            current = self.param_groups[0]
+            param_group = {n: current[n] for n in self.defaults if n in current} | param_group
+        _add_param_group(self, param_group)
+        try:
+            self._solver()
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Run up to `max_iter` iterations, and return the loss from before them.
+
+        Args:
+            closure: Computes and returns the loss. It is called several times, and must give the
+                same loss at the same parameters, and leave them as they are. `zero_grad` and
+                `backward` are optional in it.
+        """
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__}.step needs a closure, since its line search evaluates "
+                f"the loss several times:{CLOSURE_FORM}"
+            )
+        return self._solver().step(closure)
+
+    def _refill_state(self) -> None:
+        if not any(self.state.values()):  # The user has cleared it to start a new run.
+            self._solver()
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint that `torch.load(weights_only=True)` opens and later steps leave alone."""
+        self._refill_state()
+        saved: dict[str, Any] = super().state_dict()
+        for group in saved.get("param_groups", ()):
+            for name, value in group.items():
+                if name in self.defaults or name == "initial_lr":
+                    group[name] = True if is_process_group(value) else plain(value)
+        return saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._refill_state()
+
+        # A process group cannot be copied. With `None`, the copy asks for one when it is needed.
+        def portable(group: dict[str, Any]) -> dict[str, Any]:
+            return (
+                group | {"distributed": None} if is_process_group(group["distributed"]) else group
+            )
+
+        groups = [portable(group) for group in self.param_groups]
+        return {"defaults": portable(self.defaults), "state": self.state, "param_groups": groups}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Check a checkpoint or a pickle, before any of it takes effect."""
+        groups = state["param_groups"]
+        checkpoint.check(state["state"], groups, self._rule)
+        for group in groups:
+            for name, default in (state.get("defaults") or self.defaults).items():
+                if name != "differentiable":  # torch adds it to the defaults on loading.
+                    group.setdefault(name, default)
+            if hasattr(self, "param_groups"):  # How this job is run is no part of a checkpoint.
+                group["distributed"] = self.param_groups[0]["distributed"]
+        read_options(groups, self._rule)
+        super().__setstate__(state)
+
+
+def make_solver(method: Any, params: Any, options: dict[str, Any]) -> Solver:
+    """The core for a new run, with the arguments read as the class `method` reads them."""
+    if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
+        raise ValueError(
+            f"method must be the class MMSB, RiemannianCG or RiemannianLBFGS; got {method!r}."
+        )
+    solver = method(as_groups(params), **options)._solver()
+    if not solver.set.trainable:
+        raise ValueError("None of params has requires_grad=True, so there is nothing to fit.")
+    return solver

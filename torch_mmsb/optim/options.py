@@ -1,0 +1,100 @@
+"""The allowed values of options, and how they are read from the parameter groups."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..algorithm.rule import Options, Rule
+from ..closure.ranks import is_process_group
+from ..engine.transports import TRANSPORTS
+
+
+class Allowed(NamedTuple):
+    """A set of values, with the words for it."""
+
+    words: str
+    contains: Callable[[Any], bool]
+
+    def __or__(self, other: "Allowed") -> "Allowed":
+        return Allowed(
+            f"{self.words}, or {other.words}",
+            lambda value: self.contains(value) or other.contains(value),
+        )
+
+
+def number(words: str, contains: Callable[[float], bool]) -> Allowed:
+    return Allowed(
+        f"a number {words}",
+        lambda value: type(value) in (int, float) and math.isfinite(value) and contains(value),
+    )
+
+
+def one_of(names: Iterable[str]) -> Allowed:
+    choices = tuple(names)
+    return Allowed(", ".join(map(repr, choices)), lambda value: value in choices)
+
+
+def option(allowed: Allowed) -> Any:
+    """A field of a `Rule` that takes these values."""
+    return field(metadata={"allowed": allowed})
+
+
+NONE = Allowed("None", lambda value: value is None)
+BOOLEAN = Allowed("True, False", lambda value: type(value) is bool)
+COUNT = Allowed("an integer ≥ 1", lambda value: type(value) is int and value >= 1)
+POSITIVE = number("> 0", lambda value: value > 0)
+NON_NEGATIVE = number("≥ 0", lambda value: value >= 0)
+FRACTION = number("in (0, 1)", lambda value: 0 < value < 1)
+
+COMMON = {
+    "lr": NON_NEGATIVE,
+    "transport": one_of(TRANSPORTS),
+    "c1": FRACTION,
+    "c2": FRACTION,
+    "strong_wolfe": BOOLEAN,
+    "max_iter": Allowed("an integer ≥ 0", lambda value: type(value) is int and value >= 0),
+    "max_eval": COUNT | NONE,
+    "tolerance_grad": NON_NEGATIVE | NONE,
+    "distributed": NONE | BOOLEAN | Allowed("a process group", is_process_group),
+}
+
+
+def plain(value: Any) -> Any:
+    """Python's own types for NumPy's and torch's, which schedules and sweeps tend to produce."""
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        value = value.item() if math.prod(value.shape) == 1 else value.tolist()
+    return tuple(map(plain, value)) if isinstance(value, list | tuple) else value
+
+
+def _read(groups: list[dict[str, Any]], allowed: dict[str, Allowed]) -> dict[str, Any]:
+    options = {}
+    for name, values in allowed.items():
+        value = options[name] = plain(groups[0][name])
+        if not values.contains(value):
+            raise ValueError(f"{name} must be {values.words}; got {value!r}.")
+        for index, group in enumerate(groups[1:], 1):
+            if plain(group[name]) != value:
+                raise ValueError(
+                    f"Parameter groups 0 and {index} disagree on {name}: {value!r} and "
+                    f"{group[name]!r}. All parameters share one line search, and so its options."
+                )
+    return options
+
+
+def read_options(groups: list[dict[str, Any]], kind: type[Rule]) -> tuple[Options, Rule]:
+    """The checked options, on which all groups must agree."""
+    options = Options(**_read(groups, COMMON))
+    rule = kind(**_read(groups, {own.name: own.metadata["allowed"] for own in fields(kind)}))
+    for name in ("weight_decay", "maximize"):  # Ignoring these would fit the wrong loss.
+        if any(group.get(name) for group in groups):
+            raise ValueError(f"{name} is not an option here. Put its effect into the loss.")
+    if options.c1 >= options.c2:
+        raise ValueError(
+            f"c1 and c2 must meet 0 < c1 < c2 < 1; got c1={options.c1}, c2={options.c2}."
+        )
+    rule.check()
+    return options, rule

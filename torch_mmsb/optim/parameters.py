@@ -1,0 +1,71 @@
+"""The parameters that a step may move: found, named, checked and put on their manifolds."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine.product import Product
+from ..manifolds.placement import ROUNDING_ULPS, nearest_point, obstacle
+from ..manifolds.registry import manifold_of
+
+REPLACED = "_replaced_by_constrain"  # An attribute of a parameter that its module no longer has.
+NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
+
+
+def as_groups(params: Any) -> list[dict[str, Any]]:
+    """Parameter groups from what an optimizer takes, or from one tensor or a module."""
+    if isinstance(params, torch.nn.Module):
+        params = params.named_parameters()
+    items = [params] if isinstance(params, Tensor) else list(params)
+    if not items:
+        raise ValueError("params is empty.")
+    return [dict(item) for item in items] if isinstance(items[0], dict) else [{"params": items}]
+
+
+class ParameterSet:
+    """The trainable, non-empty parameters of some groups, each once."""
+
+    def __init__(self, groups: list[dict[str, Any]], transport: str) -> None:
+        self._groups = groups
+        self._transport = transport
+        listed = (p for group in groups for p in group["params"])
+        self.trainable = list(dict.fromkeys(p for p in listed if p.requires_grad))
+        self.parameters = [p for p in self.trainable if p.numel()]
+        optimized = set(self.parameters)
+        owners: dict[object, Tensor] = {}
+        for parameter in self.parameters:
+            if reason := obstacle(parameter, transport, optimized):
+                raise ValueError(f"{self.name(parameter)} {reason}.")
+            owner = owners.setdefault((parameter.device, parameter.data_ptr()), parameter)
+            if owner is not parameter and not parameter.is_meta:
+                raise ValueError(
+                    f"{self.name(parameter)} shares its memory with {self.name(owner)}. To tie "
+                    "weights, use the same Parameter object in both places."
+                )
+
+    def name(self, parameter: Tensor) -> str:
+        label = next(
+            repr(group["param_names"][i]) if "param_names" in group else f"{i} of group {number}"
+            for number, group in enumerate(self._groups)
+            for i, listed in enumerate(group["params"])
+            if listed is parameter
+        )
+        return f"Parameter {label} with shape {tuple(parameter.shape)}"
+
+    def place(self) -> list[str]:
+        """Project parameters that are off their manifolds, and name those noticeably off."""
+        outside = Product(self.parameters, self._transport).off_manifold(ROUNDING_ULPS)
+        # All are projected before any is changed, since one may turn out to have no projection.
+        points = {
+            p: nearest_point(p, manifold_of(p), self.name(p))
+            for p in self.parameters
+            if p in outside
+        }
+        for parameter, (point, _) in points.items():
+            parameter.copy_(point)
+        return [
+            f"{self.name(p)} on {type(manifold_of(p)).__name__}"
+            for p, (_, distance) in points.items()
+            if distance > NOTICEABLE
+        ]

@@ -1,0 +1,128 @@
+"""The core behind every front door: from a stored state into the loop and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..algorithm.descent import Descent
+from ..algorithm.rule import Rule
+from ..algorithm.run import Run
+from ..closure.objective import BudgetSpent, Objective
+from ..closure.ranks import find_ranks
+from ..engine.factory import make_product
+from ..result import Status
+from ..warning import warn
+from . import checkpoint
+from .options import read_options
+from .parameters import REPLACED, ParameterSet
+
+Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
+
+
+class Solver:
+    """Checks the options and the parameters of `groups`, and takes steps that change `state`.
+
+    `warned` has the kinds of warning that were given already, and are not given again.
+    """
+
+    def __init__(
+        self,
+        groups: list[dict[str, Any]],
+        state: checkpoint.State,
+        kind: type[Rule],
+        warned: set[str],
+    ) -> None:
+        self.options, self.rule = read_options(groups, kind)
+        self.set = ParameterSet(groups, self.options.transport)
+        # The run's numbers need a parameter to stay with, even if all are frozen.
+        holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
+        device = holders[0].device if holders else torch.device("cpu")
+        self.ranks = find_ranks(self.options.distributed, device)
+        checkpoint.prepare(state, holders, self.rule)
+        self.run = checkpoint.read_run(state)
+        self._state, self._warned = state, warned
+        self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
+
+    def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
+        """Run up to `max_iter` iterations, and return the loss from before them."""
+        objective = Objective(closure, self.set.parameters, self.options.max_eval, self.ranks)
+        with objective.session():
+            if moved := self.set.place():
+                self._warn_once(
+                    f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
+                    "manifold, use torch_mmsb.constrain or manifold.random."
+                )
+            self._iterate(objective, observer)
+        self._report()
+        return objective.first_loss
+
+    def _iterate(self, objective: Objective, observer: Observer | None) -> None:
+        """Iterate on the parameters that the loss uses, and again if it begins to use others."""
+        run, earlier_calls = self.run, self.run.evaluations
+        last_iteration = run.iterations + (self.options.max_iter if self.options.lr else 0)
+
+        def interrupt() -> bool:
+            run.evaluations = earlier_calls + objective.calls
+            stop = observer is not None and objective.anyone(observer(run))
+            return stop or (bool(self._unused) and self._woken())
+
+        while True:
+            try:
+                self._descend(objective, objective.evaluate(), last_iteration, interrupt)
+                if not self._woken():
+                    return
+                run.status = Status.BUDGET_USED.value
+            finally:
+                run.evaluations = earlier_calls + objective.calls
+                checkpoint.write_run(self._state, run, self.rule)
+            if objective.spent or run.iterations >= last_iteration:
+                return
+
+    def _woken(self) -> bool:
+        return any(parameter.grad is not None for parameter in self._unused)
+
+    def _descend(
+        self, objective: Objective, loss: float, last_iteration: int, interrupt: Callable[[], bool]
+    ) -> None:
+        state, rule, run = self._state, self.rule, self.run
+        self._unused = [p for p in objective.parameters if p.grad is None]
+        used = [p for p in objective.parameters if p.grad is not None]
+        product = make_product(used, self.options.transport, rule.capacity)
+        descent = Descent(rule, self.options, product, objective, run)
+        product.load(checkpoint.read_pairs(state, used, rule), rule.capacity)
+        try:
+            checkpoint.release_pairs(state, used, run, rule)
+            if not descent.start(loss):
+                run.status = Status.NON_FINITE.value
+            elif self._unused and not used:
+                run.status = Status.LINE_SEARCH_FAILED.value  # No gradient is not a zero gradient.
+            else:
+                run.status = descent.iterate(last_iteration, interrupt).value
+        except BudgetSpent:
+            pass
+        finally:
+            if product.at_trial:
+                descent.probe.retreat()
+            checkpoint.write_pairs(state, product.save(rule.capacity), rule)
+
+    def _report(self) -> None:
+        result = self.run.result()
+        if replaced := [p for p in self._unused if hasattr(p, REPLACED)]:
+            self._warn_once(
+                f"{self.set.name(replaced[0])} was replaced by constrain after this optimizer was "
+                "made, so it is not fitted. Call constrain first."
+            )
+        elif result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
+            self._warn_once(
+                "No parameter received a gradient. Check that the closure computes the loss from "
+                "these parameters, and returns it with no detach() or item()."
+            )
+        elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
+            self._warn_once(result.message, result.status.name)
+
+    def _warn_once(self, message: str, kind: str | None = None) -> None:
+        if (kind or message) not in self._warned:
+            self._warned.add(kind or message)
+            warn(message)
