@@ -75,7 +75,7 @@ def _check(checked: ParameterSet, objective: Objective) -> GradientReport:
             f"The loss is random: three calls at one point gave {losses}. Turn off dropout with "
             "model.eval(), and fix the batch and any other sampling.",
         )
-    generator = torch.Generator().manual_seed(SEED)
+    generator = torch.Generator("cpu").manual_seed(SEED)
     for parameter, gradient in gradients.items():
         if gradient is not None and not gradient.isfinite().all():
             return GradientReport(
@@ -103,11 +103,13 @@ def _compare(
     parameter: Tensor, objective: Objective, loss: float, eps: float, generator: torch.Generator
 ) -> tuple[float, float] | None:
     """The claimed and the measured slope along a direction where they differ, if there is one."""
-    random = torch.randn((1, *parameter.shape), dtype=parameter.dtype, generator=generator)
+    random = torch.randn(
+        (1, *parameter.shape), dtype=parameter.dtype, generator=generator, device="cpu"
+    )
     product = Product([parameter], "differentiated")
-    product.load({parameter: (random.to(parameter.device),) * 2}, 1)
-    product.start(0)
-    gram = product.adopt_pairs(1)
+    product.load(*[{parameter: random.to(parameter.device)}] * 2)
+    product.start(False)
+    gram = product.adopt_pair()
     usual = math.sqrt(abs(gram[0][0]) / parameter.numel())  # The slope in a random direction.
     for row in (0, 1):
         if (norm := math.sqrt(abs(gram[row][row]))) > 0:

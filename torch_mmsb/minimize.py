@@ -57,7 +57,7 @@ def minimize(
     finally:
         if recorder.bar is not None:
             recorder.bar.close()
-    result = solver.run.result()
+    result = solver.result()
     spent = result.iterations >= max_iter or result.evaluations == options.get("max_eval")
     by_choice = recorder.stopped or (callback is not None and not spent)  # Maybe another rank's.
     if result.status is Status.BUDGET_USED and not by_choice:  # `step` warns of the rest.
@@ -80,13 +80,12 @@ class _Recorder:
     def __call__(self, run: Run) -> bool:
         if run.iterations < len(self.history["iteration"]):
             return self.stopped
-        row = run.iterations, run.loss, run.grad_norm, run.memory.step_length, run.evaluations
+        loss = run.sign * run.loss
+        row = run.iterations, loss, run.grad_norm, run.memory.step_length, run.evaluations
         for column, value in zip(self.history.values(), row, strict=True):
             column.append(value)
         if run.iterations and self.bar is not None:
-            self.bar.set_postfix_str(
-                f"loss={run.loss:.6g}, grad={run.grad_norm:.1e}", refresh=False
-            )
+            self.bar.set_postfix_str(f"loss={loss:.6g}, grad={run.grad_norm:.1e}", refresh=False)
             self.bar.update()
         if run.iterations and self._callback:
             for parameter in self._parameters:  # The callback may change its copies at will.

@@ -56,6 +56,7 @@ class Result:
     iterations: int
     evaluations: int
     history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
+    _advice: str = field(default="", repr=False, compare=False)
 
     @property
     def converged(self) -> bool:
@@ -65,4 +66,5 @@ class Result:
     @property
     def message(self) -> str:
         """What happened, and what to try next."""
-        return _MESSAGES[self.status].format(loss=self.loss, norm=self.grad_norm)
+        message = _MESSAGES[self.status].format(loss=self.loss, norm=self.grad_norm)
+        return f"{message} {self._advice}".rstrip()

@@ -28,8 +28,8 @@ def test_step_and_gradient_change(name, transport):
         product.move(0.5)
         step = 0.5 * torch.as_tensor(product.blocks[0].u).clone()
         slope = product.slope()
-        product.accept(0.5, 0, 1)
-        s, y = (stored[0] for stored in product.save(1)[point])
+        product.accept(0.5)
+        s, y = (stored[point][0] for stored in product.save())
     end = point.detach()
     torch.testing.assert_close(end, retract(x, step))
 

@@ -121,8 +121,9 @@ def nearest_problem(name, dtype):
 def aimed(parameters, transport="differentiated"):
     """A product at these parameters and their gradients, with u along a random tangent vector."""
     product = Product(parameters, transport)
-    product.load({p: tuple(torch.randn((2, 1, *p.shape), dtype=p.dtype)) for p in parameters}, 1)
-    product.start(1)
-    gram = product.adopt_pairs(1)
+    pairs = {p: torch.randn((2, 1, *p.shape), dtype=p.dtype) for p in parameters}
+    product.load(*({p: pair[side] for p, pair in pairs.items()} for side in (0, 1)))
+    product.start(True)
+    gram = product.adopt_pair()
     product.aim([0.0, gram[1][1] ** -0.5])
     return product, gram[0][1] * gram[1][1] ** -0.5

@@ -102,8 +102,8 @@ def test_assumption_one(name, transport):
                 assert product.move(step)
                 ends.append(x.detach().clone())
             product.slope()
-            product.accept(t, 0, 1)
-            moved = product.save(1)[x][0][0] / t
+            product.accept(t)
+            moved = product.save()[0][x][0] / t
         error = (moved - (ends[0] - ends[1]) / 2e-6).norm()
         assert error <= (1e-7 if transport == "differentiated" else 3 * t)
 

@@ -80,7 +80,7 @@ def test_a_checkpoint_taken_inside_the_closure_opens(method):
 
 
 def newer(state):
-    state["state"][0]["format_version"] = 2
+    state["state"][0]["format_version"] = 3
 
 
 def other_shape(state):
@@ -90,7 +90,7 @@ def other_shape(state):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (other_shape, r"shape \(3, 2\) for parameter 2"),
         (lambda state: state["state"][0].pop("pairs"), "lacks pairs"),
         (lambda state: state["state"][1].pop("previous_step"), "lacks previous_step"),
@@ -122,6 +122,15 @@ def test_another_methods_checkpoint_is_refused(method, writer, steps):
     assert_same_future((model, optimizer), started(method, 1))
 
 
+def assert_holds(new, old):
+    """The new checkpoint has every value of the old one, under its own version."""
+    groups = [{key: group[key] for key in old["param_groups"][0]} for group in new["param_groups"]]
+    state = {i: {key: new["state"][i][key] for key in entry} for i, entry in old["state"].items()}
+    assert state[0]["format_version"] == 2
+    state[0]["format_version"] = old["state"][0]["format_version"]
+    assert_identical({"state": state, "param_groups": groups}, old)
+
+
 def test_format_1_opens_whole(method):
     """The file is never rewritten: it stands for the checkpoints that users hold."""
     saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[method.__name__]
@@ -130,10 +139,12 @@ def test_format_1_opens_whole(method):
     model.inputs, model.targets = saved["data"]
     optimizer = method(model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
-    assert_identical(optimizer.state_dict(), saved["optimizer"])
+    assert_holds(optimizer.state_dict(), saved["optimizer"])
     optimizer.step(model.loss)
     assert optimizer.result.iterations == 14
-    torch.testing.assert_close(model.values(), saved["after one more step"])
+    # The release that wrote the file moved all pairs of L-BFGS to each new point.
+    near = {"atol": 0.05, "rtol": 0} if method is RiemannianLBFGS else {}
+    torch.testing.assert_close(model.values(), saved["after one more step"], **near)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")

@@ -46,10 +46,9 @@ def test_options_that_depend_on_each_other():
         MMSB(Model().parameters(), distributed=True)
 
 
-@pytest.mark.parametrize("name", ["weight_decay", "maximize"])
-def test_options_of_other_optimizers_that_change_the_loss_are_refused(name):
-    with pytest.raises(ValueError, match=f"{name} is not an option"):
-        MMSB([{"params": Model().parameters(), name: 1}])
+def test_weight_decay_which_would_change_the_loss_is_refused():
+    with pytest.raises(ValueError, match="weight_decay is not an option"):
+        MMSB([{"params": Model().parameters(), "weight_decay": 1}])
 
 
 def test_groups_must_agree(method):

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
+from ..arrays.numbers import Flag, Gram, Number, divide, root, slope_and_square, where
 from ..closure.objective import BudgetSpent, Objective
-from ..engine.buffers import Gram
+from ..engine.preconditioners.metric import Metric
 from ..engine.product import Product
 from ..result import Status
-from .floats import slope_and_square
 from .line_search import PausedSearch, Trial, WolfeSearch
+from .memory import Direction, StepMemory
 from .probe import Probe
 from .rule import Options, Rule
 from .run import Run
@@ -17,24 +17,28 @@ from .run import Run
 AT_LIMIT = Status.PRECISION_LIMIT.value
 
 
-@dataclass(slots=True)
-class Direction:
-    """η as a combination of g, s₁, y₁, …, with ⟨g, η⟩ and ‖η‖."""
-
-    coefficients: list[float]
-    slope: float
-    norm: float
+def descends(gram: Gram, slope: Number, square: Number, memory: StepMemory, eps: float) -> Flag:
+    """Whether a direction with this ⟨g, η⟩ and ⟨η, η⟩ is steep enough to search along."""
+    cosine = eps if len(gram) == 1 else where(memory.agrees_with(gram[1][2]), eps, 1e-2)
+    return (square > 0) & (square < math.inf) & (-slope > cosine * root(gram[0][0]) * root(square))
 
 
 class Descent:
     """The iterations of one `step`, from a point whose loss and gradient are at hand."""
 
     def __init__(
-        self, rule: Rule, options: Options, product: Product, objective: Objective, run: Run
+        self,
+        rule: Rule,
+        options: Options,
+        product: Product,
+        metric: Metric,
+        objective: Objective,
+        run: Run,
     ) -> None:
         self.rule = rule
         self.options = options
         self.product = product
+        self.metric = metric
         self.objective = objective
         self.run = run
         self.eps = max(product.eps, objective.eps)
@@ -66,13 +70,14 @@ class Descent:
     def start(self, loss: float) -> bool:
         """Carry the run over to this point. False, with the run as it was, if it is not finite."""
         run = self.run
-        gram = self.objective.agree(self.product.start(run.memory.pairs))
+        gram = self.objective.agree(self.product.start(run.memory.pairs > 0))
         if not (math.isfinite(loss) and math.isfinite(gram[0][0])):
             return False
         grad_norm = math.sqrt(abs(gram[0][0]))
         entries = sum(parameter.numel() for parameter in self.product.parameters)
         if run.memory.pairs and (loss, grad_norm) != (run.loss, run.grad_norm):
-            gram = self.objective.agree(self.product.adopt_pairs(run.memory.pairs))
+            gram = self.objective.agree(self.product.adopt_pair())
+            self.metric.relink(run.memory.pairs, run.memory.newest)
         # Rounding that differs from call to call is no new batch.
         same_problem = (
             (entries, self.eps) == (run.entries, run.eps)
@@ -108,7 +113,9 @@ class Descent:
         status = run.evidence.verdict(run, probe.rounding(), probe.gradient_repeats)
         if status is Status.PRECISION_LIMIT and (gram := probe.hidden_descent()):
             self.gram, status = gram, None
-            self._detour = Direction([0.0, -1.0, 0.0], -gram[0][1], math.sqrt(gram[1][1]))
+            norm = root(gram[1][1])
+            self.product.aim([0.0, -1 / norm, 0.0])
+            self._detour = Direction(-gram[0][1], norm, norm, run.grad_norm)
             run.evidence.loss_noise = run.memory.typical_step = 0.0
         if status is Status.LINE_SEARCH_FAILED or self._detour:
             run.evidence.clear(run)
@@ -116,36 +123,55 @@ class Descent:
         return status
 
     def _direction(self) -> Direction:
-        """The rule's direction, or −g where it has none that descends."""
-        run, gram = self.run, self.gram
+        """Aim along the rule's direction, or along the steepest where that does not descend."""
+        memory = self.run.memory
         if detour := self._detour:
             self._detour = None
             return detour
-        try:
-            coefficients = self.rule.direction(gram, run) if run.memory.pairs else None
-        except ArithmeticError:  # A pair that has vanished or overflowed.
-            coefficients = None
-        if coefficients:
-            slope, square = slope_and_square(gram, coefficients)
-            norm = math.sqrt(abs(square))
-            if 0 < square < math.inf and -slope > self._least_cosine() * run.grad_norm * norm:
-                return Direction(coefficients, slope, norm)
-        run.memory.restart()
-        return Direction([-1.0], -gram[0][0], run.grad_norm)
+        if memory.pairs:
+            memory.stretch = divide(root(self.gram[1][1]), memory.step_length)
+            gram = self._metric_gram()
+            try:
+                coefficients = self.rule.direction(gram, self.run)
+            except ArithmeticError:  # A pair that has vanished or overflowed.
+                coefficients = [math.nan]
+            if direction := self._aim(gram, coefficients):
+                return direction
+            memory.restart()
+        if self.metric.in_use and (direction := self._aim(self._metric_gram(), [-1.0])):
+            return direction
+        norm = self.run.grad_norm
+        self.product.aim([-1 / norm])
+        return Direction(-self.gram[0][0], norm, norm, norm)
 
-    def _least_cosine(self) -> float:
-        """How steeply a direction must descend.
+    def _metric_gram(self) -> Gram:
+        if not self.metric.in_use:
+            return self.gram
+        memory = self.run.memory
+        length = memory.metric_length * memory.stretch
+        return self.objective.agree(
+            self.metric.gram(self.gram, memory.pairs, memory.newest, length)
+        )
 
-        Where 𝒯 changes lengths, ⟨s, y⟩ can miss the curvature that the search has just measured.
-        Such a pair yields a direction across the slope, and then again such a pair, without end.
-        """
-        s = 1 + 2 * self.run.memory.newest
-        return self.eps if self.gram[s][s + 1] > 0.1 * self.run.memory.curvature else 1e-2
+    def _aim(self, gram: Gram, coefficients: list[float]) -> Direction | None:
+        memory = self.run.memory
+        slope, square = slope_and_square(gram, coefficients)
+        if not descends(gram[: len(coefficients)], slope, square, memory, self.eps):
+            return None
+        norm = metric_norm = root(square)
+        if self.metric.in_use:
+            slope, norm = self.objective.agree(
+                self.metric.aim(coefficients, -slope / self.run.grad_norm)
+            )
+            if not (slope < 0 < norm < math.inf):
+                return None
+        else:
+            self.product.aim([c / norm for c in coefficients])
+        return Direction(slope, norm, metric_norm, root(gram[0][0]))
 
     def _search(self, direction: Direction) -> WolfeSearch:
         """Search along η/‖η‖, which keeps slopes and steps within the range of float32."""
         run, options = self.run, self.options
-        self.product.aim([c / direction.norm for c in direction.coefficients])
         first = self.rule.first_trial(run, options.lr) * direction.norm
         search = WolfeSearch(
             run.loss,
@@ -165,19 +191,22 @@ class Descent:
         return search
 
     def _accept(self, direction: Direction, trial: Trial) -> None:
-        run = self.run
-        memory, alpha = run.memory, trial.step / direction.norm
-        slopes = direction.slope, trial.slope * direction.norm
-        memory.note(alpha, trial.step, slopes, run.grad_norm)
+        run, memory, metric = self.run, self.run.memory, self.metric
+        memory.note(direction, trial.step, trial.slope)
         run.evidence.note_step(trial.step)
-        slot = (memory.newest + 1) % self.rule.capacity
-        pairs = memory.pairs + (memory.pairs < self.rule.capacity)
+        ring = memory.newest, memory.pairs
         # From here on a Ctrl-C keeps the new point, and must not keep half-updated pairs.
         memory.restart()
         self.product.at_trial, run.loss, run.iterations = False, trial.loss, run.iterations + 1
-        self.gram = self.objective.agree(self.product.accept(trial.step, slot, pairs))
+        self.gram = gram = self.objective.agree(self.product.accept(trial.step))
+        run.grad_norm = root(gram[0][0])
+        if metric.dormant and self.objective.agree(metric.sees_need(run.iterations, gram)):
+            metric.start_learning()
+            ring, memory.typical_step = (-1, 0), 1.0
+        slot, pairs = (ring[0] + 1) % metric.capacity, ring[1] + (ring[1] < metric.capacity)
+        if metric.in_use:
+            metric.store(slot, pairs, gram, memory.agrees_with(gram[1][2]))
         memory.newest, memory.pairs = slot, pairs
-        run.grad_norm = math.sqrt(abs(self.gram[0][0]))
 
     def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
         """Leave the rest of a search that used up `max_eval` to the next step."""

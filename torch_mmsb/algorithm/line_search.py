@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .floats import clamp
+from ..arrays.numbers import clamp
 
 MAX_TRIALS = 40
 MAX_SLOPE = 1e150  # The square of a steeper gradient would overflow.

@@ -2,34 +2,56 @@
 
 from dataclasses import dataclass
 
-from .floats import clamp
+from ..arrays.numbers import Number, clamp, where
+
+
+@dataclass(slots=True)
+class Direction:
+    """What a search knows of η."""
+
+    slope: Number  # ⟨g, η⟩
+    norm: Number  # ‖η‖
+    metric_norm: Number  # The same, and
+    grad_norm: Number  # that of the gradient, in the metric of the preconditioner.
 
 
 @dataclass
 class StepMemory:
     # The pairs (s, y), which fill a ring.
-    pairs: int = 0
+    pairs: Number = 0
     newest: int = -1
 
-    # The last search: α, α‖η‖, and ⟨g, η⟩ and ‖g‖ at its start.
-    step_size: float = 0.0
-    step_length: float = 0.0
-    last_slope: float = 0.0
-    last_grad_norm: float = 0.0
-    curvature: float = 0.0  # The change of the slope times the step: ⟨s, y⟩ as the search saw it.
-    typical_step: float = 0.0  # A running mean of the best α, or 0 if it is unknown.
+    # The last search: α and α‖η‖, and what `Direction` held.
+    step_size: Number = 0.0
+    step_length: Number = 0.0
+    last_slope: Number = 0.0
+    last_grad_norm: Number = 0.0
+    metric_length: Number = 0.0
+    stretch: Number = 1.0  # By which 𝒯 made the step longer.
+    curvature: Number = 0.0  # The change of the slope times the step: ⟨s, y⟩ as the search saw it.
+    typical_step: Number = 0.0  # A running mean of the best α, or 0 if it is unknown.
 
     def restart(self) -> None:
         """Forget the pairs, so that the next direction is −g."""
         self.pairs, self.newest = 0, -1
 
-    def note(self, alpha: float, length: float, slopes: tuple[float, float], norm: float) -> None:
-        """Take in a step, with the slope along η before and after it, and ‖g‖ before it."""
-        flattening = 1 - slopes[1] / slopes[0]
+    def note(self, direction: Direction, length: Number, slope: Number) -> None:
+        """Take in a step of this length, which ended at this slope along η/‖η‖."""
+        alpha = length / direction.norm
+        flattening = 1 - slope * direction.norm / direction.slope
         self.step_size, self.step_length = alpha, length
-        self.last_slope, self.last_grad_norm = slopes[0], norm
-        self.curvature = -alpha * slopes[0] * flattening
+        self.metric_length = alpha * direction.metric_norm
+        self.last_slope, self.last_grad_norm = direction.slope, direction.grad_norm
+        self.curvature = -alpha * direction.slope * flattening
         # A running geometric mean of the best α on a parabola, kept within a factor of four of it.
-        best = alpha / flattening if flattening > 0 else alpha
-        mean = (self.typical_step or best) ** 0.9 * best**0.1
+        best = alpha / where(flattening > 0, flattening, 1.0)
+        mean = where(self.typical_step > 0, self.typical_step, best) ** 0.9 * best**0.1
         self.typical_step = clamp(mean, best / 4, best * 4)
+
+    def agrees_with(self, sy: Number) -> Number:
+        """Whether ⟨s, y⟩ shows the curvature that the search measured.
+
+        Where 𝒯 changes lengths it can miss that. Such a pair yields a direction across the slope,
+        and then again such a pair, without end.
+        """
+        return sy > 0.1 * self.curvature

@@ -2,8 +2,8 @@
 
 import math
 
+from ..arrays.numbers import Gram
 from ..closure.objective import BudgetSpent, Objective
-from ..engine.buffers import Gram
 from ..engine.product import Product
 from .run import Run
 from .stopping import Rounding

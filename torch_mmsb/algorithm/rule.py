@@ -1,11 +1,14 @@
 """What a method adds to the shared loop: a direction, and a first trial along it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..engine.buffers import Gram
+from ..arrays.numbers import Gram, Number
 from .run import Run
+
+Preconditioner = str | Callable[[list[Any]], Any] | None
 
 
 @dataclass
@@ -21,6 +24,8 @@ class Options:
     max_eval: int | None
     tolerance_grad: float | None
     distributed: Any
+    preconditioner: Preconditioner
+    maximize: bool
 
 
 @dataclass
@@ -28,7 +33,7 @@ class Rule(ABC):
     """A direction rule, with the method's own options as its fields. It sees no tensor."""
 
     code: ClassVar[int]  # Tells the methods apart in a checkpoint.
-    keeps_history: ClassVar[bool] = False  # Whether the state has a leading axis for the pairs.
+    keeps_history: ClassVar[bool] = False  # Whether its pairs make up the metric, and g is in that.
     outlives_batch: ClassVar[bool] = True  # Whether a pair is of use once the loss has changed.
 
     @property
@@ -40,10 +45,10 @@ class Rule(ABC):
         """Raise a `ValueError` if options that are allowed one by one do not go together."""
 
     @abstractmethod
-    def direction(self, gram: Gram, run: Run) -> list[float] | None:
-        """The coefficients of g, s₁, y₁, … in η, or `None` to restart from −g."""
+    def direction(self, gram: Gram, run: Run) -> list[Number]:
+        """The coefficients of g, s and y in η. If that does not descend, the run restarts."""
 
-    def first_trial(self, run: Run, lr: float) -> float:
+    def first_trial(self, run: Run, lr: float) -> Number:
         """The first α of a search, or 0 for a step of length `lr`.
 
         The best α of a conjugate direction swings about a steady mean. A trial a little short of

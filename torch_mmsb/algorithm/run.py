@@ -16,13 +16,14 @@ class Run(Point):
     status: int = 0  # The value of a `Status`, or 0 before the first step.
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.
+    sign: float = 1.0  # −1 if the user's function is maximized. `loss` is always minimized.
     memory: StepMemory = field(default_factory=StepMemory)
     paused: PausedSearch = field(default_factory=PausedSearch)
     evidence: Evidence = field(default_factory=Evidence)
 
-    def result(self) -> Result:
+    def result(self, advice: str = "") -> Result:
         status = Status(self.status)
-        loss, grad_norm = self.loss, self.grad_norm
+        loss, grad_norm = self.sign * self.loss, self.grad_norm
         if status is Status.NON_FINITE:
             loss = grad_norm = math.nan
-        return Result(status, loss, grad_norm, self.iterations, self.evaluations)
+        return Result(status, loss, grad_norm, self.iterations, self.evaluations, _advice=advice)

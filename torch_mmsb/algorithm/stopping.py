@@ -11,8 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..arrays.numbers import clamp
 from ..result import Status
-from .floats import clamp
 
 LOSS_ULPS = 32  # Changes of the loss within this many rounding errors mean nothing.
 NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient is nothing but rounding.

@@ -13,11 +13,13 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 NUMPY_LIMIT = 2**12  # Up to this many entries NumPy is faster, and its BLAS starts no threads.
+NUMPY_PRODUCT = 2**17  # Beyond this many multiplications it would, and they would fight torch's.
 SLAB = 2**18  # Entries worked on at a time: enough for several threads, few enough for the cache.
 LONG_ROW = 2**14  # Beyond this length BLAS sums lose digits in float32.
 
@@ -46,9 +48,21 @@ def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
 class TorchOps:
     """Operations on tensors of any device. Inner products of complex entries are real."""
 
+    xp: Any = torch  # For the functions that both libraries spell alike.
+
     @staticmethod
     def view(tensor: Tensor) -> Array:
         return tensor
+
+    @staticmethod
+    def numbers(a: Array) -> Array:
+        """A NumPy array of float64 with these values."""
+        return a.cpu().double().numpy()
+
+    @staticmethod
+    def like(numbers: Array, a: Array) -> Array:
+        """Numbers in the dtype and on the device of `a`."""
+        return torch.from_numpy(np.asarray(numbers)).to(a.dtype).to(a.device)
 
     @staticmethod
     def copy(source: Array, out: Array) -> None:
@@ -88,7 +102,7 @@ class TorchOps:
 
     @staticmethod
     def product(a: Array, b: Array) -> Array:
-        """ab for small matrices."""
+        """The matrix product ab."""
         return a @ b
 
     @staticmethod
@@ -122,7 +136,7 @@ class TorchOps:
 
     @staticmethod
     def gram(rows: Array) -> Array:
-        if len(rows) > 3 or rows.shape[1] <= LONG_ROW:
+        if rows.shape[1] <= LONG_ROW:
             return rows @ rows.T
         # BLAS packs the operands of a matrix product, which costs more than six dot products.
         indices = range(len(rows))
@@ -134,10 +148,25 @@ class TorchOps:
 class NumpyOps(TorchOps):
     """The same operations on views of small, real CPU tensors."""
 
+    xp = np
+
     @staticmethod
     def view(tensor: Tensor) -> Array:
-        # A gradient may have a graph, a pending sign, or, if it is zero, no memory.
-        return tensor.numpy(force=True)
+        # A gradient may have no memory if it is zero, or have a graph or a pending sign.
+        if not tensor.data_ptr():
+            tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device="cpu")
+        elif tensor.requires_grad or tensor.is_neg():
+            tensor = tensor.detach().resolve_neg()
+        # `tensor.numpy()` would forbid resizing the storage for good, which offloading does.
+        return from_dlpack(to_dlpack(tensor)).numpy()
+
+    @staticmethod
+    def numbers(a: Array) -> Array:
+        return np.asarray(a, np.float64)
+
+    @staticmethod
+    def like(numbers: Array, a: Array) -> Array:
+        return np.asarray(numbers, a.dtype)
 
     @staticmethod
     def copy(source: Array, out: Array) -> None:
@@ -169,6 +198,8 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def product(a: Array, b: Array) -> Array:
+        if a.size * b.shape[-1] > NUMPY_PRODUCT:
+            return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
         return a.dot(b) if b.ndim == 2 else a @ b
 
     @staticmethod
@@ -199,7 +230,7 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def gram(rows: Array) -> Array:
-        return np.vecdot(rows[:, None], rows) if len(rows) <= 3 else np.dot(rows, rows.T)
+        return np.vecdot(rows[:, None], rows)
 
 
 @lru_cache(maxsize=32)
@@ -227,6 +258,16 @@ def total(terms: Iterable[Array]) -> float:
     return result + sum(map(float, on_device.values())) if on_device else result
 
 
+def as_torch(array: Array) -> Tensor:
+    """A tensor on the same memory. `torch.as_tensor` would move it to the default device."""
+    return array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
+
+
 def as_real(tensor: Tensor) -> Tensor:
     """A view with each complex entry as two real ones along the last axis."""
     return torch.view_as_real(tensor).flatten(-2) if tensor.is_complex() else tensor
+
+
+def as_complex(tensor: Tensor) -> Tensor:
+    """A copy with each two real entries along the last axis as one complex entry."""
+    return torch.complex(tensor[..., 0::2], tensor[..., 1::2])

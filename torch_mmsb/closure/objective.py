@@ -51,7 +51,9 @@ class Objective:
         parameters: list[Tensor],
         max_eval: int | None = None,
         ranks: Ranks | None = None,
+        sign: float = 1.0,
     ) -> None:
+        self._sign = sign
         self.parameters = parameters
         self.calls = 0
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
@@ -139,7 +141,7 @@ class Objective:
             self.first_loss = loss.clone() if shared else loss
             if isinstance(loss, Tensor) and loss.dtype is torch.float32:
                 self.eps = torch.finfo(loss.dtype).eps
-        return value
+        return self._sign * value
 
     def _differentiate(self, loss: Any) -> None:
         if not (isinstance(loss, Tensor) and loss.requires_grad):

@@ -3,14 +3,16 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..arrays import ops
-from ..arrays.ops import Array
+from ..arrays.ops import Array, as_torch
 from ..manifolds.kernel import Kernel, Move
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
+from .transports import Transport
 
 MIN_STACK = 3  # Fewer tensors are faster one by one than gathered and scattered.
 
@@ -23,36 +25,55 @@ class Part:
     kernel: Kernel
     path: Path
     values: Tensor  # A view: writing to it moves the parameter.
+    maximize: bool = False
+    whole: torch.Size | None = None  # The shape before it was cut, unless this is a later slab.
 
     def gradient(self) -> Tensor:
+        """The Euclidean gradient of what is minimized."""
         gradient = self.parameter.grad
         if gradient is None:
             return torch.zeros_like(self.values)
         own = follow(self.path, gradient) if self.path else gradient
-        return own if own.dtype is self.values.dtype else own.to(self.values.dtype)  # grad_dtype
+        if own.dtype is not self.values.dtype:  # grad_dtype
+            own = own.to(self.values.dtype)
+        return -own if self.maximize else own
 
 
 class Block:
-    """One part, or a stack of like parts, with its share of the work ops."""
+    """One part, or a stack of like parts, with its share of the work arrays.
 
-    x: Array  # The accepted point.
-    u: Array  # The search direction, of unit length over all blocks.
-    vectors: Array  # g, then s and y of each pair.
-    move: Move
+    The work arrays are in orthonormal coordinates, so that one dot product serves all blocks.
+    """
+
+    x: Array  # The accepted point,
+    frame: Any  # and its coordinates.
+    vectors: Array  # g, s and y.
+    direction: Array  # The search direction, of unit length over all blocks,
+    u: Array  # and the same as a tangent vector.
+    move: Move | None = None
 
     def __init__(self, parts: list[Part]) -> None:
         first = parts[0]
         self.parts = parts
         self.kernel = first.kernel
+        self.curved = not first.kernel.ambient_metric
         self.stacked = len(parts) > 1
         self.shape = (len(parts), *first.values.shape) if self.stacked else first.values.shape
         self.entries = len(parts) * first.values.numel()
         if self.kernel.array_generic:
-            chosen = ops.choose_ops(first.values, self.entries)
-            self.kernel = type(self.kernel)(self.kernel.manifold, chosen)
+            self.kernel = self.kernel.using(ops.choose_ops(first.values, self.entries))
         self.ops = self.kernel.ops
-        self._values = [part.values for part in parts]
-        self._live = self.ops.view(first.values)
+        self.bind({})
+
+    def bind(self, copies: dict[Tensor, Tensor]) -> None:
+        """Work on these copies in place of their parameters."""
+        for part in self.parts:
+            if part.parameter in copies:
+                part.values = follow(part.path, copies[part.parameter])
+        self._values = [part.values for part in self.parts]
+        self._live = self.ops.view(self._values[0])
+        if self.move is not None and not self.stacked:
+            self.move.y = self._live
 
     def point(self) -> Array:
         """The parameters' present values."""
@@ -64,11 +85,32 @@ class Block:
             return self.ops.view(torch.stack([part.gradient() for part in self.parts]))
         return self.ops.view(self.parts[0].gradient())
 
+    def read_gradient(self, out: Array) -> None:
+        """The coordinates of the Riemannian gradient at the parameters' present values."""
+        point = self.point()
+        self.kernel.gradient(point, self.gradient(), out)
+        if self.curved:
+            self.ops.copy(self.kernel.whiten(self.kernel.frame(point), out), out)
+
     def write(self, point: Array) -> None:
         if self.stacked:
-            torch._foreach_copy_(self._values, torch.as_tensor(point).unbind())
+            torch._foreach_copy_(self._values, as_torch(point).unbind())
         else:
             self.ops.copy(point, self._live)
+
+    def project(self, vectors: Array) -> None:
+        """Project coordinates onto the tangent space, in place."""
+        tangents = self.kernel.unwhiten(self.frame, vectors)
+        self.kernel.tangent(self.x, tangents, tangents)
+        if self.curved:
+            self.ops.copy(self.kernel.whiten(self.frame, tangents), vectors)
+
+    def confine(self) -> None:
+        """Make the direction one along which the search may go."""
+        u = self.kernel.unwhiten(self.frame, self.direction)
+        self.kernel.confine(self.x, self.vectors[0, ...], u)
+        if self.curved:
+            self.ops.copy(self.kernel.whiten(self.frame, u), self.direction)
 
     def retract(self, t: float) -> bool:
         """Move the parameters to R(x, t·u)."""
@@ -86,16 +128,21 @@ class Block:
 
     def trial(self) -> Move:
         """The last move, complete with its end point."""
+        assert self.move is not None
         return replace(self.move, y=self.point()) if self.stacked else self.move
+
+    def accept(self, transport: Transport) -> None:
+        kernel, vectors = self.kernel, self.vectors
+        if self.curved:
+            self.ops.copy(kernel.unwhiten(self.frame, vectors[0, ...]), vectors[0, ...])
+        g, step, change = vectors[0, ...], vectors[1, ...], vectors[2, ...]
+        transport.advance(kernel, self.trial(), self.gradient(), g, step, change)
+        if self.curved:
+            self.frame = kernel.frame(self.x)
+            self.ops.copy(kernel.whiten(self.frame, vectors), vectors)
 
     def scratch(self) -> Array:
         return self.ops.view(self._values[0].new_empty(self.shape))
-
-    def batches(self, start: int, stop: int) -> list[Array]:
-        """These of the vectors: all at once if they are small, else one at a time."""
-        if start < stop and (stop - start) * self.entries <= ops.SLAB:
-            return [self.vectors[start:stop]]
-        return [self.vectors[i, ...] for i in range(start, stop)]
 
     def per_part(self, vectors: Tensor) -> list[tuple[Part, Tensor]]:
         """Deal out a stack of this block's vectors."""
@@ -103,16 +150,18 @@ class Block:
         return list(zip(self.parts, shares, strict=True))
 
 
-def make_blocks(parameters: list[Tensor]) -> tuple[list[Block], list[tuple[Tensor, Tensor]]]:
-    """The blocks, and (parameter, copy) for each parameter whose strides allow no view."""
-    copies = []
+def make_blocks(
+    parameters: list[Tensor], maximize: bool = False
+) -> tuple[list[Block], dict[Tensor, Tensor]]:
+    """The blocks, and a copy of each parameter whose strides allow no view."""
+    copies = {}
     alike = defaultdict(list)
     for parameter in parameters:
         data = parameter.detach()
-        parts = _parts(parameter, data)
+        parts = make_parts(parameter, data, maximize)
         if not data.is_contiguous() and not all(_is_view(p.values, data) for p in parts):
-            copies.append((data, data.contiguous()))
-            parts = _parts(parameter, copies[-1][1])
+            copies[parameter] = data.contiguous()
+            parts = make_parts(parameter, copies[parameter], maximize)
         for part in parts:
             values, family = part.values, part.kernel.family or part.kernel
             alike[family, values.shape, values.dtype, values.device].append(part)
@@ -128,13 +177,13 @@ def make_blocks(parameters: list[Tensor]) -> tuple[list[Block], list[tuple[Tenso
         else:
             blocks += [Block([slab]) for part in parts for slab in _cut(part)]
     # Plain parameters move first: one may be the curvature that another block's kernel reads.
-    blocks.sort(key=lambda block: (not block.kernel.ambient_metric, block.kernel.ndim))
+    blocks.sort(key=lambda block: (block.curved, block.kernel.ndim))
     return blocks, copies
 
 
-def _parts(parameter: Tensor, data: Tensor) -> list[Part]:
+def make_parts(parameter: Tensor, data: Tensor, maximize: bool) -> list[Part]:
     return [
-        Part(parameter, kernel, path, values)
+        Part(parameter, kernel, path, values, maximize, values.shape)
         for kernel, path in kernels_of(manifold_of(parameter))
         if (values := follow(path, data)).numel()
     ]
@@ -157,4 +206,6 @@ def _cut(part: Part) -> list[Part]:
         partial(torch.narrow, dim=axis - values.dim(), start=i, length=min(height, size - i))
         for i in range(0, size, height)
     ]
-    return [Part(part.parameter, part.kernel, (*part.path, cut), cut(values)) for cut in cuts]
+    slabs = [replace(part, path=(*part.path, cut), values=cut(values), whole=None) for cut in cuts]
+    slabs[0].whole = part.whole
+    return slabs

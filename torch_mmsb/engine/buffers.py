@@ -1,105 +1,114 @@
 """Flat work arrays, which let one operation cover all blocks of a dtype and device."""
 
-from operator import add
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array, as_real, choose_ops
+from ..arrays.ops import Array, as_real, as_torch, choose_ops
+from ..manifolds.fallback import FallbackKernel
 from ..manifolds.registry import follow
 from .blocks import Block
 
-# Inner products among g, s₁, y₁, s₂, y₂, …
-Gram = list[list[float]]
-
-# For each parameter, its parts of the steps and of the gradient changes, one pair a row.
-Pairs = dict[Tensor, tuple[Tensor, Tensor]]
+# For each parameter, its parts of some tangent vectors, one vector a row.
+Vectors = Mapping[Tensor, Tensor]
 
 
 class Buffer:
-    """Rows g, s₁, y₁, s₂, … and u, of which each block holds a span.
+    """Rows g, s, y and u, of which each block holds a span.
 
-    The pairs are loaded before the other arrays are made and saved after they are freed, so that
-    the stored copy of the pairs never adds to the peak of memory.
+    The pair is loaded before the other arrays are made and saved after they are freed, so that
+    its stored copy never adds to the peak of memory.
     """
 
-    def __init__(self, blocks: list[Block], capacity: int) -> None:
-        self._blocks = blocks
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
         self._sizes = [block.entries for block in blocks]
         like = blocks[0].parts[0].values
-        self._rows = like.new_empty(1 + 2 * capacity, sum(self._sizes))
-        self._ops = choose_ops(like, sum(self._sizes))
-        self.vectors = self._ops.view(as_real(self._rows))
-        # The blocks whose metric is the dot product come first.
-        ambient = sum(block.entries for block in blocks if block.kernel.ambient_metric)
-        self._ambient = self._ops.view(as_real(self._rows[:, :ambient]))
-        self._curved = [block for block in blocks if not block.kernel.ambient_metric]
-        self._u: Array = None
+        self.rows = like.new_empty(3, sum(self._sizes))
+        self.ops = choose_ops(like, sum(self._sizes))
+        self.vectors = self.ops.view(as_real(self.rows))
+        self.u: Array = None
+        # A manifold of the user's has no orthonormal coordinates.
+        self.oblique = any(isinstance(block.kernel, FallbackKernel) for block in blocks)
+        for block in blocks:
+            block.frame = block.kernel.frame(block.point()) if block.curved else None
 
-    def _spans(self, rows: Tensor) -> list[tuple[Block, Tensor]]:
+    def spans(self, rows: Tensor) -> list[tuple[Block, Tensor]]:
         spans = rows.split_with_sizes(self._sizes, -1)
         return [
             (block, span.view((*rows.shape[:-1], *block.shape)))
-            for block, span in zip(self._blocks, spans, strict=True)
+            for block, span in zip(self.blocks, spans, strict=True)
         ]
 
-    def _match(self, pairs: Pairs) -> tuple[list[Tensor], list[Tensor]]:
-        """Views of the rows, and the views of `pairs` that hold the same numbers."""
-        own, stored = [], []
-        for block, vectors in self._spans(self._rows):
-            for side in (0, 1):
-                for part, share in block.per_part(vectors[1 + side :: 2]):
-                    own.append(share)
-                    stored.append(follow(part.path, pairs[part.parameter][side]))
-        return own, stored
+    def gather(self, vectors: Vectors, out: Tensor) -> None:
+        """Write the coordinates of the vectors into rows."""
+        spans = self.spans(out)
+        torch._foreach_copy_(*_match(spans, vectors))
+        for block, span in spans:
+            if block.curved:
+                span.copy_(block.kernel.whiten(block.frame, span))
 
-    def load(self, pairs: Pairs) -> None:
-        torch._foreach_copy_(*self._match(pairs))
-
-    def save(self, pairs: Pairs) -> None:
-        own, stored = self._match(pairs)
+    def scatter(self, rows: Tensor, out: Vectors) -> None:
+        """The reverse of `gather`."""
+        spans = [
+            (block, block.kernel.unwhiten(block.frame, span)) for block, span in self.spans(rows)
+        ]
+        own, stored = _match(spans, out)
         torch._foreach_copy_(stored, own)
 
     def open(self) -> None:
-        u = torch.empty_like(self._rows[0])
-        self._u = self._ops.view(as_real(u))
-        for block, vectors in self._spans(self._rows):
+        u = torch.empty_like(self.rows[0])
+        self.u = self.ops.view(as_real(u))
+        for block, vectors in self.spans(self.rows):
             block.vectors = block.ops.view(vectors)
-        for block, direction in self._spans(u):
-            block.u = block.ops.view(direction)
+        for block, direction in self.spans(u):
+            block.u = block.direction = block.ops.view(direction)
             block.x = block.scratch()
+            if block.curved:
+                block.ops.copy(block.point(), block.x)
+                block.frame = block.kernel.frame(block.x)
 
     def close(self) -> None:
-        self._u = None
-        for block in self._blocks:
-            block.x = block.u = block.move = None  # type: ignore[assignment]
+        self.u = None
+        for block in self.blocks:
+            block.x = block.u = block.direction = block.move = None
 
-    def combine(self, coefficients: list[float]) -> None:
-        """Set u to a combination of the first rows."""
-        self._ops.combine(coefficients, self.vectors[: len(coefficients)], self._u)
+    def gram(self, vectors: Array, widen: bool) -> Array:
+        """Inner products among real rows; with `widen`, in float64 for its range."""
+        if not (widen or self.oblique):
+            return self.ops.gram(vectors)
+        rows = as_torch(vectors)
+        size = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+        rows = (rows / size).view(self.rows.dtype)
+        unit = torch.stack([_gram(block, span).cpu() for block, span in self.spans(rows)]).sum(0)
+        size = size.cpu().double()
+        return unit.double() * size * size.T
 
-    def gram(self, count: int, widen: bool) -> Gram:
-        """Inner products among the first rows; with `widen`, in float64 for its range."""
-        if widen:
-            rows = torch.as_tensor(self._ambient[:count]).cpu().double()
-            gram = rows @ rows.T
-            for block in self._curved:
-                x, vectors = block.x, block.vectors[:count]
-                size = vectors.abs().reshape(count, -1).amax(1).clamp_min(torch.finfo(x.dtype).tiny)
-                unit = block.kernel.gram(x, vectors / size.view(-1, *[1] * x.dim())).cpu()
-                gram += unit * size.cpu().double().outer(size.cpu().double())
-            return gram.tolist()
-        gram = self._ops.gram(self._ambient[:count])
-        for block in self._curved:
-            gram = torch.as_tensor(gram) + block.kernel.gram(block.x, block.vectors[:count])
-        return gram.tolist()
+    def slope_and_square(self) -> tuple[float, float]:
+        """⟨g, u⟩ and ⟨u, u⟩."""
+        if self.oblique:
+            (_, slope), (_, square) = self.gram(self.ops.xp.stack([self.vectors[0], self.u]), False)
+            return float(slope), float(square)
+        return float(self.vectors[0] @ self.u), float(self.u @ self.u)
+
+    def convert(self, rows: Tensor, verb: Callable[..., None]) -> None:
+        """Apply `flat` or `sharp` in place, to the blocks that have no orthonormal coordinates."""
+        for block, span in self.spans(rows):
+            if isinstance(block.kernel, FallbackKernel):
+                verb(block.kernel, block.point(), span, span)
 
 
-def add_grams(grams: list[Gram], count: int) -> Gram:
-    """The sum of any number of matrices with `count` rows."""
-    if not grams:
-        return [[0.0] * count for _ in range(count)]
-    result = grams[0]
-    for gram in grams[1:]:
-        result = [list(map(add, *rows)) for rows in zip(result, gram, strict=True)]
-    return result
+def _gram(block: Block, vectors: Tensor) -> Tensor:
+    if isinstance(block.kernel, FallbackKernel):
+        return block.kernel.gram(block.x, vectors)
+    rows = vectors.reshape(len(vectors), -1)
+    return (rows @ rows.mH).real
+
+
+def _match(
+    spans: list[tuple[Block, Tensor]], vectors: Vectors
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Views of the spans, and the views of `vectors` that stand for the same entries."""
+    shares = [share for block, span in spans for share in block.per_part(span)]
+    return [own for _, own in shares], [follow(p.path, vectors[p.parameter]) for p, _ in shares]

@@ -6,6 +6,6 @@ from .fused import fuse
 from .product import Product
 
 
-def make_product(parameters: list[Tensor], transport: str, capacity: int) -> Product:
-    plain = Product(parameters, transport)
-    return (fuse(plain) if capacity == 1 else None) or plain
+def make_product(parameters: list[Tensor], transport: str, maximize: bool) -> Product:
+    plain = Product(parameters, transport, maximize)
+    return fuse(plain) or plain

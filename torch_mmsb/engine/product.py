@@ -3,36 +3,62 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import ops
-from ..arrays.ops import Array, Quiet, quiet, total
+from ..arrays.numbers import Gram
+from ..arrays.ops import Array, Quiet, as_torch, quiet, total
 from .blocks import Block, make_blocks
-from .buffers import Buffer, Gram, Pairs, add_grams
+from .buffers import Buffer, Vectors
+from .flat import FlatView
 from .transports import TRANSPORTS, Transport
 
 
 class Product(Quiet):
-    """The accepted point x, its gradient g, the pairs (s, y), and a unit direction u.
+    """The accepted point x, its gradient g, the last pair (s, y), and a unit direction u.
 
     It lives for one `step`. Call `load`, `start`, then any number of `aim`, `move`, `slope` and
     `accept`, and at last `save`. The tensors that the closure left in `.grad` are the product's
     until the next `move`.
     """
 
-    def __init__(self, parameters: list[Tensor], transport: str) -> None:
+    def __init__(self, parameters: list[Tensor], transport: str, maximize: bool = False) -> None:
         super().__init__()
         self.parameters = parameters
-        self.blocks, self._copies = make_blocks(parameters)
+        self.blocks, self._copies = make_blocks(parameters, maximize)
         self.eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
         largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
         self.longest_step = math.sqrt(largest) / 64  # Its square must not overflow.
+        self.has_edges = any(block.kernel.has_edges for block in self.blocks)
         self.at_trial = False
         self.transport = TRANSPORTS[transport]
+        self._curved = [block for block in self.blocks if block.curved]
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
+        self._note_addresses()
+
+    def _note_addresses(self) -> None:
+        self._viewed = [p for p in self.parameters if p not in self._copies]
+        self._addresses = list(map(Tensor.data_ptr, self._viewed))
+
+    def _follow_memory(self) -> None:
+        """A user's code may have moved a parameter, as an RNN does. Work on a copy of it then."""
+        if self._addresses != list(map(Tensor.data_ptr, self._viewed)):
+            moved = zip(self._viewed, self._addresses, strict=True)
+            form = torch.contiguous_format
+            self._rebind(
+                {p: p.detach().clone(memory_format=form) for p, a in moved if p.data_ptr() != a}
+            )
+
+    def _rebind(self, copies: dict[Tensor, Tensor]) -> None:
+        self._copies |= copies
+        self._note_addresses()
+        for block in self.blocks:
+            block.bind(copies)
 
     @quiet
     def off_manifold(self, ulps: float) -> set[Tensor]:
@@ -40,62 +66,90 @@ class Product(Quiet):
         return {
             part.parameter
             for block in self.blocks
-            if block.kernel.ndim or not block.kernel.ambient_metric
+            if block.kernel.ndim or block.curved or block.kernel.has_edges
             if not block.kernel.violation(block.point()) <= ulps * _eps(block)
             for part in block.parts
         }
 
-    def load(self, pairs: Pairs, capacity: int) -> None:
+    def load(self, steps: Vectors, changes: Vectors) -> None:
+        """Take in s and y, each with a leading axis of one."""
         groups = defaultdict(list)
         for block in self.blocks:
             values = block.parts[0].values
             groups[values.dtype, values.device].append(block)
-        self._buffers = [Buffer(group, capacity) for group in groups.values()]
+        self._buffers = [Buffer(group) for group in groups.values()]
         for buffer in self._buffers:
-            buffer.load(pairs)
+            buffer.gather(steps, buffer.rows[1:2])
+            buffer.gather(changes, buffer.rows[2:])
 
-    def save(self, capacity: int) -> Pairs:
-        """Free the work arrays, and return the pairs as new tensors."""
+    def save(self) -> tuple[Vectors, Vectors]:
+        """Free the work arrays, and return s and y as new tensors."""
         for buffer in self._buffers:
             buffer.close()
-        pairs = {
-            p: (p.new_empty((capacity, *p.shape)), p.new_empty((capacity, *p.shape)))
-            for p in self.parameters
-        }
+        steps, changes = ({p: p.new_empty((1, *p.shape)) for p in self.parameters} for _ in "sy")
         for buffer in self._buffers:
-            buffer.save(pairs)
-        return pairs
+            buffer.scatter(buffer.rows[1:2], steps)
+            buffer.scatter(buffer.rows[2:], changes)
+        return steps, changes
+
+    @cached_property
+    def flat(self) -> FlatView:
+        return FlatView(self._buffers, self.parameters)
+
+    def rows(self) -> Array:
+        """g, s and y, in the form of `flat`."""
+        return self.flat.rows()
 
     @quiet
-    def start(self, pairs: int) -> Gram:
+    def start(self, paired: bool) -> Gram:
         """Take the parameters and their gradients as the accepted point."""
         for buffer in self._buffers:
             buffer.open()
         self._read_point()
-        return self._measure(pairs)
+        return self._measure(paired)
 
     def _read_point(self) -> None:
         for block in self.blocks:
             block.ops.copy(block.point(), block.x)
-            block.kernel.gradient(block.x, block.gradient(), block.vectors[0, ...])
+            block.read_gradient(block.vectors[0, ...])
 
     @quiet
-    def adopt_pairs(self, pairs: int) -> Gram:
-        """Project pairs that may stem from another point onto the tangent space."""
+    def adopt_pair(self) -> Gram:
+        """Project a pair that may stem from another point onto the tangent space."""
         for block in self.blocks:
-            for batch in block.batches(1, 1 + 2 * pairs):
-                block.kernel.tangent(block.x, batch, batch)
-        return self._measure(pairs)
+            block.project(block.vectors[1:])
+        return self._measure(True)
 
     @quiet
     def aim(self, coefficients: list[float]) -> None:
-        """Set u to this combination of g, s₁, y₁, …"""
+        """Set u to this combination of g, s and y, which has unit length."""
         for buffer in self._buffers:
-            buffer.combine(coefficients)
+            buffer.ops.combine(coefficients, buffer.vectors[: len(coefficients)], buffer.u)
+        for block in self._curved:
+            block.u = block.kernel.unwhiten(block.frame, block.direction)
+
+    @quiet
+    def aim_along(self, row: Array) -> tuple[float, float]:
+        """Set u along the projection v of a row of `flat`. Returns ⟨g, v⟩ and ‖v‖."""
+        self.flat.set_direction(row)
+        for block in self.blocks:
+            if block.kernel.ndim or block.curved or block.kernel.has_edges:
+                block.confine()
+        slope = square = 0.0
+        for buffer in self._buffers:
+            own = buffer.slope_and_square()
+            slope, square = slope + own[0], square + own[1]
+        norm = math.sqrt(abs(square))
+        for buffer in self._buffers if 0 < norm < math.inf else ():
+            buffer.u /= norm
+        for block in self._curved:
+            block.u = block.kernel.unwhiten(block.frame, block.direction)
+        return slope, norm
 
     @quiet
     def move(self, t: float) -> bool:
         """Put the parameters at R(x, t·u). False if that is no point of the manifold."""
+        self._follow_memory()
         self.at_trial = True
         for block in self.blocks:
             if not block.retract(t):
@@ -106,19 +160,21 @@ class Product(Quiet):
     def undo(self) -> None:
         """Put the parameters back at x, exactly."""
         if self.at_trial:
+            self._follow_memory()
             for block in self.blocks:
                 block.write(block.x)
             self._publish()
             self.at_trial = False
 
     def _publish(self) -> None:
-        for parameter, copy in self._copies:
-            parameter.copy_(copy)
+        for parameter, copy in self._copies.items():
+            parameter.detach().copy_(copy)
         torch.autograd.graph.increment_version(self.parameters)  # NumPy's writes do not count.
 
     @quiet
     def slope(self) -> float:
         """⟨g, 𝒯(u)⟩ at the trial point."""
+        self._follow_memory()
         if type(self.transport) is Transport:
             return total(map(Block.slope, self.blocks))
         slopes, squares = [], []
@@ -131,48 +187,42 @@ class Product(Quiet):
         return total(slopes) / (math.sqrt(abs(total(squares))) or 1.0)
 
     @quiet
-    def accept(self, t: float, slot: int, pairs: int) -> Gram:
-        """Make the trial whose slope was taken last the accepted point.
-
-        Its pair goes into `slot` of the `pairs` now held.
-        """
+    def accept(self, t: float) -> Gram:
+        """Make the trial whose slope was taken last the accepted point."""
         self.at_trial = False
-        transport, s, y = self.transport, 1 + 2 * slot, 2 + 2 * slot
         for block in self.blocks:
-            kernel, move, vectors = block.kernel, block.trial(), block.vectors
-            g, step, change = vectors[0, ...], vectors[s, ...], vectors[y, ...]
-            if pairs > 1:
-                for batch in block.batches(1, s) + block.batches(y + 1, 1 + 2 * pairs):
-                    transport.vector(kernel, move, batch, batch)
-            transport.advance(kernel, move, block.gradient(), g, step, change)
-        if transport.keeps_length:
-            self._restore_lengths(t, s, y, pairs)
-        return self._measure(pairs)
+            block.accept(self.transport)
+        if self.transport.keeps_length:
+            self._restore_lengths(t)
+        return self._measure(True)
 
-    def _restore_lengths(self, t: float, s: int, y: int, pairs: int) -> None:
+    def _restore_lengths(self, t: float) -> None:
         """Give each moved vector its old length, then turn the moved gradient into y."""
-        old = {i: row[i] for i, row in enumerate(self._gram)} | {s: t * t, y: self._gram[0][0]}
-        new = self._measure(pairs)
+        old, new = {1: t * t, 2: self._gram[0][0]}, self._measure(True)
         for buffer in self._buffers:
-            for i in range(1, len(new)):
-                buffer.vectors[i] *= math.sqrt(old[i] / new[i][i]) if new[i][i] > 0 else 1.0
-            buffer.vectors[y] = buffer.vectors[0] - buffer.vectors[y]
+            for i, square in old.items():
+                buffer.vectors[i] *= math.sqrt(square / new[i][i]) if new[i][i] > 0 else 1.0
+            buffer.vectors[2] = buffer.vectors[0] - buffer.vectors[2]
 
-    def _measure(self, pairs: int) -> Gram:
-        """The inner products among g and so many pairs."""
-        count = 1 + 2 * pairs
-        gram = add_grams([buffer.gram(count, False) for buffer in self._buffers], count)
+    def _measure(self, paired: bool) -> Gram:
+        """The inner products among g and, if there is one, the pair."""
+        count = 3 if paired else 1
+        gram = self._add_grams(count, widen=False)
         if self.eps > 1e-10 and not all(1e-30 < row[i] < 1e36 for i, row in enumerate(gram)):
-            gram = add_grams([buffer.gram(count, True) for buffer in self._buffers], count)
+            gram = self._add_grams(count, widen=True)
         self._gram = gram
         return gram
+
+    def _add_grams(self, count: int, widen: bool) -> Gram:
+        grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
+        return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
 
     @quiet
     def slope_at_rest(self) -> float:
         """⟨g, u⟩ for the gradient now in `.grad`, with the parameters at x."""
         slopes = []
         for block in self.blocks:
-            both = torch.stack([torch.as_tensor(block.u)] * 2)
+            both = torch.stack([as_torch(block.u)] * 2)
             vectors = block.ops.view(both)
             block.kernel.gradient(block.x, block.gradient(), vectors[0, ...])
             slopes.append(block.kernel.gram(block.x, vectors)[0, 1])
@@ -183,11 +233,11 @@ class Product(Quiet):
         """Set s₁ to the entries of g that the trial changed by under `ratio` times their size."""
         for block in self.blocks:
             g, s, y = (block.vectors[row, ...] for row in range(3))
-            block.kernel.gradient(block.point(), block.gradient(), y)
+            block.read_gradient(y)
             for old, steady, new in _slabs(g, s, y):
                 torch.mul(old, (new - old).abs() < ratio * old.abs(), out=steady)
-            block.kernel.tangent(block.x, s, s)
-        return self._measure(1)
+            block.project(s)
+        return self._measure(True)
 
     def leave_boundary(self) -> None:
         """Move points that lie at the edge of their manifold a little inside."""
@@ -213,7 +263,7 @@ def _eps(block: Block) -> float:
 
 
 def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
-    flat = (torch.as_tensor(operand).reshape(-1).split(ops.SLAB) for operand in operands)
+    flat = (as_torch(operand).reshape(-1).split(ops.SLAB) for operand in operands)
     return zip(*flat, strict=True)
 
 

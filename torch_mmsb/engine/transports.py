@@ -14,7 +14,7 @@ class Transport:
         kernel.velocity(move, out)
 
     def vector(self, kernel: Kernel, move: Move, v: Array, out: Array) -> None:
-        """𝒯(v) for the old gradient and older pairs."""
+        """𝒯(v) for the old gradient."""
         kernel.differential(move, v, out)
 
     def advance(

@@ -32,8 +32,14 @@ class BirkhoffKernel(Kernel):
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         self.tangent(x, x * euclidean, out)
 
-    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
-        return v / x.sqrt()
+    def frame(self, x: Tensor) -> Tensor:
+        return x.sqrt()
+
+    def whiten(self, frame: Tensor, v: Tensor) -> Tensor:
+        return v / frame
+
+    def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
+        return w * frame
 
     def retract(self, move: Move) -> bool:
         exponent = move.t * move.u / move.x

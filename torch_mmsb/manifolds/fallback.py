@@ -14,7 +14,7 @@ from .kernel import Kernel, Move
 class FallbackKernel(Kernel):
     """Retracts by `projx(retr(x, u))`, so that no error builds up, and differentiates that."""
 
-    _forward_mode = True
+    _forward_mode = _reverse_mode = True
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         super().__init__(manifold)
@@ -44,6 +44,26 @@ class FallbackKernel(Kernel):
             for j, v in enumerate(vectors[: i + 1]):
                 gram[i, j] = gram[j, i] = self.manifold.inner(x, u, v, keepdim=True).real.sum()
         return gram
+
+    def flat(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        """The covector of v, whose dot product with a tangent vector is their inner product."""
+        _map(lambda vector: self._covector(x, vector), x, v, out)
+
+    def _covector(self, x: Tensor, v: Tensor) -> Tensor:
+        if self._reverse_mode:
+            try:
+                with torch.enable_grad():
+                    u = torch.zeros_like(v, requires_grad=True)
+                    inner = self.manifold.inner(x, self.manifold.proju(x, u + 0), v, keepdim=True)
+                    return torch.autograd.grad(inner.real.sum(), u)[0]
+            except RuntimeError:  # The dot product stands in, which makes only directions worse.
+                self._reverse_mode = False
+        return v
+
+    def sharp(self, x: Tensor, covector: Tensor, out: Tensor) -> None:
+        """The inverse of `flat`."""
+        if self._reverse_mode:
+            _map(lambda row: self.manifold.egrad2rgrad(x, row.clone()), x, covector, out)
 
     def _curve(self, x: Tensor, step: Tensor) -> Tensor:
         return self.manifold.projx(self.manifold.retr(x, step))

@@ -29,13 +29,17 @@ class Kernel(ABC):
     """
 
     ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
-    ambient_metric = False  # The metric is the plain dot product, so blocks can share one Gram.
+    ambient_metric = False  # The metric is the plain dot product, so `whiten` does nothing.
     array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
     has_inverse = True
+    has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
 
     def __init__(self, manifold: Any, ops: type[TorchOps] = TorchOps) -> None:
         self.manifold = manifold
         self.ops = ops
+
+    def using(self, ops: type[TorchOps]) -> "Kernel":
+        return type(self)(self.manifold, ops)
 
     @property
     def family(self) -> object:
@@ -67,13 +71,24 @@ class Kernel(ABC):
         """`gradient` at `move.y`, which may reuse what `slope` found there."""
         self.gradient(move.y, euclidean, out)
 
-    def whiten(self, x: Array, v: Array) -> Array:
-        """v in coordinates where the metric at x is the dot product."""
+    def confine(self, x: Array, g: Array, v: Array) -> None:
+        """Turn v, in place, into a direction along which a search from x may go."""
+        self.tangent(x, v, v)
+
+    def frame(self, x: Array) -> Any:
+        """What `whiten` and `unwhiten` need to know of x."""
+        return x
+
+    def whiten(self, frame: Any, v: Array) -> Array:
+        """v in coordinates where the metric is the dot product, in the shape of v."""
         return v
+
+    def unwhiten(self, frame: Any, w: Array) -> Array:
+        return w
 
     def gram(self, x: Array, vectors: Array) -> Array:
         """All inner products among `vectors`, which are stacked on the first axis."""
-        rows = self.whiten(x, vectors).reshape(len(vectors), -1)
+        rows = self.whiten(self.frame(x), vectors).reshape(len(vectors), -1)
         return (rows @ self.ops.adjoint(rows)).real
 
     @abstractmethod

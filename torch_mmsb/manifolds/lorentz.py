@@ -31,9 +31,17 @@ class LorentzKernel(ConstantCurvature):
         along = (x * euclidean).sum(-1, keepdim=True)
         _complete(x, euclidean + along / self._k(x) * x, out)
 
-    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
-        # The parallel transport to the origin.
-        return v[..., 1:] - x[..., 1:] * v[..., :1] / (x[..., :1] + self._k(x).sqrt())
+    def whiten(self, frame: Tensor, v: Tensor) -> Tensor:
+        """The parallel transport to the origin, where the time coordinate is zero."""
+        moved = v - frame * v[..., :1] / (frame[..., :1] + self._k(frame).sqrt())
+        moved[..., 0] = 0
+        return moved
+
+    def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
+        radius = self._k(frame).sqrt()
+        moved = w + frame * _space_dot(frame, w) / (radius * (frame[..., :1] + radius))
+        _complete(frame, moved, moved)
+        return moved
 
     def retract(self, move: Move) -> bool:
         x, k = move.x, self._k(move.x)

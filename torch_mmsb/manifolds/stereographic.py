@@ -28,9 +28,6 @@ class StereographicKernel(ConstantCurvature):
         # A learnable curvature is one more coordinate of the trial point: read it anew each time.
         return (self.manifold.k.detach() if self._learnable else self._fixed_curvature).to(like)
 
-    def _factor(self, x: Tensor) -> Tensor:
-        return 2 / (1 + self._curvature(x) * x.square().sum(-1, keepdim=True))
-
     def _reach(self, x: Tensor) -> Tensor:
         """‖x‖ as a share of the largest norm allowed."""
         rate = (-self._curvature(x)).clamp_min(0).sqrt() / (1 - MARGIN[x.dtype])
@@ -53,10 +50,16 @@ class StereographicKernel(ConstantCurvature):
             at_margin = self._reach(x) > 1 - 16 * torch.finfo(x.dtype).eps
             pulled_out = (x * euclidean).sum(-1, keepdim=True) < 0
             euclidean = torch.where(at_margin & pulled_out, _sideways(x, euclidean), euclidean)
-        torch.div(euclidean, self._factor(x).square(), out=out)
+        torch.div(euclidean, self.frame(x).square(), out=out)
 
-    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
-        return self._factor(x) * v
+    def frame(self, x: Tensor) -> Tensor:
+        return 2 / (1 + self._curvature(x) * x.square().sum(-1, keepdim=True))
+
+    def whiten(self, frame: Tensor, v: Tensor) -> Tensor:
+        return frame * v
+
+    def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
+        return w / frame
 
     def retract(self, move: Move) -> bool:
         torch.add(move.x, move.u, alpha=move.t, out=move.y)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array
+from ..arrays.ops import Array, as_torch
 from .kernel import Kernel, Move
 
 # QR by Cholesky loses a factor 1 + t² of orthogonality, which a second pass wins back.
@@ -33,7 +33,7 @@ class StiefelKernel(Kernel):
     _weights: Array = None
 
     def violation(self, x: Array) -> float:
-        square = torch.as_tensor(self.ops.cross(x, x))
+        square = as_torch(self.ops.cross(x, x))
         square.diagonal(dim1=-2, dim2=-1).sub_(1)
         return float(square.abs().max()) / 2
 
@@ -70,7 +70,7 @@ class StiefelKernel(Kernel):
 
     def _can_factor(self, move: Move) -> bool:
         length = move.t * float(self.ops.dot(move.u, move.u)) ** 0.5
-        return bool(length < 0.1 * torch.finfo(torch.as_tensor(move.u).dtype).eps ** -0.5)
+        return bool(length < 0.1 * torch.finfo(as_torch(move.u).dtype).eps ** -0.5)
 
     def _orthonormalize(self, y: Array) -> Array:
         r_inverse = self.ops.inverse_cholesky(self.ops.cross(y, y))
@@ -80,7 +80,7 @@ class StiefelKernel(Kernel):
     def _upper(self, overlap: Array) -> Array:
         """The upper triangular U for which `overlap` − U is skew."""
         if self._weights is None:
-            ones = torch.as_tensor(overlap).new_ones(overlap.shape[-2:])
+            ones = as_torch(overlap).new_ones(overlap.shape[-2:])
             self._weights = self.ops.view((ones.triu() + ones.triu(1)) / 2)
         return (overlap + self.ops.adjoint(overlap)) * self._weights
 
@@ -105,7 +105,7 @@ class StiefelKernel(Kernel):
     def inverse(self, move: Move, out: Array) -> None:
         # R⁻¹(y, x) = xS − y for the upper triangular S with MS + (MS)ᴴ = 2I, M = yᴴx. Putting
         # x = yR − tu in it gives −t(uS − yU), which does not subtract nearby points.
-        overlap = torch.as_tensor(self.ops.cross(move.y, move.x))
+        overlap = as_torch(self.ops.cross(move.y, move.x))
         self._straighten(move.y, move.u, self.ops.view(_solve_upper(overlap)), out)
 
 

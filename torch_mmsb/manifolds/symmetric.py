@@ -30,7 +30,7 @@ class SymmetricKernel(Kernel):
         factor, failed = torch.linalg.cholesky_ex(self._definite(x))
         return bool(factor.isfinite().all() & ~failed.any())
 
-    def _root(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L and L⁻¹."""
         factor = torch.linalg.cholesky_ex(self._definite(x)).L
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
@@ -52,9 +52,11 @@ class SymmetricKernel(Kernel):
         definite = self._definite(x)
         out.copy_(_sym(definite @ _sym(euclidean) @ definite.mT))
 
-    def whiten(self, x: Tensor, v: Tensor) -> Tensor:
-        _, inverse = self._root(x)
-        return inverse @ v @ inverse.mT
+    def whiten(self, frame: tuple[Tensor, Tensor], v: Tensor) -> Tensor:
+        return frame[1] @ v @ frame[1].mT
+
+    def unwhiten(self, frame: tuple[Tensor, Tensor], w: Tensor) -> Tensor:
+        return _sym(frame[0] @ w @ frame[0].mT)
 
     def retract(self, move: Move) -> bool:
         move.y.copy_(_sym(move.x + move.t * move.u))
@@ -84,7 +86,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
         return x
 
     def retract(self, move: Move) -> bool:
-        factor, inverse = self._root(move.x)
+        factor, inverse = self.frame(move.x)
         rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mT)
         basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
         move.y.copy_(_sym(move.x + (basis * exponent.expm1()) @ basis.mT))

@@ -1,14 +1,13 @@
 """Riemannian conjugate gradients in Sato's framework."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, Rule
+from ..algorithm.rule import Options, Preconditioner, Rule
 from ..algorithm.run import Run
-from ..engine.buffers import Gram
+from ..arrays.numbers import Gram, Number, minimum
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import number, one_of, option
 
@@ -21,16 +20,16 @@ class ConjugateRule(Rule):
     code = 2
     outlives_batch = False  # β compares the gradient with the last one.
 
-    def direction(self, gram: Gram, run: Run) -> list[float] | None:
-        (gg, sg, yg), (_, ss, _), (_, _, yy) = gram
+    def direction(self, gram: Gram, run: Run) -> list[Number]:
+        (gg, sg, yg), _, (_, _, yy) = gram
         alpha = run.memory.step_size  # 𝒯(η) = s/α
-        sigma = min(1.0, run.memory.step_length / math.sqrt(abs(ss)))
+        sigma = minimum(1 / run.memory.stretch, 1.0)
         slope_change = sigma * sg / alpha - run.memory.last_slope
         name = self.beta
         numerator = gg if name in ("fr", "dy") else yg
         beta = numerator / (run.memory.last_grad_norm**2 if name in ("fr", "prp") else slope_change)
         if name == "hz":
-            beta -= self.mu * (yy / slope_change) * (sg / alpha / slope_change)
+            beta = beta - self.mu * (yy / slope_change) * (sg / alpha / slope_change)
         return [-1.0, beta * sigma / alpha, 0.0]
 
 
@@ -68,8 +67,10 @@ class RiemannianCG(LineSearchOptimizer):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         distributed: Any = None,
+        preconditioner: Preconditioner = None,
+        maximize: bool = False,
     ) -> None:
-        options = Options(
-            lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad, distributed
-        )
+        search = c1, c2, strong_wolfe
+        limits = max_iter, max_eval, tolerance_grad
+        options = Options(lr, transport, *search, *limits, distributed, preconditioner, maximize)
         super().__init__(params, options, ConjugateRule(beta, mu))

@@ -9,10 +9,9 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.floats import clamp
-from ..algorithm.rule import Options, Rule
+from ..algorithm.rule import Options, Preconditioner, Rule
 from ..algorithm.run import Run
-from ..engine.buffers import Gram
+from ..arrays.numbers import Gram, Number, clamp, divide, maximum, minimum, root, where
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import NONE, POSITIVE, Allowed, number, one_of, option
 
@@ -28,31 +27,38 @@ GAMMA_AND_TAU = Allowed(
 
 
 def search_direction(
-    sg: float, zg: float, sz: float, zz: float, gamma: float, tau: float, phi: float, xi: float
-) -> tuple[float, float, float]:
+    sg: Number,
+    zg: Number,
+    sz: Number,
+    zz: Number,
+    gamma: Number,
+    tau: Number,
+    phi: Number,
+    xi: Number,
+) -> tuple[Number, Number, Number]:
     """The coefficients of g, s and z in the paper's direction η."""
     along_s = phi * zg / sz - (1 / (gamma * tau) + phi * zz / sz) * sg / sz
     along_z = phi * sg / sz + (1 - phi) * zg / zz
     return -gamma, gamma * along_s, gamma * xi * along_z
 
 
-def li_fukushima(ss: float, sy: float, nu_hat: float, unit: float) -> tuple[float, float]:
+def li_fukushima(ss: Number, sy: Number, nu_hat: Number, unit: Number) -> tuple[Number, Number]:
     """The coefficients of y and s in z = y + νs."""
-    nu = 0.0 if sy >= nu_hat * unit * ss else max(0.0, -sy / ss) + nu_hat * unit
+    nu = where(sy >= nu_hat * unit * ss, 0.0, maximum(0.0, -sy / ss) + nu_hat * unit)
     return 1.0, nu
 
 
-def powell(ss: float, sy: float, nu_hat: float, unit: float) -> tuple[float, float]:
+def powell(ss: Number, sy: Number, nu_hat: Number, unit: Number) -> tuple[Number, Number]:
     """The coefficients of y and s in z = νy + (1 − ν)·unit·s."""
-    nu = 1.0 if sy >= nu_hat * unit * ss else (1 - nu_hat) * unit * ss / (unit * ss - sy)
+    nu = where(sy >= nu_hat * unit * ss, 1.0, divide((1 - nu_hat) * unit * ss, unit * ss - sy))
     return nu, (1 - nu) * unit
 
 
-def preconvex(ss: float, sz: float, zz: float) -> float:
+def preconvex(ss: Number, sz: Number, zz: Number) -> Number:
     """Zhang and Tewarson's φ > 1. The bound on θ* is −10⁵, which the paper misprints as 10⁻⁵."""
     mu = (ss / sz) * (zz / sz)
-    theta = max(1 / (1 - mu), -1e5) if mu > 1 else -1e5
-    return min((0.1 * theta - 1) / (0.1 * theta * (1 - max(mu, 1.0)) - 1), MAX_PHI)
+    theta = where(mu > 1, maximum(divide(1, 1 - mu), -1e5), -1e5)
+    return minimum((0.1 * theta - 1) / (0.1 * theta * (1 - maximum(mu, 1.0)) - 1), MAX_PHI)
 
 
 @dataclass
@@ -69,24 +75,24 @@ class BroydenRule(Rule):
         if self.regularizer == "powell" and (self.nu_hat or 0) >= 1:
             raise ValueError(f"nu_hat must be in (0, 1) for Powell's damping; got {self.nu_hat}.")
 
-    def direction(self, gram: Gram, run: Run) -> list[float] | None:
+    def direction(self, gram: Gram, run: Run) -> list[Number]:
         (_, sg, yg), (_, ss, sy), (_, _, yy) = gram
         regularize = powell if self.regularizer == "powell" else li_fukushima
         nu_hat = self.nu_hat or NU_HAT[self.regularizer]
         a, b = regularize(ss, sy, nu_hat, self._unit(ss, yy, run))  # z = ay + bs
-        if self.scaling == "auto" and a * sy + b * ss < run.memory.curvature / 2:
+        if self.scaling == "auto":
             # A 𝒯 that changes lengths has hidden curvature that the search measured. Put it back.
-            b = (run.memory.curvature - a * sy) / ss
+            measured = run.memory.curvature
+            b = where(a * sy + b * ss < measured / 2, (measured - a * sy) / ss, b)
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
-        if not (sz > 0 and zz > 0):
-            return None
+        sz = where((sz > 0) & (zz > 0), sz, math.nan)
         phi = PHI[self.phi] if isinstance(self.phi, str) else self.phi
         phi = preconvex(ss, sz, zz) if phi is None else phi
         gamma, tau = self._scaling(sz, zz)
         on_g, on_s, on_z = search_direction(sg, zg, sz, zz, gamma, tau, phi, self.xi)
         return [on_g, on_s + b * on_z, a * on_z]
 
-    def _unit(self, ss: float, yy: float, run: Run) -> float:
+    def _unit(self, ss: Number, yy: Number, run: Run) -> Number:
         """The curvature that ν̂ is a share of.
 
         It stays within fixed bounds for the whole run, as the convergence theorem asks.
@@ -94,17 +100,17 @@ class BroydenRule(Rule):
         if self.scaling != "auto":
             return 1.0
         first = run.first_grad_norm
-        return clamp(math.sqrt(abs(yy / ss)), first / UNIT_RANGE, first * UNIT_RANGE)
+        return clamp(root(yy / ss), first / UNIT_RANGE, first * UNIT_RANGE)
 
-    def _scaling(self, sz: float, zz: float) -> tuple[float, float]:
+    def _scaling(self, sz: Number, zz: Number) -> tuple[Number, Number]:
         """γ and τ."""
         if isinstance(self.scaling, tuple):
             return self.scaling
         if self.scaling == "paper":
-            return max(1.0, sz / zz), min(1.0, zz / sz)
+            return maximum(1.0, sz / zz), minimum(1.0, zz / sz)
         return 1.0, sz / zz / SPECTRAL_WEIGHT
 
-    def first_trial(self, run: Run, lr: float) -> float:
+    def first_trial(self, run: Run, lr: float) -> Number:
         return super().first_trial(run, lr) if self.scaling == "auto" else float(lr)
 
 
@@ -139,6 +145,11 @@ class MMSB(LineSearchOptimizer):
             run's first norm). 0 runs until rounding prevents progress.
         distributed: `True` or a process group averages the loss over the ranks. `False` solves
             this process's own problem. A job of several ranks must choose.
+        preconditioner: `None` is the paper's method. "auto" learns one from the run's own steps,
+            once they show a need. A function takes a list with a tangent vector's tensor for each
+            trainable parameter, and returns such a list. It must be a symmetric, positive definite
+            linear map, best near the inverse Hessian, and may read the parameters.
+        maximize: Whether to maximize the closure's value. Losses are reported with its sign.
     """
 
     _rule = BroydenRule
@@ -161,8 +172,10 @@ class MMSB(LineSearchOptimizer):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         distributed: Any = None,
+        preconditioner: Preconditioner = None,
+        maximize: bool = False,
     ) -> None:
-        options = Options(
-            lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad, distributed
-        )
+        search = c1, c2, strong_wolfe
+        limits = max_iter, max_eval, tolerance_grad
+        options = Options(lr, transport, *search, *limits, distributed, preconditioner, maximize)
         super().__init__(params, options, BroydenRule(xi, phi, regularizer, nu_hat, scaling))

@@ -1,25 +1,27 @@
 """The layout of `Optimizer.state`, which is the format of a checkpoint.
 
 Each trainable parameter has the tensors `previous_step` and `gradient_change`. One parameter also
-has `format_version`, `method` and the numbers of `Run`. All of it exists from construction on, as
-`torch.distributed.checkpoint` needs. Entries are replaced and never changed in place, so a
-`state_dict` that a user holds stays as it was.
+has `format_version`, `method`, the numbers of `Run`, and two tuples for a metric that has a state.
+All of it exists from construction on, as `torch.distributed.checkpoint` needs, and to that a tuple
+is one value of any size. Entries are replaced and never changed in place, so a `state_dict` that a
+user holds stays as it was.
 """
 
 from collections.abc import Iterable, MutableMapping
 from dataclasses import fields, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
-from ..engine.buffers import Pairs
+from ..engine.buffers import Vectors
+from ..engine.preconditioners.metric import NOTHING, Saved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METHODS = {1: "MMSB", 2: "RiemannianCG", 3: "RiemannianLBFGS"}
 TENSORS = ("previous_step", "gradient_change")
+METRIC = ("metric_numbers", "metric_tensors")
 MEMBERS = ("memory", "paused", "evidence")
 KEYS = {"curvature": "bend", "failures": "strikes"}  # Other fields are their own keys.
 
@@ -28,6 +30,11 @@ State = MutableMapping[Tensor, Any]
 
 def _holder(state: State) -> Tensor | None:
     return next((key for key, entry in state.items() if "format_version" in entry), None)
+
+
+def _held_by(state: State) -> Tensor:
+    holder = _holder(state)
+    return next(key for key, entry in state.items() if entry) if holder is None else holder
 
 
 def _places(run: Run) -> dict[str, tuple[object, str]]:
@@ -49,16 +56,14 @@ def read_run(state: State) -> Run:
 
 
 def write_run(state: State, run: Run, rule: Rule) -> None:
-    holder = _holder(state)
-    if holder is None:
-        holder = next(key for key, entry in state.items() if entry)
+    holder = _held_by(state)
     numbers = {key: getattr(*place) for key, place in _places(run).items()}
     state[holder] = (
         state[holder] | numbers | {"format_version": FORMAT_VERSION, "method": rule.code}
     )
 
 
-def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
+def prepare(state: State, parameters: Iterable[Tensor], rule: Rule, learns: bool) -> None:
     """Give zero pairs to the parameters that have none of the right shape, and then restart."""
     lead = (rule.capacity,) if rule.keeps_history else ()
     missing = False
@@ -72,29 +77,58 @@ def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
         run = read_run(state)
         run.memory.restart()
         write_run(state, run, rule)
+    if (learns or rule.keeps_history) and (holder := _holder(state)) is not None:
+        state[holder] = dict.fromkeys(METRIC, ()) | state[holder]
 
 
-def read_pairs(state: State, parameters: list[Tensor], rule: Rule) -> Pairs:
-    pairs = {p: (state[p][TENSORS[0]], state[p][TENSORS[1]]) for p in parameters}
-    return pairs if rule.keeps_history else {p: (s[None], y[None]) for p, (s, y) in pairs.items()}
+def read_pairs(state: State, parameters: list[Tensor], rule: Rule) -> tuple[Vectors, Vectors]:
+    """The steps and the gradient changes, with a leading axis for the pairs."""
+    index = slice(None) if rule.keeps_history else None
+    steps, changes = ({p: state[p][name][index] for p in parameters} for name in TENSORS)
+    return steps, changes
 
 
-def write_pairs(state: State, pairs: Pairs, rule: Rule) -> None:
-    for parameter, (s, y) in pairs.items():
-        tensors = (s, y) if rule.keeps_history else (s[0], y[0])
-        state[parameter] = state[parameter] | dict(zip(TENSORS, tensors, strict=True))
+def write_pairs(state: State, pairs: tuple[Vectors, Vectors], rule: Rule) -> None:
+    for name, vectors in zip(TENSORS, pairs, strict=True):
+        for p, rows in vectors.items():
+            state[p] = state[p] | {name: rows if rule.keeps_history else rows[0]}
+
+
+def read_metric(state: State) -> Saved:
+    numbers, tensors = (state[_held_by(state)].get(key, ()) for key in METRIC)
+    return numbers, tensors
+
+
+def write_metric(state: State, saved: Saved) -> None:
+    holder = _held_by(state)
+    if METRIC[0] not in state[holder]:
+        return
+    # `load_state_dict` casts them like this, and a resumed run must have the same bits.
+    kind = holder.dtype if holder.is_floating_point() else None
+    tensors = tuple(tensor.to(holder.device, kind) for tensor in saved[1])
+    state[holder] = state[holder] | dict(zip(METRIC, (saved[0], tensors), strict=True))
 
 
 def release_pairs(state: State, parameters: list[Tensor], run: Run, rule: Rule) -> None:
-    """Free the pairs while a step works on its own copy.
+    """Free the pairs and the metric while a step works on its own copy.
 
-    What is left is a valid state without pairs, in case a signal handler saves it.
+    What is left is a valid state without them, in case a signal handler saves it.
     """
     write_run(state, replace(run, memory=replace(run.memory, pairs=0, newest=-1)), rule)
-    zero = torch.zeros(())
+    write_metric(state, NOTHING)
     for parameter in parameters:
         entry = state[parameter]
-        state[parameter] = entry | dict.fromkeys(TENSORS, zero.expand(entry[TENSORS[0]].shape))
+        zero = parameter.new_zeros(()).expand(entry[TENSORS[0]].shape)
+        state[parameter] = entry | dict.fromkeys(TENSORS, zero)
+
+
+def migrate(state: State) -> None:
+    """Bring a state of an older format to the present one."""
+    for key, entry in state.items():
+        if isinstance(entry, dict) and entry.get("format_version") == 1:
+            added = {"format_version": 2, "sign": 1.0, "stretch": 1.0}
+            added |= {"metric_length": entry.get("step_length", 0.0)}
+            state[key] = entry | added
 
 
 def check(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
@@ -107,7 +141,7 @@ def check(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
     if numbers["format_version"] != FORMAT_VERSION:
         raise ValueError(
             f"The checkpoint has format version {numbers['format_version']}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade torch-mmsb to open a newer format."
+            f"reads up to version {FORMAT_VERSION}. Upgrade torch-mmsb to open a newer format."
         )
     if numbers.get("method") != rule.code:
         writer = METHODS.get(numbers.get("method"), "an unknown method")

@@ -13,6 +13,7 @@ from ..closure.objective import CLOSURE_FORM
 from ..closure.ranks import is_process_group
 from ..result import Result
 from . import checkpoint
+from .messages import Messages
 from .options import plain, read_options
 from .parameters import as_groups
 from .solver import Solver
@@ -39,14 +40,16 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     def result(self) -> Result | None:
         """Where the run stands, or `None` before the first step."""
         run = checkpoint.read_run(self.state)
-        return run.result() if run.status else None
+        if not run.status:
+            return None
+        return run.result(self._messages.advice(run, self.param_groups[0]["preconditioner"]))
 
     @cached_property
-    def _warned(self) -> set[str]:
-        return set()
+    def _messages(self) -> Messages:
+        return Messages()
 
     def _solver(self) -> Solver:
-        return Solver(self.param_groups, self.state, self._rule, self._warned)
+        return Solver(self.param_groups, self.state, self._rule, self._messages)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the fit. Options left out take the values now in use."""
@@ -86,17 +89,15 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         for group in saved.get("param_groups", ()):
             for name, value in group.items():
                 if name in self.defaults or name == "initial_lr":
-                    group[name] = True if is_process_group(value) else plain(value)
+                    group[name] = _portable(plain(value), True)
         return saved
 
     def __getstate__(self) -> dict[str, Any]:
         self._refill_state()
 
-        # A process group cannot be copied. With `None`, the copy asks for one when it is needed.
         def portable(group: dict[str, Any]) -> dict[str, Any]:
-            return (
-                group | {"distributed": None} if is_process_group(group["distributed"]) else group
-            )
+            # With `None` for its process group, the copy asks for one when it is needed.
+            return group | {n: _portable(group[n], None) for n in ("distributed", "preconditioner")}
 
         groups = [portable(group) for group in self.param_groups]
         return {"defaults": portable(self.defaults), "state": self.state, "param_groups": groups}
@@ -104,24 +105,50 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Check a checkpoint or a pickle, before any of it takes effect."""
         groups = state["param_groups"]
+        checkpoint.migrate(state["state"])
         checkpoint.check(state["state"], groups, self._rule)
+        if "defaults" in state:
+            state["defaults"] = {"preconditioner": None, "maximize": False} | state["defaults"]
         for group in groups:
             for name, default in (state.get("defaults") or self.defaults).items():
                 if name != "differentiable":  # torch adds it to the defaults on loading.
                     group.setdefault(name, default)
-            if hasattr(self, "param_groups"):  # How this job is run is no part of a checkpoint.
-                group["distributed"] = self.param_groups[0]["distributed"]
+            if hasattr(self, "param_groups"):  # What no checkpoint can hold stays as it is.
+                own = self.param_groups[0]
+                group["distributed"] = own["distributed"]
+                if callable(own["preconditioner"]):
+                    group["preconditioner"] = own["preconditioner"]
         read_options(groups, self._rule)
         super().__setstate__(state)
 
 
+def _portable(option: Any, for_a_process_group: Any) -> Any:
+    """Neither a process group nor a function can be saved."""
+    if is_process_group(option):
+        return for_a_process_group
+    return None if callable(option) else option
+
+
 def make_solver(method: Any, params: Any, options: dict[str, Any]) -> Solver:
-    """The core for a new run, with the arguments read as the class `method` reads them."""
+    """The core for a new run, with the arguments read as the class `method` reads them.
+
+    It learns a preconditioner, unless the caller has chosen one or a `scaling`.
+    """
     if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
         raise ValueError(
             f"method must be the class MMSB, RiemannianCG or RiemannianLBFGS; got {method!r}."
         )
-    solver = method(as_groups(params), **options)._solver()
+    groups = as_groups(params)
+    chosen = any("preconditioner" in given for given in (options, *groups))
+    optimizer = method(groups, **options)
+    for group in optimizer.param_groups:
+        if (
+            not chosen
+            and group["preconditioner"] is None
+            and group.get("scaling", "auto") == "auto"
+        ):
+            group["preconditioner"] = "auto"
+    solver = optimizer._solver()
     if not solver.set.trainable:
         raise ValueError("None of params has requires_grad=True, so there is nothing to fit.")
     return solver

@@ -43,9 +43,17 @@ def option(allowed: Allowed) -> Any:
     return field(metadata={"allowed": allowed})
 
 
+def count(least: int) -> Allowed:
+    """Whole floats count too, since 1e4 is how people write a budget."""
+    return Allowed(
+        f"an integer ≥ {least}",
+        lambda value: type(value) in (int, float) and value >= least and value % 1 == 0,
+    )
+
+
 NONE = Allowed("None", lambda value: value is None)
 BOOLEAN = Allowed("True, False", lambda value: type(value) is bool)
-COUNT = Allowed("an integer ≥ 1", lambda value: type(value) is int and value >= 1)
+COUNT = count(1)
 POSITIVE = number("> 0", lambda value: value > 0)
 NON_NEGATIVE = number("≥ 0", lambda value: value >= 0)
 FRACTION = number("in (0, 1)", lambda value: 0 < value < 1)
@@ -56,10 +64,12 @@ COMMON = {
     "c1": FRACTION,
     "c2": FRACTION,
     "strong_wolfe": BOOLEAN,
-    "max_iter": Allowed("an integer ≥ 0", lambda value: type(value) is int and value >= 0),
+    "max_iter": count(0),
     "max_eval": COUNT | NONE,
     "tolerance_grad": NON_NEGATIVE | NONE,
     "distributed": NONE | BOOLEAN | Allowed("a process group", is_process_group),
+    "preconditioner": NONE | one_of(["auto"]) | Allowed("a function", callable),
+    "maximize": BOOLEAN,
 }
 
 
@@ -89,9 +99,8 @@ def read_options(groups: list[dict[str, Any]], kind: type[Rule]) -> tuple[Option
     """The checked options, on which all groups must agree."""
     options = Options(**_read(groups, COMMON))
     rule = kind(**_read(groups, {own.name: own.metadata["allowed"] for own in fields(kind)}))
-    for name in ("weight_decay", "maximize"):  # Ignoring these would fit the wrong loss.
-        if any(group.get(name) for group in groups):
-            raise ValueError(f"{name} is not an option here. Put its effect into the loss.")
+    if any(group.get("weight_decay") for group in groups):  # Ignoring it would fit the wrong loss.
+        raise ValueError("weight_decay is not an option here. Put its effect into the loss.")
     if options.c1 >= options.c2:
         raise ValueError(
             f"c1 and c2 must meet 0 < c1 < c2 < 1; got c1={options.c1}, c2={options.c2}."

@@ -12,9 +12,12 @@ from ..algorithm.run import Run
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..engine.factory import make_product
-from ..result import Status
-from ..warning import warn
+from ..engine.preconditioners.metric import Metric
+from ..engine.preconditioners.user import UserFunction
+from ..engine.product import Product
+from ..result import Result, Status
 from . import checkpoint
+from .messages import Messages
 from .options import read_options
 from .parameters import REPLACED, ParameterSet
 
@@ -22,17 +25,14 @@ Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
 
 
 class Solver:
-    """Checks the options and the parameters of `groups`, and takes steps that change `state`.
-
-    `warned` has the kinds of warning that were given already, and are not given again.
-    """
+    """Checks the options and the parameters of `groups`, and takes steps that change `state`."""
 
     def __init__(
         self,
         groups: list[dict[str, Any]],
         state: checkpoint.State,
         kind: type[Rule],
-        warned: set[str],
+        messages: Messages,
     ) -> None:
         self.options, self.rule = read_options(groups, kind)
         self.set = ParameterSet(groups, self.options.transport)
@@ -40,17 +40,24 @@ class Solver:
         holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
         device = holders[0].device if holders else torch.device("cpu")
         self.ranks = find_ranks(self.options.distributed, device)
-        checkpoint.prepare(state, holders, self.rule)
+        checkpoint.prepare(state, holders, self.rule, self.options.preconditioner == "auto")
         self.run = checkpoint.read_run(state)
-        self._state, self._warned = state, warned
+        self._state, self._messages = state, messages
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
+
+    def result(self) -> Result:
+        return self.run.result(self._messages.advice(self.run, self.options.preconditioner))
 
     def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
         """Run up to `max_iter` iterations, and return the loss from before them."""
-        objective = Objective(closure, self.set.parameters, self.options.max_eval, self.ranks)
+        options = self.options
+        self.run.sign = -1.0 if options.maximize else 1.0
+        objective = Objective(
+            closure, self.set.parameters, options.max_eval, self.ranks, self.run.sign
+        )
         with objective.session():
             if moved := self.set.place():
-                self._warn_once(
+                self._messages.warn_once(
                     f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
                     "manifold, use torch_mmsb.constrain or manifold.random."
                 )
@@ -89,9 +96,9 @@ class Solver:
         state, rule, run = self._state, self.rule, self.run
         self._unused = [p for p in objective.parameters if p.grad is None]
         used = [p for p in objective.parameters if p.grad is not None]
-        product = make_product(used, self.options.transport, rule.capacity)
-        descent = Descent(rule, self.options, product, objective, run)
-        product.load(checkpoint.read_pairs(state, used, rule), rule.capacity)
+        product = make_product(used, self.options.transport, self.options.maximize)
+        metric = self._load(product)
+        descent = Descent(rule, self.options, product, metric, objective, run)
         try:
             checkpoint.release_pairs(state, used, run, rule)
             if not descent.start(loss):
@@ -105,24 +112,40 @@ class Solver:
         finally:
             if product.at_trial:
                 descent.probe.retreat()
-            checkpoint.write_pairs(state, product.save(rule.capacity), rule)
+            checkpoint.write_metric(state, metric.save())
+            pairs = metric.history() if rule.keeps_history and used else product.save()
+            checkpoint.write_pairs(state, pairs, rule)
+
+    def _load(self, product: Product) -> Metric:
+        """Give the product its pair, and the metric what it has learned."""
+        rule, memory, choice = self.rule, self.run.memory, self.options.preconditioner
+        pairs = checkpoint.read_pairs(self._state, product.parameters, rule)
+        slot = max(memory.newest, 0) if rule.keeps_history else 0
+        product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
+        if not product.parameters:
+            return Metric(product)
+        function = None
+        if callable(choice):
+            function = UserFunction(choice, product.flat, self.set.trainable, self.set.name)
+        metric = Metric(product, choice == "auto", function, pairs if rule.keeps_history else None)
+        if not metric.load(checkpoint.read_metric(self._state)):
+            if rule.keeps_history:
+                metric.relink(memory.pairs, memory.newest)
+            elif metric.capacity > 1 or memory.newest > 0:
+                memory.restart()
+        return metric
 
     def _report(self) -> None:
-        result = self.run.result()
+        result = self.result()
         if replaced := [p for p in self._unused if hasattr(p, REPLACED)]:
-            self._warn_once(
+            self._messages.warn_once(
                 f"{self.set.name(replaced[0])} was replaced by constrain after this optimizer was "
                 "made, so it is not fitted. Call constrain first."
             )
         elif result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
-            self._warn_once(
+            self._messages.warn_once(
                 "No parameter received a gradient. Check that the closure computes the loss from "
                 "these parameters, and returns it with no detach() or item()."
             )
         elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
-            self._warn_once(result.message, result.status.name)
-
-    def _warn_once(self, message: str, kind: str | None = None) -> None:
-        if (kind or message) not in self._warned:
-            self._warned.add(kind or message)
-            warn(message)
+            self._messages.warn_once(result.message, result.status.name)

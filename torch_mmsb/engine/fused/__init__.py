@@ -31,8 +31,7 @@ def _suits(part: Part) -> bool:
         return False
     if type(part.kernel) is SphereKernel:
         return values.shape[-1] <= ops.LONG_ROW
-    # A NumPy view forbids resizing the storage for good, which offloading does to large weights.
-    return type(part.kernel) is EuclideanKernel and values.numel() <= ops.NUMPY_LIMIT
+    return type(part.kernel) is EuclideanKernel
 
 
 @cache

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...arrays import ops
-from ...arrays.ops import Array
+from ...arrays.numbers import Gram
+from ...arrays.ops import Array, NumpyOps
 from ..blocks import Block, Part
-from ..buffers import Gram, Pairs
+from ..buffers import Vectors
 from ..product import Product
 from . import openmp
 
@@ -50,7 +52,7 @@ class _FlatPart:
     """One part with its work arrays, all flat, and the loops for them."""
 
     def __init__(self, part: Part, u: Array, vectors: Array, x: Array, compiler: Any) -> None:
-        y = part.values.numpy().ravel()
+        y = NumpyOps.view(part.values).ravel()
         self._part = part
         self._form = n, width = row_form(part)
         self._products, self._measure, self._advance = compiler(y.itemsize, *width)
@@ -59,12 +61,17 @@ class _FlatPart:
         self._euclidean = y  # Any array will do, until a step is taken.
         self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
 
+    def bind(self) -> None:
+        """Follow the part to other memory."""
+        shrink, _, *rest = self._arrays
+        self._arrays = (shrink, NumpyOps.view(self._part.values).ravel(), *rest)
+
     def _gradient(self, edges: Sequence[int]) -> Array:
         """`edges` are the sorted addresses at which the values of the parts start and end."""
         gradient = self._part.gradient()
         if edges and bisect(edges, gradient.data_ptr()) % 2:
             gradient = gradient.clone()  # It is a view of a part that may move before it is read.
-        euclidean = gradient.numpy(force=True).ravel()
+        euclidean = NumpyOps.view(gradient).ravel()
         if len(euclidean) != len(self._arrays[1]):  # The loops check no bounds.
             raise RuntimeError("A gradient no longer has the shape of its parameter.")
         return euclidean
@@ -82,25 +89,38 @@ class _FlatPart:
     def products(self) -> tuple[float, ...]:
         return self._products(*self._form, *self._arrays[3:6])
 
-    def advance(self, weights: Weights, t: float) -> None:
+    def advance(self, weights: Weights | None, t: float) -> None:
+        """Without `weights`, u is set already and stays."""
         (n, width), (shrink, y, u, g, step, change, x) = self._form, self._arrays
+        if weights is None:
+            weights, g, step, change = (1.0, 0.0, 0.0), u, u, u
         # Noted first: a Ctrl-C is raised as the loop returns, and the step must not be taken twice.
         taken, euclidean, self.taken, self._euclidean = self.taken, self._euclidean, NO_STEP, y
         self._advance(n, width, taken, weights, t, euclidean, shrink, y, u, g, step, change, x)
 
 
 class FusedProduct(Product):
-    """For one pair and the differentiated retraction."""
+    """For the differentiated retraction."""
 
     _parts: tuple[_FlatPart, ...] = ()
-    _weights: Weights = (0.0, 0.0, 0.0)
+    _weights: Weights | None = None
+    _pending = False  # Whether some part may have a step that its arrays do not show yet.
 
     def __init__(self, plain: Product, compiler: Any) -> None:
         vars(self).update(vars(plain))
         self._compiler = compiler
+        self._threads = _count_threads([values.numel() for values in self._find_edges()])
+
+    def _find_edges(self) -> list[Tensor]:
         values = [part.values for block in self.blocks for part in block.parts]
         self._edges = sorted(v.data_ptr() + offset for v in values for offset in (0, v.nbytes))
-        self._threads = _count_threads([v.numel() for v in values])
+        return values
+
+    def _rebind(self, copies: dict[Tensor, Tensor]) -> None:
+        super()._rebind(copies)
+        self._find_edges()
+        for part in self._parts:
+            part.bind()
 
     def _read_point(self) -> None:
         self._parts = tuple(part for block in self.blocks for part in self._flatten(block))
@@ -117,20 +137,34 @@ class FusedProduct(Product):
 
     def _advance(self, t: float) -> None:
         """Do the work that was put off, and go to the trial at t unless it is `NO_STEP`."""
+        self._follow_memory()
         if self._threads > 1:
             openmp.share(lambda part: part.advance(self._weights, t), self._parts, self._threads)
         else:
             for part in self._parts:
                 part.advance(self._weights, t)
+        self._pending = False
 
-    def save(self, capacity: int) -> Pairs:
-        if any(part.taken != NO_STEP for part in self._parts):
+    def _settle(self) -> None:
+        if self._pending:
             self._advance(NO_STEP)
+
+    def save(self) -> tuple[Vectors, Vectors]:
+        self._settle()
         self._parts = ()
-        return super().save(capacity)
+        return super().save()
+
+    def rows(self) -> Array:
+        self._settle()
+        return super().rows()
 
     def aim(self, coefficients: list[float]) -> None:
         self._weights = (*coefficients, 0.0, 0.0)[:3]
+
+    def aim_along(self, row: Array) -> tuple[float, float]:
+        self._settle()
+        self._weights = None
+        return super().aim_along(row)
 
     def move(self, t: float) -> bool:
         self.at_trial, self._t = True, t
@@ -140,7 +174,7 @@ class FusedProduct(Product):
 
     def undo(self) -> None:
         if self.at_trial:
-            self._advance(NO_STEP)
+            self._settle()
         super().undo()
 
     def extent(self) -> float:
@@ -148,22 +182,23 @@ class FusedProduct(Product):
         return super().extent()
 
     def slope(self) -> float:
+        self._follow_memory()
         if len(self._parts) == 1:
             self._sums = self._parts[0].measure(self._t)
         else:
             self._sums = self._add(lambda part: part.measure(self._t, self._edges))
         return self._sums[0]
 
-    def accept(self, t: float, slot: int, pairs: int) -> Gram:
-        self.at_trial = False
+    def accept(self, t: float) -> Gram:
+        self.at_trial, self._pending, self._weights = False, True, (0.0, 0.0, 0.0)
         for part in self._parts:
             part.taken = t
         _, gg, gs, gy, ss, sy, yy = self._sums
         return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]]
 
-    def _measure(self, pairs: int) -> Gram:
+    def _measure(self, paired: bool) -> Gram:
         gg, gs, gy, ss, sy, yy = self._add(_FlatPart.products)
-        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if pairs else [[gg]]
+        return [[gg, gs, gy], [gs, ss, sy], [gy, sy, yy]] if paired else [[gg]]
 
     def _add(self, work: Callable[[_FlatPart], tuple[float, ...]]) -> tuple[float, ...]:
         return tuple(map(sum, zip(*openmp.share(work, self._parts, self._threads), strict=True)))

@@ -1,0 +1,63 @@
+"""Arithmetic on the numbers of one problem, which are floats, or of many, which are arrays.
+
+A closure leaves the processor's caches cold, and there a call of NumPy or even of `min` costs
+about as much as a pass over a small tensor. So floats take plain conditionals.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Number: TypeAlias = Any  # A float, or a NumPy array with one for each problem.
+Flag: TypeAlias = Any  # The same for a bool. Combine them with & and |.
+
+# Inner products among g, s and y.
+Gram: TypeAlias = list[list[Number]]
+
+
+def where(condition: Flag, a: Number, b: Number) -> Number:
+    if condition is True:
+        return a
+    return b if condition is False else np.where(condition, a, b)
+
+
+def negate(flag: Flag) -> Flag:
+    return flag ^ True
+
+
+def maximum(a: Number, b: Number) -> Number:
+    """The greater, or `a` if either is NaN."""
+    return where(b > a, b, a)
+
+
+def minimum(a: Number, b: Number) -> Number:
+    """The lesser, or `a` if either is NaN."""
+    return where(b < a, b, a)
+
+
+def clamp(value: Number, low: Number, high: Number) -> Number:
+    return where(value < low, low, where(value > high, high, value))
+
+
+def root(square: Number) -> Number:
+    """A norm, from a square that rounding may have made negative."""
+    return math.sqrt(abs(square)) if type(square) is float else np.sqrt(abs(square))
+
+
+def finite(value: Number) -> Flag:
+    return abs(value) < math.inf
+
+
+def divide(a: Number, b: Number) -> Number:
+    """a/b, but NaN for b = 0, so that a formula may have it in a branch that is not taken."""
+    return a / where(b == 0, math.nan, b)
+
+
+def slope_and_square(gram: Gram, coefficients: list[Number]) -> tuple[Number, Number]:
+    """⟨g, η⟩ and ⟨η, η⟩, for the η that has these coefficients of g, s and y, or of g alone."""
+    if len(coefficients) == 1:
+        return coefficients[0] * gram[0][0], coefficients[0] * coefficients[0] * gram[0][0]
+    ((gg, gs, gy), (_, ss, sy), (_, _, yy)), (a, b, c) = gram, coefficients
+    slope = a * gg + b * gs + c * gy
+    return slope, a * slope + b * (a * gs + b * ss + c * sy) + c * (a * gy + b * sy + c * yy)

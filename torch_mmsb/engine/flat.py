@@ -1,0 +1,132 @@
+"""Tangent vectors over all buffers as the real rows of one array."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
+from ..manifolds.fallback import FallbackKernel
+from .buffers import Buffer, Vectors
+
+
+class Matrices(NamedTuple):
+    """A span of a row, seen as a batch of matrices."""
+
+    start: int
+    shape: tuple[int, int, int]
+    complex: bool
+
+    @property
+    def stop(self) -> int:
+        return self.start + math.prod(self.shape) * (1 + self.complex)
+
+
+def matrix_shape(shape: tuple[int, ...], point_axes: int) -> tuple[int, int, int]:
+    """Points that are matrices make a batch. Any other tensor is one matrix, a filter a row."""
+    if point_axes == 2:
+        return math.prod(shape[:-2]), shape[-2], shape[-1]
+    return 1, math.prod(shape[:1]), math.prod(shape[1:])
+
+
+class FlatView:
+    """With one buffer its rows are views. With several they are copies in the widest dtype."""
+
+    def __init__(self, buffers: list[Buffer], parameters: list[Tensor]) -> None:
+        self._buffers, self._parameters = buffers, parameters
+        self._widths = [buffer.vectors.shape[1] for buffer in buffers]
+        self.size = sum(self._widths)
+        self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
+        self.oblique = any(buffer.oblique for buffer in buffers)
+
+    def layout(self) -> list[Matrices]:
+        layout: list[Matrices] = []
+        for block in (block for buffer in self._buffers for block in buffer.blocks):
+            part = block.parts[0]
+            if part.whole is not None:
+                count, height, width = matrix_shape(part.whole, part.kernel.ndim)
+                shape = count * len(block.parts), height, width
+                layout.append(
+                    Matrices(layout[-1].stop if layout else 0, shape, part.values.is_complex())
+                )
+        return layout
+
+    def _join(self, parts: list[Tensor]) -> Array:
+        parts = list(map(as_real, parts))
+        if len(parts) == 1:
+            return self.ops.view(parts[0])
+        dtype = reduce(torch.promote_types, (part.dtype for part in parts))
+        return torch.cat([part.to(parts[0].device, dtype) for part in parts], -1)
+
+    def _split(self, rows: Array) -> list[tuple[Buffer, Tensor]]:
+        """Each buffer with its columns, in its own dtype."""
+        spans = as_torch(rows).split_with_sizes(self._widths, -1)
+        owned = []
+        for buffer, span in zip(self._buffers, spans, strict=True):
+            own = span.to(buffer.rows.device, buffer.rows.real.dtype)
+            owned.append((buffer, as_complex(own) if buffer.rows.is_complex() else own))
+        return owned
+
+    def rows(self) -> Array:
+        """g, s and y."""
+        if len(self._buffers) == 1:
+            return self._buffers[0].vectors
+        return self._join([buffer.rows for buffer in self._buffers])
+
+    def set_direction(self, u: Array) -> None:
+        if len(self._buffers) == 1:
+            self.ops.copy(u, self._buffers[0].u)
+        else:
+            for buffer, span in self._split(u):
+                as_torch(buffer.u).copy_(as_real(span))
+
+    def read_gradient(self) -> Array:
+        """The Riemannian gradient at the parameters' present values."""
+        parts = [torch.empty_like(buffer.rows[0]) for buffer in self._buffers]
+        for buffer, part in zip(self._buffers, parts, strict=True):
+            for block, span in buffer.spans(part):
+                block.read_gradient(block.ops.view(span))
+        return self._join(parts)
+
+    def pack(self, vectors: Vectors) -> Array:
+        count = len(vectors[self._parameters[0]])
+        parts = [buffer.rows.new_empty(count, buffer.rows.shape[1]) for buffer in self._buffers]
+        for buffer, part in zip(self._buffers, parts, strict=True):
+            buffer.gather(vectors, part)
+        return self._join(parts)
+
+    def unpack(self, rows: Array) -> dict[Tensor, Tensor]:
+        vectors = {p: p.new_empty((len(rows), *p.shape)) for p in self._parameters}
+        for buffer, span in self._split(rows):
+            buffer.scatter(span, vectors)
+        return vectors
+
+    def _map(self, rows: Array, change: Callable[[Buffer, Tensor], None]) -> Array:
+        spans = self._split(as_torch(rows).clone())
+        for buffer, span in spans:
+            change(buffer, span)
+        return self._join([span for _, span in spans])
+
+    def project(self, rows: Array) -> Array:
+        """The rows' projections onto the tangent space."""
+
+        def change(buffer: Buffer, part: Tensor) -> None:
+            for block, span in buffer.spans(part):
+                block.project(block.ops.view(span))
+
+        return self._map(rows, change)
+
+    def covectors(self, rows: Array) -> Array:
+        """Rows whose dot products with tangent vectors are the inner products of these."""
+        if not self.oblique:
+            return rows
+        return self._map(rows, lambda buffer, part: buffer.convert(part, FallbackKernel.flat))
+
+    def vectors(self, rows: Array) -> Array:
+        """The reverse of `covectors`."""
+        if not self.oblique:
+            return rows
+        return self._map(rows, lambda buffer, part: buffer.convert(part, FallbackKernel.sharp))

@@ -1,0 +1,1 @@
+"""Approximations of the inverse Hessian, and the metric that they give the directions."""

@@ -1,0 +1,81 @@
+"""Tells from a few pairs of a plain run whether a learned preconditioner would repay its cost.
+
+It looks for the two things that Kronecker factors remove. One is rows, columns or tensors of unlike
+scale: s then lies in some, and y in others. The other is a stiff direction along a dense axis,
+which holds much of y time after time. Leading axes of the rows are problems.
+"""
+
+from itertools import accumulate
+
+import numpy as np
+
+from ...arrays.numbers import Flag, Gram, root
+from ...arrays.ops import Array, TorchOps
+from ..flat import Matrices
+from .kronecker import TINY, along, columns_of, dense_limit, energy
+
+# The iterations at which to look. They thin out, so that looking costs a small share of any run.
+LOOKS = frozenset(accumulate(range(30), lambda k, _: k + max(5, k // 4), initial=10))
+PATIENCE = {2**15: 300, np.inf: 1000}  # By the count of entries: iterations that are proof enough.
+MIN_SPREAD = 5.0  # Of ss·yy/sy². Below it the problem is well conditioned, and no look is needed.
+MIN_GAIN = 3.5  # By which scaling would lower ss·yy/sy².
+MIN_SHARE = 0.3  # Of y, less that of s, in the direction that earlier y had.
+
+
+class Screening:
+    def __init__(self, layout: list[Matrices], problems: tuple[int, ...], ops: type[TorchOps]):
+        self._layout, self._ops = layout, ops
+        self._limit = dense_limit(layout)
+        self._patience = next(k for size, k in PATIENCE.items() if layout[-1].stop <= size)
+        self.scores = np.zeros((*problems, 2))  # Running means of the gain and the share.
+        self.directions: list[Array] = []  # One for each dense axis.
+
+    def is_due(self, iteration: int) -> bool:
+        return iteration in LOOKS or iteration >= self._patience
+
+    def is_spread(self, gram: Gram) -> Flag:
+        (_, ss, sy), (_, _, yy) = gram[1:]
+        return root(ss) * root(yy) > MIN_SPREAD**0.5 * sy
+
+    def is_convinced(self, iteration: int) -> Flag:
+        return (self.scores >= 1).any(-1) | (iteration >= self._patience)
+
+    def prepare(self, rows: Array) -> None:
+        """Make the directions, unless they are there."""
+        self.directions = self.directions or [
+            self._ops.xp.zeros_like(along(columns_of(rows[..., :1, :], matrices), axis)[..., :1])
+            for matrices in self._layout
+            for axis, n in enumerate(matrices.shape[1:])
+            if 1 < n <= self._limit
+        ]
+
+    def look(self, s: Array, y: Array, counts: Flag = True) -> None:
+        """Weigh one pair, given as rows of unit length."""
+        ops = self._ops
+        self.prepare(s)
+        overlaps, shares = np.zeros((2, 2, *self.scores.shape[:-1]))
+        directions = iter(self.directions)
+        for matrices in self._layout:
+            both = columns_of(s, matrices), columns_of(y, matrices)
+            for axis, n in enumerate(matrices.shape[1:]):
+                step, change = along(both[0], axis), along(both[1], axis)
+                overlap = (energy(step, -1) * energy(change, -1)) ** 0.5
+                # Two random numbers overlap by only 2/π, which no scaling would mend.
+                luck = 1 - (1 - 2 / np.pi) / (step.shape[-1] * (1 + matrices.complex))
+                overlaps[axis] += ops.numbers(overlap.sum(axis=(-3, -2, -1))) / luck
+                if 1 < n <= self._limit:
+                    shares[axis] += ops.numbers(self._follow(next(directions), step, change))
+        gain = -2 * np.log(overlaps.min(0) + TINY)
+        found = [gain / np.log(MIN_GAIN), shares.max(0) / MIN_SHARE]
+        mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
+        self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
+
+    def _follow(self, direction: Array, s: Array, y: Array) -> Array:
+        """How much more of y than of s lies in the direction, which then takes a power step."""
+        product, adjoint = self._ops.product, self._ops.adjoint
+        weights = product(adjoint(y), direction)
+        share = energy(weights) - energy(product(adjoint(s), direction))
+        turned = product(y, weights + 1e-3 * energy(y) ** 0.5)  # The sum starts a direction of 0.
+        turned = turned / (energy(turned) ** 0.5 + TINY)
+        direction[...] = self._ops.xp.where(energy(turned) > 0.5, turned, direction)
+        return share.sum(axis=(-3, -2, -1))
