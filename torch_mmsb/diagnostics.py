@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .algorithm.stopping import LOSS_ULPS
+from .closure.modes import untraced
 from .closure.objective import Objective
 from .engine.product import Product
 from .optim.parameters import ParameterSet, as_groups
@@ -32,6 +33,7 @@ class GradientReport:
         return self.verdict
 
 
+@untraced
 def check_gradient(loss_fn: Callable[[], Any], params: Any) -> GradientReport:
     """Test whether autograd's gradient predicts how `loss_fn()` changes on the manifold.
 
@@ -149,7 +151,7 @@ def _ladder(
 
     def loss_at(t: float) -> float:
         product.aim([math.copysign(c, t) for c in direction])
-        return objective.at_trial() if product.move(abs(t)) else math.nan
+        return objective.at_trial(product.undo) if product.move(abs(t)) else math.nan
 
     t, shortest = 0.1 * max(size, 1.0), max(min(size, 1.0) or 1.0, 1e-12) * eps**0.6
     while t > shortest:

@@ -2,11 +2,11 @@
 
 from typing import Any, TypeVar
 
-import torch
 from torch import nn
 
+from .closure.modes import Modes
 from .manifolds.placement import manifold_parameter
-from .optim.parameters import REPLACED
+from .optim.parameters import CONSTRAINED, REPLACED
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -36,7 +36,7 @@ def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
         raise ValueError(f"{name!r} has no values yet. Initialize the module first.")
     layer = module.get_submodule(name.rpartition(".")[0])
     has_filters = isinstance(layer, nn.modules.conv._ConvNd) and old.dim() > 2
-    with torch.no_grad():
+    with Modes([old.device.type]).suspended():
         new = manifold_parameter(
             old.detach(),
             manifold,
@@ -47,5 +47,6 @@ def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
         if parameter is old:
             owner, _, attribute = key.rpartition(".")
             setattr(module.get_submodule(owner), attribute, new)
+            CONSTRAINED.setdefault(module.get_submodule(owner), set()).add(attribute)
     setattr(old, REPLACED, True)
     return module

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .algorithm.run import Run
+from .closure.modes import untraced
 from .closure.ranks import is_first_rank
 from .methods.mmsb import MMSB
 from .optim.optimizer import LineSearchOptimizer, make_solver
@@ -19,6 +20,7 @@ COLUMNS = ("iteration", "loss", "grad_norm", "step_size", "evaluations")
 BAR_DELAY = 1.0  # Seconds after which a run counts as long.
 
 
+@untraced
 def minimize(
     loss_fn: Callable[[], Any],
     params: Any,
@@ -50,7 +52,7 @@ def minimize(
             f"loss_fn must be a function, but got a {type(loss_fn).__name__}. Write "
             "minimize(lambda: loss(x), [x])."
         )
-    solver = make_solver(method, params, options | {"max_iter": max_iter})
+    solver = make_solver(method, params, options | {"max_iter": max_iter}, minimize)
     recorder = _Recorder(solver.set.parameters, callback, _make_bar(progress, method.__name__))
     try:
         solver.step(loss_fn, recorder)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import astuple
 
-from ..arrays.numbers import Flag, Gram, Number, divide, root, slope_and_square, where
+from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, slope_and_square, where
 from ..closure.objective import BudgetSpent, Objective
+from ..engine.neighbourhood import ProductNeighbourhood
 from ..engine.preconditioners.metric import Metric
 from ..engine.product import Product
 from ..result import Status
@@ -42,9 +44,9 @@ class Descent:
         self.objective = objective
         self.run = run
         self.eps = max(product.eps, objective.eps)
-        self.probe = Probe(product, objective, run)
+        self.around = ProductNeighbourhood(product, objective)
         self.gram: Gram = []
-        self._detour: Direction | None = None  # A way on that the rule cannot see.
+        self.random = False  # Whether the last doubt found the loss to be random.
 
     def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
         """Algorithm 1. `interrupt` is asked at the start and at each new point."""
@@ -52,10 +54,13 @@ class Descent:
         while True:
             interrupted = reported < self.run.iterations and interrupt()
             reported = self.run.iterations
-            if status := self._stopping_status():
+            done = interrupted or self.run.iterations >= last_iteration
+            if status := self._stopping_status(may_move=not done):
                 return status
-            if interrupted or self.run.iterations >= last_iteration:
+            if done:
                 return Status.BUDGET_USED
+            if self.run.iterations > reported:  # The check of a stall has found a way on.
+                continue
 
             direction = self._direction()  # η
             search = self._search(direction)  # α, and x ← R(x, αη)
@@ -96,38 +101,46 @@ class Descent:
             run.evidence.clear(run)
         return True
 
-    def _stopping_status(self) -> Status | None:
+    def _stopping_status(self, may_move: bool) -> Status | None:
         run = self.run
-        if run.grad_norm <= run.tolerance(self.options.tolerance_grad):
+        if run.is_within(self.options.tolerance_grad):
             return Status.CONVERGED
         if not math.isfinite(run.grad_norm):
             return Status.LINE_SEARCH_FAILED
         if run.status == AT_LIMIT:
             return Status.PRECISION_LIMIT
-        return self._settle_doubt() if run.evidence.in_doubt else None
+        return self._settle_doubt(may_move) if run.evidence.in_doubt else None
 
-    def _settle_doubt(self) -> Status | None:
-        run, probe = self.run, self.probe
-        # If `max_eval` cuts this short, the next step tries again, unless it had all the calls.
-        run.evidence.in_doubt = self.objective.calls > 1
-        status = run.evidence.verdict(run, probe.rounding(), probe.gradient_repeats)
-        if status is Status.PRECISION_LIMIT and (gram := probe.hidden_descent()):
-            self.gram, status = gram, None
-            norm = root(gram[1][1])
-            self.product.aim([0.0, -1 / norm, 0.0])
-            self._detour = Direction(-gram[0][1], norm, norm, run.grad_norm)
-            run.evidence.loss_noise = run.memory.typical_step = 0.0
-        if status is Status.LINE_SEARCH_FAILED or self._detour:
-            run.evidence.clear(run)
-        run.evidence.in_doubt = False
-        return status
+    def _settle_doubt(self, may_move: bool) -> Status | None:
+        run, evidence = self.run, self.run.evidence
+        # If `max_eval` cuts this short the next step tries again, and then makes do with its calls.
+        self.around.patient = self.objective.calls == 1
+        finding = Probe(self.around, run, evidence, True).examine()
+        self.around.patient, self.random = False, bool(finding.random)
+        evidence.loss_noise, evidence.in_doubt = float(finding.loss_noise), bool(finding.descends)
+        if finding.descends and may_move:
+            self._take_detour(Trial(*map(float, astuple(finding.trial))))
+            return None
+        self.around.retreat()
+        if finding.failed:
+            evidence.clear(run)
+            return Status.LINE_SEARCH_FAILED
+        return Status.PRECISION_LIMIT if finding.at_limit else None
+
+    def _take_detour(self, trial: Trial) -> None:
+        """Accept a step that the rule could not see. That it could not calls for learning."""
+        run, slope = self.run, (trial.loss - self.run.loss) / trial.step
+        if self.metric.dormant:
+            self.metric.start_learning()
+        run.memory.restart()
+        self._accept(Direction(2 * slope, 1.0, 1.0, run.grad_norm), trial)
+        run.memory.typical_step = float(self.metric.learned)
+        run.evidence.loss_noise = 0.0
+        run.evidence.clear(run)
 
     def _direction(self) -> Direction:
         """Aim along the rule's direction, or along the steepest where that does not descend."""
         memory = self.run.memory
-        if detour := self._detour:
-            self._detour = None
-            return detour
         if memory.pairs:
             memory.stretch = divide(root(self.gram[1][1]), memory.step_length)
             gram = self._metric_gram()
@@ -172,6 +185,7 @@ class Descent:
     def _search(self, direction: Direction) -> WolfeSearch:
         """Search along η/‖η‖, which keeps slopes and steps within the range of float32."""
         run, options = self.run, self.options
+        self.objective.obstacle = None
         first = self.rule.first_trial(run, options.lr) * direction.norm
         search = WolfeSearch(
             run.loss,
@@ -184,7 +198,7 @@ class Descent:
             longest=self.product.longest_step,
             trials=run.paused.trials,
         )
-        while not search.tell(*self.probe.at(search.step)):
+        while not search.tell(*self.around.at(search.step)):
             if search.failed or self.objective.spent:
                 break
         run.paused = PausedSearch()
@@ -193,7 +207,7 @@ class Descent:
     def _accept(self, direction: Direction, trial: Trial) -> None:
         run, memory, metric = self.run, self.run.memory, self.metric
         memory.note(direction, trial.step, trial.slope)
-        run.evidence.note_step(trial.step)
+        run.evidence.longest_step = maximum(run.evidence.longest_step, trial.step)
         ring = memory.newest, memory.pairs
         # From here on a Ctrl-C keeps the new point, and must not keep half-updated pairs.
         memory.restart()
@@ -220,13 +234,16 @@ class Descent:
     def _recover(self, direction: Direction, search: WolfeSearch) -> None:
         """Keep the best decrease that a failed search saw, and forget what led to it."""
         run, best = self.run, search.best
+        again = run.evidence.failures > 0
         if best and best is not search.last:
-            best = None if self.objective.spent else Trial(best.step, *self.probe.at(best.step))
+            best = None if self.objective.spent else Trial(best.step, *self.around.at(best.step))
         moved = best is not None and best.loss < run.loss and math.isfinite(best.slope)
         if best and moved:
             self._accept(direction, best)
         else:
-            self.probe.retreat()
+            self.around.retreat()
         run.memory.restart()
         run.memory.typical_step = 0.0
         run.evidence.note_failure(moved)
+        if again:
+            self.objective.raise_obstacle()

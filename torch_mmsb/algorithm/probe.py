@@ -1,116 +1,143 @@
-"""Evaluations around the accepted point: trials of a search, and evidence for `stopping`."""
+"""Settles a doubt by evaluations around the accepted point, of one problem or of many."""
 
 import math
+from typing import NamedTuple
 
-from ..arrays.numbers import Gram
-from ..closure.objective import BudgetSpent, Objective
-from ..engine.product import Product
-from .run import Run
-from .stopping import Rounding
+import numpy as np
 
-NEAR_ULPS = 256  # The curvature is measured this many rounding errors away,
-FAR_SHARE = 1e-3  # or, if that changes nothing, at this share of the parameters' size.
-# An entry of g is steady if the near step changes it by less than such a multiple of itself.
-STEADY_RATIOS = (16, 1 / 4, 1 / 256)
+from ..arrays.numbers import Flag, Number
+from ..engine.neighbourhood import NEAR_ULPS, Neighbourhood
+from .line_search import Trial
+from .stopping import LOSS_ULPS, PATIENCE, Evidence, Point
+
+FAR_SHARE = 1e-3  # Of the parameters' size: a second step, if the near one changes nothing.
+NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient need not even repeat.
+GRID = 5  # Points from which noise is measured.
+
+
+class Rounding(NamedTuple):
+    """The rounding errors at a point."""
+
+    gradient: Number
+    loss: Number
+
+
+class Finding(NamedTuple):
+    at_limit: Flag  # The gradient is rounding, and no descent hides behind it.
+    failed: Flag
+    random: Flag  # A second call gave another loss or gradient.
+    loss_noise: Number
+    descends: Flag  # The gradient is rounding, but this trial along u is a clear decrease.
+    trial: Trial
 
 
 class Probe:
-    def __init__(self, product: Product, objective: Objective, run: Run) -> None:
-        self._product = product
-        self._objective = objective
-        self._run = run
+    """`doubted` says which problems to examine. The others stay at their points."""
 
-    def at(self, step: float) -> tuple[float, float]:
-        """The loss and the slope at R(x, step·u), where the parameters stay."""
-        objective = self._objective
-        if objective.spent:
-            raise BudgetSpent
-        if not objective.agree(self._product.move(step)):
-            return math.nan, math.nan
-        loss = objective.at_trial()
-        return loss, objective.agree(self._product.slope()) if math.isfinite(loss) else math.nan
+    def __init__(self, around: Neighbourhood, point: Point, evidence: Evidence, doubted: Flag):
+        self._around, self._point, self._evidence = around, point, evidence
+        self._doubted = np.asarray(doubted)
 
-    def retreat(self) -> None:
-        """Back to x, where the gradients of a trial do not belong."""
-        self._product.undo()
-        self._objective.clear_gradients()
+    @np.errstate(all="ignore")
+    def examine(self) -> Finding:
+        point, evidence = self._point, self._evidence
+        extent = self._around.aim_downhill()
+        # Parameters that have shrunk to nothing still carry the rounding of the way they came.
+        travelled = np.minimum(1.0, evidence.longest_step)
+        sizes = extent, np.where(travelled > 100 * extent, travelled, 0.0)
+        floor, loss_floor = self._expected(sizes)
+        allowance = evidence.allowance(point)
 
-    def _aim_downhill(self) -> float:
-        """Set u along −g, and return the size of the parameters along it."""
-        self._product.aim([-1 / self._run.grad_norm])
-        return self._objective.agree(self._product.extent())
+        explained = point.grad_norm <= allowance * floor
+        stuck = (evidence.failures > 0) | (evidence.idle % (3 * PATIENCE) == 0)
+        puzzling = self._doubted & stuck & ~explained
+        beyond_doubt = explained & (point.grad_norm <= NEAR_FLOOR * floor)
+        random = self._is_random(puzzling | (explained & ~beyond_doubt), loss_floor)
 
-    def _near(self, size: float) -> float:
-        return min(NEAR_ULPS * self._run.eps * size, self._product.longest_step)
-
-    def rounding(self) -> Rounding:
-        """Measured at the size of the parameters and, if they are far smaller, of the path."""
-        run, extent = self._run, self._aim_downhill()
-        travelled = min(1.0, run.evidence.longest_step)
-        estimates = [Rounding(0.0, 0.0)]
-        for size in [extent, travelled] if travelled > 100 * extent else [extent]:
-            for step in (self._near(size), min(FAR_SHARE * size, self._product.longest_step)):
-                change = abs(self.at(step)[1] + run.grad_norm) if step > 0 else math.nan
-                if not math.isfinite(change):
-                    break
-                terms = self._objective.agree(self._product.slope_terms())
-                estimates.append(run.rounding(change / step, size, terms))
-                if change > 0.1 * run.grad_norm:
-                    break
-        rounding = max(estimates)
-        if run.evidence.failures:  # Only a failed search calls the loss's noise into question.
-            rounding = rounding._replace(
-                loss=min(rounding.loss, 16 * self._jitter(extent, travelled))
-            )
-        self.retreat()
-        return rounding
-
-    def _jitter(self, *sizes: float) -> float:
-        """The roughness of the loss over a few rounding errors, which no gradient enters.
-
-        A loss that does not move at all is rounded more coarsely than can be seen here.
-        """
-        step = min(4 * self._run.eps * max(sizes), self._product.longest_step / 3)
-        losses = [self._run.loss, *(self.at(k * step)[0] for k in (1, 2, 3))] if step > 0 else []
-        if len(set(losses)) == 1:
-            return math.inf
-        seconds = (
-            abs(a - 2 * b + c) for a, b, c in zip(losses, losses[1:], losses[2:], strict=False)
+        # The loss may have rounding of its own, far above that of the parameters.
+        measured = self._measured(np.maximum(*sizes), puzzling & ~random)
+        floor = np.fmax(floor, measured.gradient)
+        found = np.where(np.isnan(measured.loss), loss_floor * ~random, measured.loss)
+        loss_noise = np.where(
+            puzzling, np.maximum(found, evidence.loss_noise / 2), evidence.loss_noise
         )
-        return max(filter(math.isfinite, seconds), default=0.0)
 
-    def gradient_repeats(self) -> bool:
-        """Whether a second evaluation at x gives the same gradient, as far as u can tell."""
-        self._objective.evaluate()
-        slope: float = self._objective.agree(self._product.slope_at_rest())
-        return abs(slope + self._run.grad_norm) < 0.1 * self._run.grad_norm
+        rounding = self._doubted & (point.grad_norm <= allowance * floor) & ~random
+        noise = np.maximum(evidence.noise(point), loss_noise)
+        wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
+        suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
+        descends, trial = self._hidden_descent(wanted, suspect)
+        failed = self._doubted & ~rounding & evidence.is_hopeless(point)
+        return Finding(rounding & ~descends, failed, random, loss_noise, descends, trial)
 
-    def hidden_descent(self) -> Gram | None:
-        """Look for progress in the coordinates whose gradient is more than rounding.
+    def _at(self, step: Number, going: Flag) -> tuple[Number, Number]:
+        return self._around.at(np.where(going, np.minimum(step, self._around.longest_step), 0.0))
 
-        The rounding of one stiff coordinate can drown the true gradient of all others. This puts
-        the steady part of g in place of s, and returns the new Gram matrix if it leads downhill.
+    def _expected(self, sizes: tuple[Number, Number]) -> Rounding:
+        """What one rounding error of the parameters does, from the curvature along the gradient."""
+        point = self._point
+        best = Rounding(np.zeros(self._doubted.shape), np.zeros(self._doubted.shape))
+        for size in sizes:
+            going = self._doubted & (size > 0)
+            for share in (NEAR_ULPS * point.eps, FAR_SHARE):
+                if not going.any():
+                    break
+                step = np.minimum(share * size, self._around.longest_step)
+                change = np.abs(self._at(step, going)[1] + point.grad_norm)
+                terms = change / step * size + self._around.slope_terms()
+                residuals = np.sqrt(change / step) * np.sqrt(abs(point.loss))  # Of least squares.
+                found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
+                greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
+                best = Rounding(*np.where(greater, found, best))
+                going = going & (change <= 0.1 * point.grad_norm)
+        return best
+
+    def _is_random(self, asked: Flag, loss_floor: Number) -> Flag:
+        if not asked.any():
+            return asked
+        point = self._point
+        loss, change = self._around.repeat()
+        margin = LOSS_ULPS * point.eps * abs(point.loss) + loss_floor
+        return asked & ~((change < 0.1) & (abs(loss - point.loss) <= margin))
+
+    def _measured(self, size: Number, going: Flag) -> Rounding:
+        """The noise on a short grid, which no gradient enters. NaN where the loss never moves.
+
+        The grid lies a little off, since kinks gather at a point that has stalled. It widens until
+        the loss clearly moves on it. Third differences then hold its noise and little else.
         """
-        found = None
-        for ratio in STEADY_RATIOS:
-            gram = self._steady_part(ratio)
-            if gram is None or self._leads_downhill(gram):
-                found = gram
+        point = self._point
+        gradient, loss = np.full((2, *going.shape), math.nan)
+        spacing = 4 * point.eps * np.where(size > 0, size, 1.0)
+        start = NEAR_ULPS / 4 * spacing
+        while going.any():
+            steps = [np.where(going, start + k * spacing, 0.0) for k in range(GRID)]
+            losses, changes = self._around.sample(steps)
+            rough, spread = np.abs(np.diff(losses, 3, axis=0)).max(0), np.ptp(losses, axis=0)
+            # Noise does not grow with the spacing, whereas a smooth third difference does.
+            smooth = rough > 64 * loss
+            loss = np.where(going & (spread > 0) & ~smooth, np.fmax(loss, 4 * rough), loss)
+            if np.isnan(gradient).all():  # A kink or two cannot spoil the second least change.
+                gradient = np.where(
+                    going, np.sort(changes, axis=0)[1] * point.grad_norm / 4, gradient
+                )
+            spacing = 16 * spacing
+            resolved = smooth | (rough < 0.1 * spread) | np.isnan(spread)
+            going = going & ~resolved & (GRID * spacing < np.maximum(size, 1.0))
+        return Rounding(gradient, loss)
+
+    def _hidden_descent(self, wanted: Number, going: Flag) -> tuple[Flag, Trial]:
+        """Try a Newton step. The last trial is the one returned, for those that descend."""
+        descends, trial = going & False, Trial(0.0, math.nan, math.nan)
+        if not going.any():
+            return descends, trial
+        row, gain = self._around.newton_step(wanted, self._point.eps, going)
+        going = going & (gain > wanted)
+        step = self._around.aim(row)[1]
+        for _ in range(3):
+            if not going.any():
                 break
-        self.retreat()
-        return found
-
-    def _steady_part(self, ratio: float) -> Gram | None:
-        step = self._near(self._aim_downhill())
-        if not (step > 0 and math.isfinite(self.at(step)[1])):
-            return None
-        self._run.memory.restart()
-        gram = self._objective.agree(self._product.isolate_steady_gradient(ratio))
-        return gram if min(gram[1][1], gram[0][1], abs(self._run.loss)) > 0 else None
-
-    def _leads_downhill(self, gram: Gram) -> bool:
-        run, norm = self._run, math.sqrt(gram[1][1])
-        wanted = math.sqrt(run.eps) * abs(run.loss)
-        self._product.aim([0.0, -1 / norm])
-        loss, _ = self.at(min(wanted * norm / gram[0][1], self._product.longest_step))
-        return 0.5 * wanted < run.loss - loss < 1.5 * wanted
+            trial = Trial(step, *self._at(step, going | descends))
+            descends = descends | (going & (trial.loss < self._point.loss - wanted / 2))
+            going, step = going & ~descends, np.where(descends, step, step / 4)
+        return descends & np.isfinite(trial.slope), trial

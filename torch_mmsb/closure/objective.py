@@ -2,16 +2,15 @@
 
 import math
 import numbers
-import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .errors import is_numerical, may_be_local, origin
+from .modes import Modes
 from .ranks import Ranks
 
 CLOSURE_FORM = """
@@ -23,23 +22,9 @@ CLOSURE_FORM = """
 
     optimizer.step(closure)"""
 
-# How `math`, SciPy, and torch's distributions, losses and solvers report a value out of range.
-_DOMAIN_MESSAGE = re.compile(
-    "math domain error|expected a (positive|nonnegative) input|expected a number in range"
-    "|to satisfy the constraint|to be within the support|input should be between 0 and 1"
-    "|var has negative entry|should not contain infs or NaNs|must not contain infs or NaNs"
-)
-
 
 class BudgetSpent(Exception):  # noqa: N818
     """The step has made its `max_eval` calls."""
-
-
-def is_domain_error(error: Exception) -> bool:
-    """Whether the error says that the loss is undefined at this point."""
-    if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError | ArithmeticError):
-        return True
-    return isinstance(error, ValueError | RuntimeError) and bool(_DOMAIN_MESSAGE.search(str(error)))
 
 
 class Objective:
@@ -58,17 +43,13 @@ class Objective:
         self.calls = 0
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
         self.eps = 0.0  # The precision of the loss's own dtype.
-        self._closure = closure
+        self.obstacle: Exception | None = None  # The last error that shortened a step.
+        modes = Modes(parameter.device.type for parameter in parameters)
+        self.session = modes.suspended  # All calls are made inside it.
+        self._closure = modes.restored(closure)
         self._max_eval = max_eval or math.inf
         self._ranks = ranks
-        devices = {parameter.device.type for parameter in parameters}
-        self._autocast = [
-            device
-            for device in devices
-            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        ]
-        if self._autocast:
-            self._closure = partial(self._under_autocast, closure)
+        self._local_errors: set[object] = set()
 
     @property
     def spent(self) -> bool:
@@ -86,37 +67,48 @@ class Objective:
         for parameter in self.parameters:
             parameter.grad = None
 
-    @contextmanager
-    def session(self) -> Iterator[None]:
-        """Turn off autograd and the caller's autocast, except inside the closure."""
-        self._set_autocast(False)
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            self._set_autocast(True)
-            torch.clear_autocast_cache()
+    def at_trial(self, retreat: Callable[[], None]) -> float:
+        """The loss, or NaN where the closure finds it undefined.
 
-    def _set_autocast(self, enabled: bool) -> None:
-        for device in self._autocast:
-            torch.set_autocast_enabled(device, enabled)
-
-    def _under_autocast(self, closure: Callable[[], Any]) -> Any:
-        self._set_autocast(True)
-        try:
-            return closure()
-        finally:
-            self._set_autocast(False)
-
-    def at_trial(self) -> float:
-        """The loss, or NaN where the closure finds it undefined."""
+        `retreat` puts the parameters back at the accepted point.
+        """
         try:
             return self.evaluate()
         except Exception as error:
             # The other ranks may be waiting in `backward`, so this one cannot go on alone.
-            if self._ranks or not is_domain_error(error):
+            if self._ranks or not may_be_local(error):
                 raise
+            if not (is_numerical(error) or self._is_local(error, retreat)):
+                raise
+            self.obstacle = error
             return math.nan
+
+    def _is_local(self, error: Exception, retreat: Callable[[], None]) -> bool:
+        """Whether the error comes again at this point, and not at the accepted one."""
+        source = origin(error)
+        if source not in self._local_errors:
+            if self.calls + 2 > self._max_eval or self._failure() != source:
+                return False
+            retreat()
+            if self._failure() is not None:
+                return False
+            self._local_errors.add(source)
+        return True
+
+    def _failure(self) -> object:
+        try:
+            self.evaluate()
+        except Exception as error:
+            return origin(error)
+        return None
+
+    def raise_obstacle(self) -> None:
+        """Raise the error that bars the way, unless it only says where the loss is undefined.
+
+        A user's own stop at a low loss and a bug in a late branch both look like a border at first.
+        """
+        if self.obstacle is not None and not is_numerical(self.obstacle):
+            raise self.obstacle
 
     def evaluate(self) -> float:
         if self.spent:

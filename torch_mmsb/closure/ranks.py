@@ -16,7 +16,7 @@ def is_first_rank() -> bool:
     return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
 
 
-def find_ranks(distributed: Any, device: torch.device) -> "Ranks | None":
+def find_ranks(distributed: Any, parameters: list[Tensor]) -> "Ranks | None":
     """The ranks that the option `distributed` asks for, or `None` if this process is alone."""
     initialized = dist.is_available() and dist.is_initialized()
     if distributed is None and initialized and dist.get_world_size() > 1:
@@ -32,15 +32,18 @@ def find_ranks(distributed: Any, device: torch.device) -> "Ranks | None":
             "distributed=True needs torch.distributed.init_process_group() first. In a single "
             "process, use None or False."
         )
-    return Ranks(None if distributed is True else distributed, device)
+    return Ranks(None if distributed is True else distributed, parameters)
 
 
 class Ranks:
     """Collectives over one process group. Every rank must make the same calls."""
 
-    def __init__(self, group: Any, device: torch.device) -> None:
+    def __init__(self, group: Any, parameters: list[Tensor]) -> None:
         self._group = group
-        self._device = device
+        # NCCL takes no CPU tensors, and the first parameter may be a curvature on the CPU.
+        on_cpu = any(name in dist.get_backend(group) for name in ("gloo", "mpi"))
+        devices = (p.device for p in parameters if not (on_cpu or p.is_cpu))
+        self._device = next(devices, torch.device("cpu"))
         self._size = dist.get_world_size(group)
         self._leader = 0 if group is None else dist.get_global_rank(group, 0)
 
@@ -68,13 +71,17 @@ class Ranks:
         buckets = defaultdict(list)
         for parameter, used in zip(parameters, users, strict=True):
             if used:
-                buckets[parameter.dtype, parameter.device].append(parameter)
-        for bucket in buckets.values():
+                buckets[_gradient_dtype(parameter), parameter.device].append(parameter)
+        for (dtype, device), bucket in buckets.items():
             gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in bucket]
-            flat = torch.cat([gradient.reshape(-1) for gradient in gradients]).div_(self._size)
+            flat = torch.cat([gradient.detach().reshape(-1).to(dtype) for gradient in gradients])
+            flat = flat.div_(self._size).to(self._device if device.type == "cpu" else device)
             dist.all_reduce(flat, group=self._group)
-            for parameter, part in zip(
-                bucket, flat.split([p.numel() for p in bucket]), strict=True
-            ):
+            parts = flat.to(device).split([p.numel() for p in bucket])
+            for parameter, part in zip(bucket, parts, strict=True):
                 parameter.grad = part.view(parameter.shape)
         return float(mean)
+
+
+def _gradient_dtype(parameter: Tensor) -> torch.dtype:
+    return getattr(parameter, "grad_dtype", None) or parameter.dtype

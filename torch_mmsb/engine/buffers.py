@@ -92,11 +92,16 @@ class Buffer:
             return float(slope), float(square)
         return float(self.vectors[0] @ self.u), float(self.u @ self.u)
 
-    def convert(self, rows: Tensor, verb: Callable[..., None]) -> None:
+    def convert(self, rows: Tensor, verb: Callable[..., None], at_trial: bool) -> None:
         """Apply `flat` or `sharp` in place, to the blocks that have no orthonormal coordinates."""
         for block, span in self.spans(rows):
             if isinstance(block.kernel, FallbackKernel):
-                verb(block.kernel, block.point(), span, span)
+                verb(
+                    block.kernel,
+                    block.point() if at_trial or self.u is None else block.x,
+                    span,
+                    span,
+                )
 
 
 def _gram(block: Block, vectors: Tensor) -> Tensor:

@@ -76,6 +76,9 @@ class FlatView:
             return self._buffers[0].vectors
         return self._join([buffer.rows for buffer in self._buffers])
 
+    def direction(self) -> Array:
+        return self._join([as_torch(buffer.u) for buffer in self._buffers])
+
     def set_direction(self, u: Array) -> None:
         if len(self._buffers) == 1:
             self.ops.copy(u, self._buffers[0].u)
@@ -119,14 +122,18 @@ class FlatView:
 
         return self._map(rows, change)
 
-    def covectors(self, rows: Array) -> Array:
+    def covectors(self, rows: Array, at_trial: bool = False) -> Array:
         """Rows whose dot products with tangent vectors are the inner products of these."""
         if not self.oblique:
             return rows
-        return self._map(rows, lambda buffer, part: buffer.convert(part, FallbackKernel.flat))
+        return self._map(
+            rows, lambda buffer, part: buffer.convert(part, FallbackKernel.flat, at_trial)
+        )
 
     def vectors(self, rows: Array) -> Array:
         """The reverse of `covectors`."""
         if not self.oblique:
             return rows
-        return self._map(rows, lambda buffer, part: buffer.convert(part, FallbackKernel.sharp))
+        return self._map(
+            rows, lambda buffer, part: buffer.convert(part, FallbackKernel.sharp, False)
+        )

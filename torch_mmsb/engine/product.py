@@ -30,6 +30,8 @@ class Product(Quiet):
         super().__init__()
         self.parameters = parameters
         self.blocks, self._copies = make_blocks(parameters, maximize)
+        for block in self.blocks:
+            block.kernel.note_optimized(parameters)
         self.eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
         largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
         self.longest_step = math.sqrt(largest) / 64  # Its square must not overflow.
@@ -216,28 +218,6 @@ class Product(Quiet):
     def _add_grams(self, count: int, widen: bool) -> Gram:
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
         return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
-
-    @quiet
-    def slope_at_rest(self) -> float:
-        """⟨g, u⟩ for the gradient now in `.grad`, with the parameters at x."""
-        slopes = []
-        for block in self.blocks:
-            both = torch.stack([as_torch(block.u)] * 2)
-            vectors = block.ops.view(both)
-            block.kernel.gradient(block.x, block.gradient(), vectors[0, ...])
-            slopes.append(block.kernel.gram(block.x, vectors)[0, 1])
-        return total(slopes)
-
-    @quiet
-    def isolate_steady_gradient(self, ratio: float) -> Gram:
-        """Set s₁ to the entries of g that the trial changed by under `ratio` times their size."""
-        for block in self.blocks:
-            g, s, y = (block.vectors[row, ...] for row in range(3))
-            block.read_gradient(y)
-            for old, steady, new in _slabs(g, s, y):
-                torch.mul(old, (new - old).abs() < ratio * old.abs(), out=steady)
-            block.project(s)
-        return self._measure(True)
 
     def leave_boundary(self) -> None:
         """Move points that lie at the edge of their manifold a little inside."""

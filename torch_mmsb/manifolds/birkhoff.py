@@ -17,6 +17,8 @@ MAX_SWEEPS = 100
 
 class BirkhoffKernel(Kernel):
     ndim = 2
+    field = "real"
+    square = True
     has_inverse = False
 
     def violation(self, x: Tensor) -> float:

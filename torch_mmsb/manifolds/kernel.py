@@ -1,8 +1,9 @@
 """What the optimizer needs to know of one manifold."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,13 @@ class Move:
     memo: Any = None
 
 
+class Strain(NamedTuple):
+    """Why a result may be poor, as the end of a sentence, and whether it cannot be trusted."""
+
+    reason: str
+    fatal: bool
+
+
 class Kernel(ABC):
     """The geometry of a batch of points on one manifold.
 
@@ -31,6 +39,8 @@ class Kernel(ABC):
     ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
     ambient_metric = False  # The metric is the plain dot product, so `whiten` does nothing.
     array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
+    field: str | None = None  # "real" or "complex", if the points cannot be of either kind.
+    square = False
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
 
@@ -45,6 +55,26 @@ class Kernel(ABC):
     def family(self) -> object:
         """Equal for kernels whose points can share a batch; `None` if batches cannot be recut."""
         return type(self)
+
+    def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
+        """Why tensors like x cannot be its points, as the end of a sentence, or `None`."""
+        name = type(self.manifold).__name__
+        if x.dim() < self.ndim:
+            return f"has too few axes: a point of {name} has {self.ndim}"
+        if self.field == "complex" and not x.is_complex():
+            return f"is real, with dtype {x.dtype}, but the points of {name} are complex"
+        if self.field == "real" and x.is_complex():
+            return f"is complex, with dtype {x.dtype}, but the points of {name} are real"
+        if self.square and x.shape[-1] != x.shape[-2]:
+            return f"cannot lie on {name}: its matrices must be square"
+        return None
+
+    def note_optimized(self, parameters: Collection[Tensor]) -> None:  # noqa: B027
+        """Learn which tensors move with the point, since the manifold's own may be among them."""
+
+    def strain(self, x: Tensor) -> "Strain | None":
+        """Whether x is at the limit of what its dtype can hold."""
+        return None
 
     @abstractmethod
     def violation(self, x: Array) -> float:
@@ -118,6 +148,18 @@ class ConstantCurvature(Kernel):
     """Vectors on a manifold whose parameter is its curvature."""
 
     ndim = 1
+    field = "real"
+    _optimized = False
+    _fixed: Tensor | None = None
+
+    def note_optimized(self, parameters: Collection[Tensor]) -> None:
+        self._optimized = not set(self.manifold.parameters()).isdisjoint(parameters)
+
+    def _k(self, like: Tensor) -> Tensor:
+        """An optimized curvature is one more coordinate of the trial, so it is read anew."""
+        if self._optimized or self._fixed is None:
+            self._fixed = self.manifold.k.detach().to(like)
+        return self._fixed
 
     @property
     def family(self) -> object:

@@ -4,15 +4,28 @@ geoopt's `retr` clamps short steps, and Minkowski products cancel far from the o
 time coordinate always follows from the others, and lengths are measured at the origin.
 """
 
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Move, sinhc
+from .kernel import ConstantCurvature, Move, Strain, sinhc
 
 
 class LorentzKernel(ConstantCurvature):
-    def _k(self, like: Tensor) -> Tensor:
-        return self.manifold.k.detach().to(like)
+    def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
+        if any(self.manifold.k is parameter for parameter in optimized):
+            return (
+                "lies on a Lorentz manifold whose learnable k is optimized with it, which moves "
+                "the constraint during a search. Freeze k, or use a PoincareBall"
+            )
+        return super().obstacle(x, optimized)
+
+    def strain(self, x: Tensor) -> Strain | None:
+        # The rounding error of a Minkowski product, as a share of k.
+        error = float((x[..., :1].square() / self._k(x)).max()) * torch.finfo(x.dtype).eps
+        reason = f"lies too far from the origin for {x.dtype} to hold hyperbolic distances"
+        return Strain(reason, error > 0.02) if error > 1e-3 else None
 
     def _time(self, x: Tensor) -> Tensor:
         return (self._k(x) + _space_dot(x, x)).sqrt()

@@ -7,13 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .lorentz import LorentzKernel
 from .matrix_view import MatrixView
 from .registry import follow, kernels_of, manifold_of
-from .symmetric import BoundedDomainKernel, SymmetricKernel, UpperHalfKernel
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-SIEGEL = (UpperHalfKernel, BoundedDomainKernel)
 ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
 
 
@@ -29,23 +26,20 @@ def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str |
             f"has dtype {parameter.dtype}. A line search needs more digits than half precision "
             "has: keep it in float32 or float64, and use torch.autocast inside the closure"
         )
+    if parameter.is_inference():
+        return "was made under torch.inference_mode, so it can have no gradient"
     if parameter.layout != torch.strided:
         return (
             f"has the layout {parameter.layout}. Its gradient may be sparse, but it must be dense"
         )
-    for kernel, _ in kernels_of(manifold_of(parameter)):
+    for kernel, path in kernels_of(manifold_of(parameter)):
         if transport == "inverse_retraction" and not kernel.has_inverse:
             return (
                 f"lies on {type(kernel.manifold).__name__}, which has no inverse for "
                 "transport='inverse_retraction'. Choose another transport"
             )
-        if isinstance(kernel, SIEGEL) and not parameter.is_complex():
-            return f"is real, but the points of {type(kernel.manifold).__name__} are complex"
-        if isinstance(kernel, LorentzKernel) and kernel.manifold.k in optimized:
-            return (
-                "lies on a Lorentz manifold whose learnable k is optimized with it, which moves "
-                "the constraint during a search. Freeze k, or use a PoincareBall"
-            )
+        if reason := kernel.obstacle(follow(path, parameter) if path else parameter, optimized):
+            return reason
     return None
 
 
@@ -82,15 +76,11 @@ def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) ->
     wide = geoopt.ismanifold(manifold, geoopt.Stiefel) and len(shape) > 1 and shape[-1] > shape[-2]
     view = MatrixView(manifold, merged, wide) if wide or merged > 1 else manifold
     fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
-    kernels = [kernel for kernel, path in kernels_of(manifold) if not path]
-    if fits and any(isinstance(kernel, SymmetricKernel) for kernel in kernels):
-        fits, reason = shape[-1] == shape[-2], "its matrices must be square"
     if not fits:
         raise ValueError(f"{name} cannot lie on {type(manifold).__name__}: {reason}.")
-    if any(isinstance(kernel, SIEGEL) for kernel in kernels) and not weight.is_complex():
-        raise ValueError(
-            f"{name} is real, but the points of {type(manifold).__name__} are complex."
-        )
+    for kernel, path in kernels_of(view):
+        if reason := kernel.obstacle(follow(path, weight), ()):
+            raise ValueError(f"{name} {reason}.")
     precise = weight.to(torch.promote_types(weight.dtype, torch.float32))
     point, _ = nearest_point(precise, view, name)
     values = torch.empty_like(weight).copy_(point)

@@ -3,8 +3,8 @@
 With r = ‖x + tu‖, the retraction is y = (x + tu)/r and its differential is v ↦ (v − ⟨y, v⟩y)/r.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -73,17 +73,17 @@ class SubspaceSphereKernel(SphereKernel):
     def family(self) -> object:
         return None
 
-    @cached_property
-    def _projector(self) -> Tensor:
-        # geoopt keeps the accuracy of float32 after `.double()`. P ← 3P² − 2P³ restores P² = P.
-        projector: Tensor = self.manifold.projector.cpu().double()
-        for _ in range(2):
-            square = projector @ projector
-            projector = 3 * square - 2 * square @ projector
-        return projector
+    _projector: Tensor | None = None
+
+    def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
+        if self.manifold.projector.is_complex() and not x.is_complex():
+            return "is real, but the subspace of its Sphere is complex"
+        return super().obstacle(x, optimized)
 
     def _confine(self, v: Tensor) -> Tensor:
-        return v @ self._projector.to(v).mT
+        if self._projector is None:
+            self._projector = _mended(self.manifold.projector).to(v.dtype).to(v.device)
+        return v @ self._projector.mT
 
     def violation(self, x: Array) -> float:
         return max(super().violation(x), float((self._confine(x) - x).abs().max()))
@@ -108,3 +108,16 @@ class SubspaceSphereKernel(SphereKernel):
 
     def slope(self, move: Move, euclidean: Array) -> Array:
         return super().slope(move, self._confine(euclidean))
+
+
+def _mended(projector: Tensor) -> Tensor:
+    """geoopt's projector keeps the accuracy of float32 after `.double()`, and lacks a conjugate."""
+    p = projector.cpu().to(torch.promote_types(projector.dtype, torch.float64))
+    if p.is_complex():  # It is QQᵀ or I − QQᵀ, and QQᵀ times its adjoint is QQᴴ.
+        identity = torch.eye(p.shape[-1], dtype=p.dtype, device=p.device)
+        meant = p @ p.mH, identity - (identity - p) @ (identity - p).mH
+        p = min(meant, key=lambda q: float((q @ q - q).abs().max()))
+    for _ in range(2):  # P ← 3P² − 2P³ restores P² = P.
+        square = p @ p
+        p = 3 * square - 2 * square @ p
+    return p

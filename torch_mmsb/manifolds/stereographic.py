@@ -5,32 +5,23 @@ right inside a margin just short of the ball's rim, so a point that reaches it s
 """
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Move
+from .kernel import ConstantCurvature, Move, Strain
 
 MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 
 
 class StereographicKernel(ConstantCurvature):
-    @cached_property
-    def _learnable(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.manifold.parameters())
-
-    @cached_property
-    def _fixed_curvature(self) -> Tensor:
-        return self.manifold.k.detach()
-
-    def _curvature(self, like: Tensor) -> Tensor:
-        # A learnable curvature is one more coordinate of the trial point: read it anew each time.
-        return (self.manifold.k.detach() if self._learnable else self._fixed_curvature).to(like)
+    def strain(self, x: Tensor) -> Strain | None:
+        reason = f"has points at the rim of the ball, beyond which {x.dtype} holds none"
+        return Strain(reason, False) if self._reach(x).max() > 1 - 1e-6 else None
 
     def _reach(self, x: Tensor) -> Tensor:
         """‖x‖ as a share of the largest norm allowed."""
-        rate = (-self._curvature(x)).clamp_min(0).sqrt() / (1 - MARGIN[x.dtype])
+        rate = (-self._k(x)).clamp_min(0).sqrt() / (1 - MARGIN[x.dtype])
         return x.square().sum(-1, keepdim=True).sqrt() * rate
 
     def violation(self, x: Tensor) -> float:
@@ -46,14 +37,14 @@ class StereographicKernel(ConstantCurvature):
         out.copy_(v)
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
-        if not self._learnable:
+        if not self._optimized:
             at_margin = self._reach(x) > 1 - 16 * torch.finfo(x.dtype).eps
             pulled_out = (x * euclidean).sum(-1, keepdim=True) < 0
             euclidean = torch.where(at_margin & pulled_out, _sideways(x, euclidean), euclidean)
         torch.div(euclidean, self.frame(x).square(), out=out)
 
     def frame(self, x: Tensor) -> Tensor:
-        return 2 / (1 + self._curvature(x) * x.square().sum(-1, keepdim=True))
+        return 2 / (1 + self._k(x) * x.square().sum(-1, keepdim=True))
 
     def whiten(self, frame: Tensor, v: Tensor) -> Tensor:
         return frame * v
@@ -67,9 +58,9 @@ class StereographicKernel(ConstantCurvature):
         farthest = float(reach.max())
         if farthest <= 1:
             return True
-        # Under a learnable curvature the margin moves, and sliding would spoil the slope. A step
+        # Under an optimized curvature the margin moves, and sliding would spoil the slope. A step
         # across the rim itself is a step of infinite length.
-        if self._learnable or not math.isfinite(farthest):
+        if self._optimized or not math.isfinite(farthest):
             return False
         overshot = (reach > 1 / (1 - MARGIN[reach.dtype])) & (self._reach(move.x) < 0.99)
         move.memo = reach.clamp_min(1)

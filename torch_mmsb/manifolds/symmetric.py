@@ -13,14 +13,19 @@ from torch import Tensor
 from .kernel import Kernel, Move, sinhc
 
 
-def _sym(a: Tensor) -> Tensor:
-    return (a + a.mT) / 2
-
-
 class SymmetricKernel(Kernel):
     """The shared geometry, with the retraction x + tu."""
 
     ndim = 2
+    field: str | None = "complex"
+    square = True
+
+    def _turn(self, a: Tensor) -> Tensor:
+        """The transpose under which the points are symmetric."""
+        return a.mT
+
+    def _sym(self, a: Tensor) -> Tensor:
+        return (a + self._turn(a)) / 2
 
     @abstractmethod
     def _definite(self, x: Tensor) -> Tensor:
@@ -39,31 +44,33 @@ class SymmetricKernel(Kernel):
     def violation(self, x: Tensor) -> float:
         if not self._contains(x):
             return math.inf
-        return float((x - x.mT).abs().max() / x.abs().max().clamp_min(torch.finfo(x.dtype).tiny))
+        return float(
+            (x - self._turn(x)).abs().max() / x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
+        )
 
     def project(self, x: Tensor) -> Tensor:
-        x = _sym(x)
-        return x if self._contains(x) else _sym(super().project(x))
+        x = self._sym(x)
+        return x if self._contains(x) else self._sym(super().project(x))
 
     def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
-        out.copy_(_sym(v))
+        out.copy_(self._sym(v))
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         definite = self._definite(x)
-        out.copy_(_sym(definite @ _sym(euclidean) @ definite.mT))
+        out.copy_(self._sym(definite @ self._sym(euclidean) @ self._turn(definite)))
 
     def whiten(self, frame: tuple[Tensor, Tensor], v: Tensor) -> Tensor:
-        return frame[1] @ v @ frame[1].mT
+        return frame[1] @ v @ self._turn(frame[1])
 
     def unwhiten(self, frame: tuple[Tensor, Tensor], w: Tensor) -> Tensor:
-        return _sym(frame[0] @ w @ frame[0].mT)
+        return self._sym(frame[0] @ w @ self._turn(frame[0]))
 
     def retract(self, move: Move) -> bool:
-        move.y.copy_(_sym(move.x + move.t * move.u))
+        move.y.copy_(self._sym(move.x + move.t * move.u))
         return self._contains(move.y)
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
-        out.copy_(_sym(v))
+        out.copy_(self._sym(v))
 
 
 class UpperHalfKernel(SymmetricKernel):
@@ -79,18 +86,30 @@ class BoundedDomainKernel(SymmetricKernel):
 class PositiveDefiniteKernel(SymmetricKernel):
     """The affine-invariant metric, with its exponential map, since geoopt's `retr` folds back.
 
-    With x = BBᵀ and u = BΛBᵀ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᵀ.
+    With x = BBᴴ and u = BΛBᴴ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᴴ.
     """
+
+    field = None
+
+    def _turn(self, a: Tensor) -> Tensor:
+        return a.mH
 
     def _definite(self, x: Tensor) -> Tensor:
         return x
 
+    def project(self, x: Tensor) -> Tensor:
+        x = self._sym(x)
+        if self._contains(x):
+            return x
+        values, axes = torch.linalg.eigh(x)
+        return self._sym(axes * values.abs().unsqueeze(-2) @ axes.mH)
+
     def retract(self, move: Move) -> bool:
         factor, inverse = self.frame(move.x)
-        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mT)
+        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mH)
         basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
-        move.y.copy_(_sym(move.x + (basis * exponent.expm1()) @ basis.mT))
-        move.memo = basis, axes.mT @ inverse, exponent
+        move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
+        move.memo = basis, axes.mH @ inverse, exponent
         # The sum above cancels where the step shrinks x by more than this.
         accurate = bool(exponent.min() > math.log(torch.finfo(rates.dtype).eps) / 2)
         return accurate and self._contains(move.y)
@@ -98,4 +117,4 @@ class PositiveDefiniteKernel(SymmetricKernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         basis, inverse, exponent = move.memo
         weights = ((exponent + exponent.mT) / 2).exp() * sinhc((exponent - exponent.mT) / 2)
-        out.copy_(_sym(basis @ (weights * (inverse @ v @ inverse.mT)) @ basis.mT))
+        out.copy_(self._sym(basis @ (weights * (inverse @ v @ inverse.mH)) @ basis.mH))

@@ -2,22 +2,30 @@
 
 from typing import Any
 
+import geoopt
+from torch import Tensor
+
 from ..algorithm.run import Run
+from ..manifolds.kernel import Strain
+from ..manifolds.registry import follow, kernels_of, manifold_of
 from ..result import Status
 from ..warning import warn
+from .parameters import ParameterSet
 
 LONG_RUN = 300  # Iterations
 CRAWL = (
     'A run this slow is often badly scaled: pass preconditioner="auto", which learns the scales '
     "from the run itself."
 )
+RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 
 
 class Messages:
-    """Gives each kind of warning once, and keeps the likely cause of the last failure."""
+    """Gives each kind of warning once, and keeps the likely cause of the last step's outcome."""
 
     def __init__(self) -> None:
         self.cause = ""
+        self.constrained: set[Tensor] = set()  # The parameters that have had a manifold.
         self._given: set[str] = set()
 
     def warn_once(self, message: str, kind: str | None = None) -> None:
@@ -30,3 +38,48 @@ class Messages:
         slow = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
         crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
         return f"{self.cause} {CRAWL}".lstrip() if crawls else self.cause
+
+    def watch_manifolds(self, parameters: ParameterSet) -> None:
+        """Warn of a parameter that a conversion has turned into a plain one."""
+        for parameter in parameters.lost_manifolds(self.constrained):
+            self.warn_once(
+                f"{parameters.name(parameter)} has lost its manifold, and is fitted as Euclidean. "
+                "That happens under load_state_dict(assign=True), and in conversions under the "
+                "flags of torch.__future__. Call constrain after those."
+            )
+        self.constrained.update(p for p in parameters.parameters if manifold_of(p) is not None)
+
+
+def bad_gradient(parameters: ParameterSet) -> str:
+    """Names the parameter to blame where the loss is finite and its gradient is not."""
+    for parameter in parameters.parameters:
+        if parameter.grad is not None and not parameter.grad.isfinite().all():
+            return (
+                f"The loss is finite, but {parameters.name(parameter)} has a non-finite gradient. "
+                "eigh and svd have none at repeated eigenvalues or singular values, as in geoopt's "
+                "SPD dist from the identity: start a little off such a point."
+            )
+    return ""
+
+
+def only_euclidean(parameters: ParameterSet) -> str:
+    for parameter in parameters.parameters:
+        if type(manifold_of(parameter)) is geoopt.Euclidean:
+            return (
+                f"{parameters.name(parameter)} is a ManifoldParameter, but only Euclidean. If it "
+                "should be constrained, pass manifold= when you make it."
+            )
+    return ""
+
+
+def find_strain(parameters: ParameterSet) -> Strain | None:
+    """The first parameter that is at the limit of its dtype, in a whole sentence."""
+    for parameter in parameters.parameters:
+        for kernel, path in kernels_of(manifold_of(parameter)):
+            if not kernel.ambient_metric and (
+                found := kernel.strain(follow(path, parameter.detach()))
+            ):
+                cure = "Use float64" if parameter.real.element_size() < 8 else "Add a penalty"
+                reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or move the origin."
+                return found._replace(reason=reason)
+    return None

@@ -3,20 +3,24 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch.optim.optimizer import ParamsT
 
 from ..algorithm.rule import Options, Rule
+from ..closure.modes import untraced
 from ..closure.objective import CLOSURE_FORM
 from ..closure.ranks import is_process_group
 from ..result import Result
 from . import checkpoint
 from .messages import Messages
-from .options import plain, read_options
+from .options import check_names, plain, read_options
 from .parameters import as_groups
 from .solver import Solver
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # The wrapper around it only hides it from dynamo, and spends a second on importing that.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
@@ -27,6 +31,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     _rule: ClassVar[type[Rule]]
     _constructing = False
+
+    def __new__(cls, *_: Any, **options: Any) -> "Self":
+        check_names(cls, options)
+        return super().__new__(cls)
 
     def __init__(self, params: ParamsT, options: Options, rule: Rule) -> None:
         options, rule = read_options([vars(options) | vars(rule)], self._rule)
@@ -58,11 +66,12 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             param_group = {n: current[n] for n in self.defaults if n in current} | param_group
         _add_param_group(self, param_group)
         try:
-            self._solver()
+            self._messages.watch_manifolds(self._solver().set)
         except ValueError:
             self.param_groups.pop()
             raise
 
+    @untraced
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run up to `max_iter` iterations, and return the loss from before them.
 
@@ -129,7 +138,7 @@ def _portable(option: Any, for_a_process_group: Any) -> Any:
     return None if callable(option) else option
 
 
-def make_solver(method: Any, params: Any, options: dict[str, Any]) -> Solver:
+def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: Any) -> Solver:
     """The core for a new run, with the arguments read as the class `method` reads them.
 
     It learns a preconditioner, unless the caller has chosen one or a `scaling`.
@@ -138,6 +147,7 @@ def make_solver(method: Any, params: Any, options: dict[str, Any]) -> Solver:
         raise ValueError(
             f"method must be the class MMSB, RiemannianCG or RiemannianLBFGS; got {method!r}."
         )
+    check_names(method, options, front_door)
     groups = as_groups(params)
     chosen = any("preconditioner" in given for given in (options, *groups))
     optimizer = method(groups, **options)

@@ -1,8 +1,11 @@
 """The allowed values of options, and how they are read from the parameter groups."""
 
+import difflib
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import field, fields
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +74,50 @@ COMMON = {
     "preconditioner": NONE | one_of(["auto"]) | Allowed("a function", callable),
     "maximize": BOOLEAN,
 }
+
+
+# What other optimizers call our options.
+ALIASES = {
+    "learning_rate": "lr",
+    "step_size": "lr",
+    "maxfun": "max_eval",
+    "max_cost_evaluations": "max_eval",
+    "iterations": "max_iter",
+    "tol": "tolerance_grad",
+    "gtol": "tolerance_grad",
+    "min_gradient_norm": "tolerance_grad",
+    "maxcor": "history_size",
+    "beta_rule": "beta",
+    "line_search_fn": "strong_wolfe",
+}
+
+
+@cache
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    """Those that it takes, or none if it takes any."""
+    arguments = inspect.signature(function).parameters.values()
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return [] if takes_any else [argument.name for argument in arguments]
+
+
+def check_names(method: Any, names: Iterable[str], front_door: Any = None) -> None:
+    """Raise a `TypeError` for an unknown option, with the name that was likely meant."""
+    known = _keywords(method.__init__)[1:]
+    for name in names if known else ():
+        if name not in known:
+            own = inspect.signature(front_door).parameters if front_door else ()
+            choices = {n: n for n in (*known, *own)} | {
+                a: n for a, n in ALIASES.items() if n in known
+            }
+            close = difflib.get_close_matches(name, choices, 1)
+            advice = (
+                f"Did you mean {choices[close[0]]!r}?"
+                if close
+                else f"It has: {', '.join(known[1:])}."
+            )
+            raise TypeError(
+                f"{method.__name__} got an unexpected keyword argument {name!r}. {advice}"
+            )
 
 
 def plain(value: Any) -> Any:

@@ -1,9 +1,9 @@
 """The core behind every front door: from a stored state into the loop and back."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..algorithm.descent import Descent
@@ -17,7 +17,7 @@ from ..engine.preconditioners.user import UserFunction
 from ..engine.product import Product
 from ..result import Result, Status
 from . import checkpoint
-from .messages import Messages
+from .messages import RANDOM, Messages, bad_gradient, find_strain, only_euclidean
 from .options import read_options
 from .parameters import REPLACED, ParameterSet
 
@@ -38,8 +38,7 @@ class Solver:
         self.set = ParameterSet(groups, self.options.transport)
         # The run's numbers need a parameter to stay with, even if all are frozen.
         holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
-        device = holders[0].device if holders else torch.device("cpu")
-        self.ranks = find_ranks(self.options.distributed, device)
+        self.ranks = find_ranks(self.options.distributed, holders)
         checkpoint.prepare(state, holders, self.rule, self.options.preconditioner == "auto")
         self.run = checkpoint.read_run(state)
         self._state, self._messages = state, messages
@@ -61,8 +60,10 @@ class Solver:
                     f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
                     "manifold, use torch_mmsb.constrain or manifold.random."
                 )
+            self._messages.watch_manifolds(self.set)
+            self._messages.cause = ""
             self._iterate(objective, observer)
-        self._report()
+            self._report()
         return objective.first_loss
 
     def _iterate(self, objective: Objective, observer: Observer | None) -> None:
@@ -103,15 +104,19 @@ class Solver:
             checkpoint.release_pairs(state, used, run, rule)
             if not descent.start(loss):
                 run.status = Status.NON_FINITE.value
+                self._messages.cause = (
+                    bad_gradient(self.set) if math.isfinite(loss) else only_euclidean(self.set)
+                )
             elif self._unused and not used:
                 run.status = Status.LINE_SEARCH_FAILED.value  # No gradient is not a zero gradient.
             else:
                 run.status = descent.iterate(last_iteration, interrupt).value
+                self._explain(descent)
         except BudgetSpent:
             pass
         finally:
             if product.at_trial:
-                descent.probe.retreat()
+                descent.around.retreat()
             checkpoint.write_metric(state, metric.save())
             pairs = metric.history() if rule.keeps_history and used else product.save()
             checkpoint.write_pairs(state, pairs, rule)
@@ -135,6 +140,19 @@ class Solver:
                 memory.restart()
         return metric
 
+    def _explain(self, descent: Descent) -> None:
+        """Find the cause of a failure, and deny success to a point that its dtype cannot hold."""
+        run, obstacle, causes = self.run, descent.objective.obstacle, []
+        if run.status != Status.BUDGET_USED.value and (strain := find_strain(self.set)):
+            causes.append(strain.reason)
+            if strain.fatal:
+                run.status = Status.LINE_SEARCH_FAILED.value
+        if run.status == Status.LINE_SEARCH_FAILED.value:
+            if obstacle is not None:
+                causes.append(f"The last search was barred by {obstacle!r:.300}.")
+            causes += [RANDOM * descent.random, only_euclidean(self.set)]
+        self._messages.cause = " ".join(filter(None, causes))
+
     def _report(self) -> None:
         result = self.result()
         if replaced := [p for p in self._unused if hasattr(p, REPLACED)]:
@@ -145,7 +163,8 @@ class Solver:
         elif result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
             self._messages.warn_once(
                 "No parameter received a gradient. Check that the closure computes the loss from "
-                "these parameters, and returns it with no detach() or item()."
+                "these parameters, and returns it with no detach(), item(), no_grad or "
+                "inference_mode."
             )
         elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
             self._messages.warn_once(result.message, result.status.name)

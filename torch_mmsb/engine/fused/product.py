@@ -177,10 +177,6 @@ class FusedProduct(Product):
             self._settle()
         super().undo()
 
-    def extent(self) -> float:
-        self._advance(NO_STEP)
-        return super().extent()
-
     def slope(self) -> float:
         self._follow_memory()
         if len(self._parts) == 1:

@@ -1,0 +1,56 @@
+"""What an exception from the closure says about the point at which it was raised."""
+
+import re
+
+import numpy as np
+import torch
+
+# How Python, SciPy, torch and the libraries built on it report a value out of range.
+_NUMERICAL = re.compile(
+    "math domain error|expected a (positive|nonnegative) input|expected a number in range"
+    "|to satisfy the constraint|to be within the support|input should be between 0 and 1"
+    "|var has negative entry|infs or NaNs"
+    "|not positive.definite|failed to converge|singular|underflow in dt|non-finite values"
+    "|nan values|are NaN"
+)
+_OUT_OF_MEMORY = re.compile(
+    "out of memory|allocate memory|not enough memory|bad_alloc|ALLOC_FAILED"
+)
+
+# Bugs, interruptions and exhausted resources, which no value of a parameter explains.
+_NEVER = (
+    AttributeError,
+    EOFError,
+    ImportError,
+    KeyError,
+    MemoryError,
+    NameError,
+    NotImplementedError,
+    OSError,
+    RecursionError,
+    StopIteration,
+    SyntaxError,
+    TypeError,
+    torch.OutOfMemoryError,
+)
+
+
+def is_numerical(error: Exception) -> bool:
+    """Whether the error itself says that the loss is undefined at this point."""
+    if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError | ArithmeticError):
+        return True
+    kinds = ValueError | RuntimeError | AssertionError
+    return isinstance(error, kinds) and bool(_NUMERICAL.search(str(error)))
+
+
+def may_be_local(error: Exception) -> bool:
+    """Whether the error could belong to the point, which only further calls can tell."""
+    return not (isinstance(error, _NEVER) or _OUT_OF_MEMORY.search(str(error)))
+
+
+def origin(error: Exception) -> tuple[object, ...]:
+    """Equal for errors of one class from one line."""
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    return (type(error), trace.tb_frame.f_code, trace.tb_lineno) if trace else (type(error),)

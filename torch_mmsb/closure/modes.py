@@ -1,0 +1,86 @@
+"""torch's global modes, which must hold inside the user's closure and not in our arithmetic."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Switch(NamedTuple):
+    set: Callable[[Any], None]
+    users: Any
+    ours: Any
+
+
+def _precision_switches() -> list[_Switch]:
+    """Products of float32 in TF32 or bfloat16 would push points off their manifolds."""
+    try:
+        precision = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The user has set it by backend.
+        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined, unused-ignore]
+        return [
+            _Switch(partial(setattr, b, "fp32_precision"), b.fp32_precision, "ieee")
+            for b in backends
+        ]
+    exact = precision == "highest"
+    return [] if exact else [_Switch(torch.set_float32_matmul_precision, precision, "highest")]
+
+
+class Modes:
+    """The caller's autocast and reduced precision on these kinds of device."""
+
+    def __init__(self, device_types: Iterable[str]) -> None:
+        self._switches = _precision_switches() + [
+            _Switch(partial(torch.set_autocast_enabled, device), True, False)
+            for device in set(device_types)
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        ]
+
+    def _set(self, ours: bool) -> None:
+        for switch in self._switches:
+            switch.set(switch.ours if ours else switch.users)
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Turn them off, and autograd and inference mode too."""
+        self._set(ours=True)
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                yield
+        finally:
+            self._set(ours=False)
+            torch.clear_autocast_cache()
+
+    def restored(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, with the modes back on while it runs."""
+
+        def call(*arguments: Any) -> Any:
+            self._set(ours=False)
+            try:
+                return function(*arguments)
+            finally:
+                self._set(ours=True)
+
+        return call if self._switches else function
+
+
+def untraced(function: Function) -> Function:
+    """Keep `torch.compile` out of the function, with no import of dynamo if nobody uses that.
+
+    A line search branches on numbers, so tracing it would make a graph for each path.
+    """
+
+    hidden = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "torch._dynamo" in sys.modules:
+            return hidden(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return cast(Function, call)
