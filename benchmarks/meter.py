@@ -30,7 +30,7 @@ class Meter:
         self.inside = 0.0  # Seconds spent on the loss and its derivatives.
         self.seconds = 0.0
         self.reached = False
-        self.iterations = 0  # Only our own solvers report them.
+        self.closest = math.inf  # The least gradient norm that was judged.
         self.point: list[torch.Tensor] = []  # The solver's loss puts its arguments here.
         self._limit, self._last_call = seconds, calls
         self._started = 0.0
@@ -44,7 +44,8 @@ class Meter:
             self.inside += after - before
             self.seconds = after - self._started
             if self._last_call in (None, self.calls):
-                self.reached = self.problem.grad_norm(self.point) <= self.problem.tolerance
+                self.closest = min(self.closest, self.problem.grad_norm(self.point))
+                self.reached = self.closest <= self.problem.tolerance
                 self._started += time.perf_counter() - after
                 if self.reached or self._last_call or self.seconds > self._limit:
                     raise Finished

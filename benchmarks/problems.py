@@ -7,9 +7,16 @@ from pathlib import Path
 import geoopt
 import numpy as np
 import torch
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
 from torch import Tensor
 
-MANIFOLDS = {"sphere": geoopt.Sphere, "stiefel": geoopt.EuclideanStiefel, "flat": geoopt.Euclidean}
+MANIFOLDS = {
+    "sphere": geoopt.Sphere,
+    "stiefel": geoopt.EuclideanStiefel,
+    "flat": geoopt.Euclidean,
+    "spd": geoopt.SymmetricPositiveDefinite,
+}
 
 
 @dataclass
@@ -38,6 +45,9 @@ class Problem:
                 g = g - x * (x * g).sum(-1, keepdim=True)
             elif kind == "stiefel":
                 g = g - x @ (x.mT @ g + g.mT @ x) / 2
+            elif kind == "spd":  # In the affine-invariant metric.
+                factor = torch.linalg.cholesky(x)
+                g = factor.mT @ (g + g.mT) @ factor / 2
             square += float(g.square().sum())
         return square**0.5
 
@@ -100,7 +110,7 @@ def brockett(seed: int) -> Problem:
     )
 
 
-class _SymmetricProduct(torch.autograd.Function):
+class SymmetricProduct(torch.autograd.Function):
     """A·X for a symmetric sparse A. torch's own backward transposes A at every call."""
 
     @staticmethod
@@ -110,7 +120,7 @@ class _SymmetricProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, _SymmetricProduct.apply(ctx.matrix, gradient)
+        return None, SymmetricProduct.apply(ctx.matrix, gradient)
 
 
 def _relaxation(matrix: Tensor, rank: int, seed: int, tolerance: float) -> Problem:
@@ -118,7 +128,7 @@ def _relaxation(matrix: Tensor, rank: int, seed: int, tolerance: float) -> Probl
     negative = (-matrix).coalesce().to_sparse_csr()
     start = _Random(seed).unit_rows(len(matrix), rank)
     return Problem(
-        lambda y: (y * _SymmetricProduct.apply(negative, y)).sum(), ["sphere"], [start], tolerance
+        lambda y: (y * SymmetricProduct.apply(negative, y)).sum(), ["sphere"], [start], tolerance
     )
 
 
@@ -146,14 +156,21 @@ def sdplib(path: Path, seed: int = 0) -> Problem:
 
 
 def digits(seed: int) -> Problem:
-    """The classifier of `examples/digits.py`, in float32."""
-    from examples.digits import load_data, loss_of
+    """An orthonormal layer and unit class vectors on centred pixels, in float32."""
+    pixels, classes = load_digits(return_X_y=True)
+    train, _, labels, _ = train_test_split(
+        pixels / 16, classes, test_size=0.25, random_state=0, stratify=classes
+    )
+    images, labels = torch.tensor(train - train.mean(0)).float(), torch.tensor(labels)
 
-    images, labels, _, _ = load_data()
+    def loss(frame: Tensor, bias: Tensor, rows: Tensor, offsets: Tensor) -> Tensor:
+        logits = 5 * torch.tanh(images @ frame + bias) @ rows.T + offsets
+        return torch.nn.functional.cross_entropy(logits, labels)
+
     random = _Random(seed, torch.float32)
     start = [random.frame(64, 16), torch.zeros(16), random.unit_rows(10, 16), torch.zeros(10)]
     kinds = ["stiefel", "flat", "sphere", "flat"]
-    return Problem(lambda *weights: loss_of(weights, images, labels), kinds, start, 1e-3)
+    return Problem(loss, kinds, start, 1e-3)
 
 
 def many_tensors(seed: int) -> Problem:

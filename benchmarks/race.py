@@ -1,4 +1,4 @@
-"""Race MMSB against its peers to the same true gradient norm."""
+"""Race our solvers against their peers to the same true gradient norm."""
 
 import argparse
 import json
@@ -6,39 +6,40 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 
-import matplotlib.pyplot as plt
 import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from . import problems
+from . import fits, problems
 from .meter import Meter, peak_bytes
 from .problems import Problem
+from .report import PATIENCE, plot, report
 from .solvers import OURS, PEERS, closure_alone
 
 # The maker of each problem, the instances reported, and those on which the peers are tuned.
-PROBLEMS = {
-    "Rayleigh": (problems.rayleigh, 45, 3),
-    "Off-diagonal": (problems.off_diagonal, 45, 3),
-    "Thomson": (problems.thomson, 21, 3),
-    "Brockett": (problems.brockett, 15, 3),
-    "Max-cut": (problems.max_cut, 15, 3),
-    "Digits": (problems.digits, 5, 2),
+PROBLEMS = {make.__name__: (make, 3, 1) for make in fits.FITS} | {
+    "Rayleigh": (problems.rayleigh, 15, 3),
+    "Off-diagonal": (problems.off_diagonal, 15, 3),
+    "Thomson": (problems.thomson, 9, 3),
+    "Brockett": (problems.brockett, 3, 1),
+    "Max-cut": (problems.max_cut, 3, 1),
+    "Centred digits": (problems.digits, 3, 1),
     "200 tensors": (problems.many_tensors, 3, 1),
 }
-SMALL = ("Rayleigh", "Off-diagonal", "Thomson")
+SETTINGS = Path(__file__).with_name("settings.json")  # What `--tune` found for each peer.
 TUNING_SEED = 1000
-MEMORY_CALLS = 60
+MEMORY_CALLS = 30
+LEAST_LIMIT = 0.3  # Seconds
 
 
-def time_limit(problem: Problem, least: float) -> float:
-    return max(least, 6 * Meter(problem).run(OURS["MMSB"][0]).seconds)
+def time_limit(problem: Problem) -> float:
+    return max(LEAST_LIMIT, PATIENCE * Meter(problem).run(OURS["minimize"][0]).seconds)
 
 
 def best_setting(settings: list[Callable], instances: list[Problem], limits: list[float]):
-    """The setting with the least time in all, where a failure counts twice the limit."""
+    """The setting with the least time in all. A failure counts twice the limit, more if far."""
     best, least = settings[0], math.inf
     for setting in settings if len(settings) > 1 else ():
         total = 0.0
@@ -46,12 +47,22 @@ def best_setting(settings: list[Callable], instances: list[Problem], limits: lis
             meter = Meter(problem, min(limit, least - total)).run(setting)
             if meter.reached and meter.seconds < 0.2:  # Short runs are noisy and cheap to repeat.
                 meter.seconds = min(replay(meter, setting).seconds for _ in range(3))
-            total += meter.seconds if meter.reached else 2 * limit
+            distance = math.log10(max(meter.closest / problem.tolerance, 1.0))
+            total += meter.seconds if meter.reached else (2 + distance / 10) * limit
             if total >= least:
                 break
         else:
             best, least = setting, total
     return best
+
+
+def tune(name: str, make: Callable, count: int) -> dict[str, str]:
+    instances = [make(TUNING_SEED + seed) for seed in range(count)]
+    limits = list(map(time_limit, instances))
+    return {
+        peer: _describe(best_setting(settings, instances, limits))
+        for peer, settings in tqdm(PEERS.items(), f"{name}: settings", disable=None)
+    }
 
 
 def replay(judged: Meter, solve: Callable) -> Meter:
@@ -63,17 +74,15 @@ def memory(problem: Problem, solve: Callable) -> int:
     return sum(peak_bytes(lambda: Meter(problem, calls=MEMORY_CALLS).run(solve)))
 
 
-def race(name: str, make: Callable, reported: int, tuned: int, repeats: int, least: float) -> dict:
-    tuning = [make(TUNING_SEED + seed) for seed in range(tuned)]
-    limits = [time_limit(problem, least) for problem in tuning]
+def race(name: str, make: Callable, chosen: dict[str, str], reported: int, repeats: int) -> dict:
     solvers = {
-        solver: best_setting(settings, tuning, limits)
-        for solver, settings in tqdm((OURS | PEERS).items(), f"{name}: settings", disable=None)
+        solver: next(s for s in settings if _describe(s) == chosen.get(solver, ""))
+        for solver, settings in (OURS | PEERS).items()
     }
     runs = {solver: [] for solver in solvers}
     for seed in tqdm(range(reported), f"{name}: instances", disable=None):
         problem = make(seed)
-        limit = time_limit(problem, least)
+        limit = time_limit(problem)
         judged = {solver: Meter(problem, limit).run(solve) for solver, solve in solvers.items()}
         reached = {solver: meter for solver, meter in judged.items() if meter.reached}
         # A solver far behind the best peer cannot decide the race, and is timed only once.
@@ -82,17 +91,17 @@ def race(name: str, make: Callable, reported: int, tuned: int, repeats: int, lea
             {
                 s: replay(m, solvers[s])
                 for s, m in reached.items()
-                if not turn or m.seconds < near or s == "MMSB"
+                if not turn or m.seconds < near or s == "minimize"
             }
             for turn in range(repeats)
         ]
         for solver in solvers:
             timed = [r[solver] for r in rounds if solver in r] or [None]
             runs[solver].append(min(timed, key=lambda meter: meter and meter.seconds))
-    floor = memory(tuning[0], closure_alone)
+    floor = memory(problem, closure_alone)
     return {
         solver: summarize(runs[solver])
-        | {"memory": memory(tuning[0], solve) - floor, "setting": _describe(solve)}
+        | {"memory": memory(problem, solve) - floor, "setting": _describe(solve)}
         for solver, solve in solvers.items()
     }
 
@@ -105,71 +114,12 @@ def summarize(meters: list[Meter | None]) -> dict:
     """Medians, in which a failure counts as endless."""
     done = [meter for meter in meters if meter and meter.reached]
     failures = [math.inf] * (len(meters) - len(done))
-    ratios = [meter.calls / meter.iterations for meter in done if meter.iterations]
     return {
         "seconds": median([meter.seconds for meter in done] + failures),
         "calls": median([meter.calls for meter in done] + failures),
         "own": median([(m.seconds - m.inside) / m.calls for m in done] or [math.nan]),
-        "calls_per_iteration": median(ratios or [math.nan]),
         "failures": f"{len(failures)}/{len(meters)}",
     }
-
-
-def _cell(value: float, form: str = ".0f") -> str:
-    return format(value, form) if math.isfinite(value) else "–"
-
-
-def report(results: dict) -> str:
-    lines = [
-        "| Problem | MMSB, ms | Fastest peer | Its ms | Speed-up | MMSB's calls an iteration |",
-        "|---|--:|---|--:|--:|--:|",
-    ]
-    speedups = {}
-    for name, rows in results.items():
-        peer = min(PEERS, key=lambda peer: rows[peer]["seconds"])
-        ours, theirs = rows["MMSB"]["seconds"], rows[peer]["seconds"]
-        speedups[name] = theirs / ours
-        lines.append(
-            f"| {name} | {_cell(1e3 * ours, '.1f')} | {peer} | {_cell(1e3 * theirs, '.1f')} "
-            f"| {_cell(speedups[name], '.2f')}× | {rows['MMSB']['calls_per_iteration']:.2f} |"
-        )
-    if all(name in speedups for name in SMALL):
-        mean = geometric_mean(speedups[name] for name in SMALL)
-        lines += ["", f"Geometric mean of the speed-ups on the three small problems: {mean:.2f}×."]
-    lines += [
-        "",
-        "| Problem | Solver | ms | Calls | Own µs a call | Peak KiB | Failures | Setting |",
-        "|---|---|--:|--:|--:|--:|--:|---|",
-    ]
-    for name, rows in results.items():
-        lines += [
-            f"| {'' if index else name} | {solver} | {_cell(1e3 * row['seconds'], '.1f')} "
-            f"| {_cell(row['calls'])} | {_cell(1e6 * row['own'])} | {row['memory'] / 1024:.0f} "
-            f"| {row['failures']} | {row['setting']} |"
-            for index, (solver, row) in enumerate(rows.items())
-        ]
-    return "\n".join(lines)
-
-
-def plot(results: dict, path: Path) -> None:
-    height = math.ceil(len(results) / 4)
-    figure, axes = plt.subplots(
-        height, 4, figsize=(12, 2.6 * height), sharey=True, squeeze=False, layout="constrained"
-    )
-    for axis in axes.flat[len(results) :]:
-        axis.set_visible(False)
-    for axis, (name, rows) in zip(axes.flat, results.items(), strict=False):
-        times = [1e3 * row["seconds"] for row in rows.values()]
-        bars = axis.barh(
-            list(rows),
-            [time if math.isfinite(time) else 0 for time in times],
-            color=["C0" if s == "MMSB" else "lightsteelblue" if s in OURS else "0.6" for s in rows],
-        )
-        axis.bar_label(bars, [f" {t:.0f}" if math.isfinite(t) else " fails" for t in times])
-        axis.set(title=name, xlabel="milliseconds")
-        axis.margins(x=0.25)
-    axes[0, 0].invert_yaxis()
-    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -178,6 +128,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*PROBLEMS, "maxG32"])
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="one instance, timed once")
+    parser.add_argument("--tune", action="store_true", help="find the peers' settings, and no more")
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
 
@@ -192,19 +143,24 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore")  # The peers warn of each failed search.
     arguments.output.mkdir(parents=True, exist_ok=True)
-    results = {}
+    results, chosen = {}, json.loads(SETTINGS.read_text())
     with threadpool_limits(arguments.threads):
         for settings in (OURS | PEERS).values():  # Pays for lazy imports.
             Meter(problems.rayleigh(0), calls=20).run(settings[0])
         for name in arguments.only or table:
             make, reported, tuned = table[name]
-            effort = (1, 1, 1, 0.1) if arguments.quick else (reported, tuned, 3, 1.0)
-            results[name] = race(name, make, *effort)
+            if arguments.tune:
+                chosen[name] = tune(name, make, tuned)
+                SETTINGS.write_text(json.dumps(chosen, indent=1) + "\n")
+                continue
+            effort = (1, 1) if arguments.quick else (reported, 3)
+            results[name] = race(name, make, chosen[name], *effort)
             (arguments.output / "race.json").write_text(json.dumps(results, indent=1))
 
-    (arguments.output / "race.md").write_text(report(results) + "\n", encoding="utf-8")
-    plot(results, arguments.output / "race.png")
-    print(report(results))
+    if results:
+        (arguments.output / "race.md").write_text(report(results) + "\n", encoding="utf-8")
+        plot(results, arguments.output / "race.png")
+        print(report(results))
 
 
 if __name__ == "__main__":

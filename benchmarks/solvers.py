@@ -9,7 +9,7 @@ import pymanopt
 import torch
 from pymanopt.optimizers import line_search
 
-from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS
+from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, minimize
 
 from .meter import Meter
 from .problems import Problem
@@ -36,14 +36,14 @@ def closure_alone(problem: Problem, meter: Meter) -> None:
         closure()
 
 
-def ours(problem: Problem, meter: Meter, method) -> None:
+def ours(problem: Problem, meter: Meter, method, **options) -> None:
     """Default options, but like the peers in one call that leaves the stopping to the judge."""
     parameters = problem.parameters()
-    optimizer = method(parameters, max_iter=MANY, tolerance_grad=0)
-    try:
-        optimizer.step(_closure(problem, meter, parameters))
-    finally:
-        meter.iterations = optimizer.result.iterations + 1  # With the one that the judge ended.
+    closure = _closure(problem, meter, parameters)
+    if method is minimize:
+        minimize(closure, parameters, max_iter=MANY, tolerance_grad=0, progress=False)
+    else:
+        method(parameters, max_iter=MANY, tolerance_grad=0, **options).step(closure)
 
 
 def _orthonormal(x: torch.Tensor) -> torch.Tensor:
@@ -55,11 +55,15 @@ NORMALIZE = {
     "sphere": lambda x: x / x.norm(dim=-1, keepdim=True),
     "stiefel": _orthonormal,
     "flat": lambda x: x,
+    "spd": lambda factor: (lower := factor.tril()) @ lower.mT,
 }
 
 
 def torch_lbfgs(problem: Problem, meter: Meter, history_size: int) -> None:
-    parameters = [x.clone().requires_grad_() for x in problem.start]
+    parameters = [
+        (torch.linalg.cholesky(x).contiguous() if kind == "spd" else x.clone()).requires_grad_()
+        for kind, x in zip(problem.kinds, problem.start, strict=True)
+    ]
     optimizer = torch.optim.LBFGS(
         parameters,
         max_iter=MANY,
@@ -102,6 +106,9 @@ def _pymanopt_factor(kind: str, x: torch.Tensor, order: str):
     """The manifold, the start, and whether it is transposed: Pymanopt has unit columns."""
     if kind == "sphere" and x.dim() == 2:
         return pymanopt.manifolds.Oblique(*x.shape[::-1]), np.array(x.numpy().T, order=order), True
+    if kind == "spd":
+        manifold = pymanopt.manifolds.SymmetricPositiveDefinite(x.shape[-1], k=len(x))
+        return manifold, x.numpy().copy(), False
     name = {"sphere": "Sphere", "stiefel": "Stiefel", "flat": "Euclidean"}[kind]
     return getattr(pymanopt.manifolds, name)(*x.shape), x.numpy().copy(), False
 
@@ -162,7 +169,7 @@ def _grid(solve, **choices):
 
 OURS = {
     method.__name__: [partial(ours, method=method)]
-    for method in (MMSB, RiemannianCG, RiemannianLBFGS)
+    for method in (minimize, MMSB, RiemannianCG, RiemannianLBFGS)
 }
 PEERS = {
     "Pymanopt CG": _grid(
@@ -172,7 +179,8 @@ PEERS = {
         order="FC",
     ),
     "Pymanopt TR": _grid(pymanopt_trust_regions, order="FC"),
-    "torch LBFGS": _grid(torch_lbfgs, history_size=[10, 3, 5, 30, 100]),
+    "torch LBFGS": _grid(torch_lbfgs, history_size=[10, 3, 5, 30]),
+    "torch LBFGS, 100 pairs": _grid(torch_lbfgs, history_size=[100]),
     "geoopt LineSearch": _grid(geoopt_line_search, search=["armijo", "wolfe"], beta=["pr", "fr"]),
-    "geoopt Adam": _grid(geoopt_adam, lr=[0.01, 0.03, 0.1, 0.003, 0.3]),
+    "geoopt Adam": _grid(geoopt_adam, lr=[0.01, 0.03, 0.1, 0.003, 0.3, 0.001]),
 }

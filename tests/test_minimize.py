@@ -69,7 +69,7 @@ def test_the_bar(monkeypatch, place, progress, long_run, shown):
     monkeypatch.setattr(sys, "stderr", stream)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    module = importlib.import_module("torch_mmsb.minimize")
+    module = importlib.import_module("torch_mmsb.progress")
     monkeypatch.setattr(module, "BAR_DELAY", 0 if long_run else 1e9)
     x = randn(8).requires_grad_()
     minimize(lambda: bowl(x), [x], progress=progress)

@@ -48,6 +48,25 @@ def ranks_match_one_process(rank):
             assert optimizer.result.loss == pytest.approx(expected.loss)
 
 
+def ranks_learn_the_same_preconditioner(rank):
+    scales = torch.logspace(-3, 3, 20).double() * (1 + rank)
+    for method in METHODS:
+        x = torch.zeros(20, dtype=torch.float64, requires_grad=True)
+        result = minimize(
+            lambda x=x: (scales * (x - rank) ** 2).sum(), [x], method=method, distributed=True
+        )
+        assert_same_on_all_ranks((x.tolist(), result))
+        assert result.iterations < 200
+        assert (x - 2 / 3).abs().max() < 1e-3
+
+
+def gradients_of_another_dtype(rank):
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    x.grad_dtype = torch.float32
+    minimize(lambda: (x - rank).square().sum(), [x], distributed=True)
+    assert x.tolist() == pytest.approx([0.5] * 3)
+
+
 def one_rank_meets_nan(rank):
     class Barrier(torch.nn.Module):
         def __init__(self):
@@ -112,6 +131,8 @@ def sharded_parameters_are_refused(rank):
 
 SCENARIOS = [
     ranks_match_one_process,
+    ranks_learn_the_same_preconditioner,
+    gradients_of_another_dtype,
     one_rank_meets_nan,
     domain_errors_propagate,
     a_job_must_choose,

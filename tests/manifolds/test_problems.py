@@ -137,3 +137,21 @@ def test_a_curvature_for_each_of_many_points():
     x = geoopt.ManifoldParameter(torch.zeros(70_000, 5), manifold=ball)
     solve(MMSB, lambda: (x - 0.1).square().sum(), [x], max_iter=10)
     assert (x - 0.1).abs().max() < 1e-3
+
+
+def test_a_curvature_that_is_learnable_but_not_optimized(method):
+    x = on(geoopt.PoincareBall(learnable=True).double(), 0.1 * randn(2, 2))
+    targets = torch.tensor([[3.0, 4.0], [0.1, -0.2]], dtype=torch.float64)
+    assert solve(method, lambda: (x - targets).square().sum(), [x], tolerance_grad=1e-3).converged
+    assert (x[1] - targets[1]).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("side", ["intersection", "complement"])
+def test_a_sphere_in_a_complex_subspace(side):
+    span, target = randn(5, 2, dtype=torch.cdouble), randn(5, dtype=torch.cdouble)
+    inside = span @ torch.linalg.lstsq(span, target).solution
+    answer = inside if side == "intersection" else target - inside
+    x = geoopt.ManifoldParameter(randn(5, dtype=torch.cdouble), geoopt.Sphere(**{side: span}))
+    with pytest.warns(UserWarning, match="Projected"):
+        solve(MMSB, lambda: (x - target).abs().square().sum(), [x])
+    assert (x - answer / answer.norm()).abs().max() < 1e-6

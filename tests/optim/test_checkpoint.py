@@ -12,6 +12,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributions import MultivariateNormal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
+from torch_mmsb.engine.preconditioners import screening
 
 from ..support import Model, assert_identical
 
@@ -25,9 +26,9 @@ def through_a_file(value):
     return torch.load(file, weights_only=True)
 
 
-def started(method, steps, dtype=torch.float64):
+def started(method, steps, dtype=torch.float64, **options):
     model = Model(dtype=dtype)
-    optimizer = method(model.parameters(), max_iter=7, c1=np.float64(1e-3))
+    optimizer = method(model.parameters(), max_iter=7, c1=np.float64(1e-3), **options)
     for _ in range(steps):
         optimizer.step(model.loss)
     return model, optimizer
@@ -42,9 +43,15 @@ def assert_same_future(first, second):
     assert_identical(first[1].state_dict(), second[1].state_dict())
 
 
-@pytest.mark.parametrize("steps", [0, 1, 3, 60])
-def test_a_resumed_run_is_the_uninterrupted_one(method, dtype, steps):
-    model, optimizer = started(method, steps, dtype)
+@pytest.fixture(params=[None, "auto"])
+def preconditioner(request, monkeypatch):
+    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 17})
+    return request.param
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2, 3, 60])
+def test_a_resumed_run_is_the_uninterrupted_one(method, dtype, steps, preconditioner):
+    model, optimizer = started(method, steps, dtype, preconditioner=preconditioner)
     weights, state = through_a_file([model.state_dict(), optimizer.state_dict()])
     twin = Model(dtype=dtype)
     twin.load_state_dict(weights)
@@ -61,8 +68,8 @@ def test_copies_go_on_alike(method, clone, steps):
     assert_same_future(original, clone(original))
 
 
-def test_a_snapshot_is_not_changed_by_later_steps(method):
-    model, optimizer = started(method, 1)
+def test_a_snapshot_is_not_changed_by_later_steps(method, preconditioner):
+    model, optimizer = started(method, 3, preconditioner=preconditioner)
     snapshot = optimizer.state_dict()
     kept = copy.deepcopy(snapshot)
     optimizer.step(model.loss)
@@ -150,11 +157,11 @@ def test_format_1_opens_whole(method):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
-def test_distributed_checkpoint(method, tmp_path):
-    model, optimizer = started(method, 2)
+def test_distributed_checkpoint(method, preconditioner, tmp_path):
+    model, optimizer = started(method, 4, preconditioner=preconditioner)
     keys = ("model_state_dict", "optim_state_dict")
     dcp.save(dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
-    twin, resumed = started(method, 0)
+    twin, resumed = started(method, 0, preconditioner=preconditioner)
     loaded = dict(zip(keys, get_state_dict(twin, resumed), strict=True))
     dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(twin, resumed, **loaded)

@@ -38,8 +38,9 @@ def test_the_loss_falls_under_schedulers(method, case, schedulers):
     optimizer = method(layer.parameters(), **case.kwargs)
     attached = [make(optimizer) for make in schedulers]
     start = layer(inputs).square().sum().item()
+    sign = -1 if case.kwargs.get("maximize") else 1
     for _ in range(3):
-        loss = optimizer.step(lambda: layer(inputs).square().sum()).item()
+        loss = sign * optimizer.step(lambda: sign * layer(inputs).square().sum()).item()
         for scheduler in attached:
             plateau = isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
             scheduler.step(*[loss] * plateau)

@@ -17,6 +17,7 @@ from .rule import Options, Rule
 from .run import Run
 
 AT_LIMIT = Status.PRECISION_LIMIT.value
+MIN_AMBIENT_COSINE = 0.25
 
 
 def descends(gram: Gram, slope: Number, square: Number, memory: StepMemory, eps: float) -> Flag:
@@ -65,8 +66,11 @@ class Descent:
             direction = self._direction()  # η
             search = self._search(direction)  # α, and x ← R(x, αη)
             if search.accepted:
+                ambient = self._ambient_cosine()
                 self._accept(direction, search.last)  # g, s and y
                 self.run.evidence.note_success(self.run)
+                if ambient > MIN_AMBIENT_COSINE:
+                    self._review_metric(ambient)
             elif search.failed:
                 self._recover(direction, search)
             else:
@@ -221,6 +225,24 @@ class Descent:
         if metric.in_use:
             metric.store(slot, pairs, gram, memory.agrees_with(gram[1][2]))
         memory.newest, memory.pairs = slot, pairs
+
+    def _ambient_cosine(self) -> float:
+        if callable(self.options.preconditioner) or not self.product.has_alternative:
+            return 0.0
+        return self.objective.agree(self.product.ambient_cosine())
+
+    def _review_metric(self, ambient: float) -> None:
+        """Start afresh in the alternative metric, if the loss is far rounder in the entries."""
+        run, product = self.run, self.product
+        if ambient > 2 * self.objective.agree(product.pair_cosine()):
+            run.memory.restart()
+            run.memory.typical_step, run.alternative = 0.0, True
+            product.use_alternative()
+            self.gram = self.objective.agree(product.restart())
+            run.grad_norm = root(self.gram[0][0])
+            run.evidence.clear(run)
+            if self.metric.learned:
+                self.metric.start_learning()
 
     def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
         """Leave the rest of a search that used up `max_eval` to the next step."""

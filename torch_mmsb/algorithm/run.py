@@ -17,6 +17,7 @@ class Run(Point):
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.
     sign: float = 1.0  # −1 if the user's function is maximized. `loss` is always minimized.
+    alternative: bool = False  # Whether the run has changed to the kernels' alternative metrics.
     memory: StepMemory = field(default_factory=StepMemory)
     paused: PausedSearch = field(default_factory=PausedSearch)
     evidence: Evidence = field(default_factory=Evidence)

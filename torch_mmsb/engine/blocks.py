@@ -131,6 +131,12 @@ class Block:
         assert self.move is not None
         return replace(self.move, y=self.point()) if self.stacked else self.move
 
+    def ambient_pair(self) -> tuple[Tensor, Tensor]:
+        """The changes of the entries and of the Euclidean gradient, from x to the trial."""
+        change = self.gradient() - self.kernel.euclidean(self.frame, self.vectors[0])
+        self.kernel.tangent(self.x, change, change)
+        return self.point() - self.x, change
+
     def accept(self, transport: Transport) -> None:
         kernel, vectors = self.kernel, self.vectors
         if self.curved:

@@ -39,6 +39,7 @@ class Product(Quiet):
         self.at_trial = False
         self.transport = TRANSPORTS[transport]
         self._curved = [block for block in self.blocks if block.curved]
+        self._changeable = [block for block in self._curved if block.kernel.alternative()]
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
         self._note_addresses()
@@ -109,6 +110,12 @@ class Product(Quiet):
             buffer.open()
         self._read_point()
         return self._measure(paired)
+
+    @quiet
+    def restart(self) -> Gram:
+        """Read the gradient anew, and leave the pair out."""
+        self._read_point()
+        return self._measure(False)
 
     def _read_point(self) -> None:
         for block in self.blocks:
@@ -219,6 +226,24 @@ class Product(Quiet):
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
         return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
 
+    @property
+    def has_alternative(self) -> bool:
+        return bool(self._changeable)
+
+    def ambient_cosine(self) -> float:
+        """Between the trial's step and its change of gradient, in the entries that could change."""
+        return _cosine(block.ambient_pair() for block in self._changeable)
+
+    def pair_cosine(self) -> float:
+        """The same for s and y, in the present metric."""
+        return _cosine((block.vectors[1], block.vectors[2]) for block in self._changeable)
+
+    def use_alternative(self) -> None:
+        """Change the metric. `load` or `restart` must follow."""
+        for block in self._changeable:
+            block.kernel = block.kernel.alternative() or block.kernel
+        self._changeable = []
+
     def leave_boundary(self) -> None:
         """Move points that lie at the edge of their manifold a little inside."""
         for block in self.blocks:
@@ -236,6 +261,13 @@ class Product(Quiet):
     def slope_terms(self) -> float:
         """Σ|Gᵢuᵢ|: the size of the terms that cancel in a slope."""
         return total([_absolute_dot(block.gradient(), block.u) for block in self.blocks])
+
+
+def _cosine(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
+    dot = ops.TorchOps.dot
+    terms = [(dot(s, s), dot(s, y), dot(y, y)) for s, y in pairs]
+    ss, sy, yy = map(total, zip(*terms, strict=True))
+    return sy / (math.sqrt(ss) * math.sqrt(yy) or math.inf)
 
 
 def _eps(block: Block) -> float:

@@ -116,6 +116,14 @@ class Kernel(ABC):
     def unwhiten(self, frame: Any, w: Array) -> Array:
         return w
 
+    def alternative(self) -> "Kernel | None":
+        """The same points under a metric that suits losses on their entries, if this does not."""
+        return None
+
+    def euclidean(self, frame: Any, g: Array) -> Array:
+        """The Euclidean gradient, from the Riemannian one's coordinates. `alternative` needs it."""
+        return g
+
     def gram(self, x: Array, vectors: Array) -> Array:
         """All inner products among `vectors`, which are stacked on the first axis."""
         rows = self.whiten(self.frame(x), vectors).reshape(len(vectors), -1)

@@ -13,10 +13,11 @@ from .fallback import FallbackKernel
 from .kernel import Kernel
 from .lorentz import LorentzKernel
 from .matrix_view import MatrixView
+from .positive_definite import PositiveDefiniteKernel
 from .sphere import SphereKernel, SubspaceSphereKernel
 from .stereographic import StereographicKernel
 from .stiefel import StiefelKernel
-from .symmetric import BoundedDomainKernel, PositiveDefiniteKernel, UpperHalfKernel
+from .symmetric import BoundedDomainKernel, UpperHalfKernel
 
 # Steps from a parameter to one part of it. They count axes from the end, so they also apply to a
 # stack of tensors of the parameter's shape.

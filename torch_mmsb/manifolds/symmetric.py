@@ -10,7 +10,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move, sinhc
+from .kernel import Kernel, Move
 
 
 class SymmetricKernel(Kernel):
@@ -81,40 +81,3 @@ class UpperHalfKernel(SymmetricKernel):
 class BoundedDomainKernel(SymmetricKernel):
     def _definite(self, x: Tensor) -> Tensor:
         return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) - x @ x.mH
-
-
-class PositiveDefiniteKernel(SymmetricKernel):
-    """The affine-invariant metric, with its exponential map, since geoopt's `retr` folds back.
-
-    With x = BBᴴ and u = BΛBᴴ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᴴ.
-    """
-
-    field = None
-
-    def _turn(self, a: Tensor) -> Tensor:
-        return a.mH
-
-    def _definite(self, x: Tensor) -> Tensor:
-        return x
-
-    def project(self, x: Tensor) -> Tensor:
-        x = self._sym(x)
-        if self._contains(x):
-            return x
-        values, axes = torch.linalg.eigh(x)
-        return self._sym(axes * values.abs().unsqueeze(-2) @ axes.mH)
-
-    def retract(self, move: Move) -> bool:
-        factor, inverse = self.frame(move.x)
-        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mH)
-        basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
-        move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
-        move.memo = basis, axes.mH @ inverse, exponent
-        # The sum above cancels where the step shrinks x by more than this.
-        accurate = bool(exponent.min() > math.log(torch.finfo(rates.dtype).eps) / 2)
-        return accurate and self._contains(move.y)
-
-    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
-        basis, inverse, exponent = move.memo
-        weights = ((exponent + exponent.mT) / 2).exp() * sinhc((exponent - exponent.mT) / 2)
-        out.copy_(self._sym(basis @ (weights * (inverse @ v @ inverse.mH)) @ basis.mH))

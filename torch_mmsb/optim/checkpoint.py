@@ -126,7 +126,7 @@ def migrate(state: State) -> None:
     """Bring a state of an older format to the present one."""
     for key, entry in state.items():
         if isinstance(entry, dict) and entry.get("format_version") == 1:
-            added = {"format_version": 2, "sign": 1.0, "stretch": 1.0}
+            added = {"format_version": 2, "sign": 1.0, "stretch": 1.0, "alternative": False}
             added |= {"metric_length": entry.get("step_length", 0.0)}
             state[key] = entry | added
 

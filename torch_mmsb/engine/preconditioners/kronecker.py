@@ -89,15 +89,23 @@ class _Factor:
         """From moments of unit trace."""
         xp, n = self._ops.xp, self.q.shape[-2]
         if not self.dense:
-            ratio = (n * cs + DIAGONAL_RIDGE) / (n * cy + DIAGONAL_RIDGE)
-            q = xp.clip(self.q * ratio**DIAGONAL_POWER * scale, 1 / BOUND, BOUND)
+            q = xp.clip(self.q * self._balance(cs, cy) * scale, 1 / BOUND, BOUND)
             self.q = xp.where(q > 0, q, self.q)
             self.inverse = 1 / self.q
             return
-        q, inverse = (self._full_step if cs.shape[-1] == n else self._thin_step)(cs, cy)
-        q, inverse = q * scale, inverse / scale
+        if cs.shape[-1] == n:
+            q, inverse = self._full_step(cs, cy)
+        else:  # Few columns say little of n² entries, but enough of n scales.
+            q, inverse = self._thin_step(cs, cy)
+            scale = scale * self._balance(energy(cs, -1), energy(cy, -1))
+        q, inverse = q * scale.mT, inverse / scale
         within = (energy(q) <= n * BOUND**2) & (energy(inverse) <= n * BOUND**2)
         self.q, self.inverse = xp.where(within, q, self.q), xp.where(within, inverse, self.inverse)
+
+    def _balance(self, cs: Array, cy: Array) -> Array:
+        """A scale for each column of Q, from the moments' diagonals."""
+        n = self.q.shape[-2]
+        return ((n * cs + DIAGONAL_RIDGE) / (n * cy + DIAGONAL_RIDGE)) ** DIAGONAL_POWER
 
     def _rate(self, moment: Array) -> Array:
         """μ/‖Cs + Cy‖, through a bound on the norm that takes one product."""
@@ -159,7 +167,7 @@ class Kronecker:
         for factors, (a, cs), (b, cy) in zip(self._factors, *sides, strict=True):
             scale = self._ops.xp.clip((a + TINY) / (b + TINY), 1e-4, 1e4) ** SCALE_POWER
             for factor, *moments in zip(factors, cs, cy, strict=True):
-                factor.update(moments[0], moments[1], 1.0 if factor.axis else scale)
+                factor.update(moments[0], moments[1], scale**0 if factor.axis else scale)
 
     def _moments(self, rows: Array, inverse: bool) -> list[tuple[Array, list[Array]]]:
         """For each batch of matrices, their shares of the whitened rows' energy, and moments."""

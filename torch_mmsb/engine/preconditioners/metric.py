@@ -45,7 +45,7 @@ class Metric(Quiet):
         self._secant: SecantPreconditioner | None = None
         self._screening: Screening | None = None
         self._images: Array = None  # Pg and Py
-        self.learned = False
+        self.learned = self.eager = False
         if history is not None:
             flat = product.flat
             ring = History(flat.pack(history[0]), flat.covectors(flat.pack(history[1])), flat.ops)
@@ -73,8 +73,8 @@ class Metric(Quiet):
     def sees_need(self, iteration: int, gram: Gram) -> bool:
         """Whether the run, with this new pair, shows that learning would pay."""
         screening = self._screening
-        if screening is None or not screening.is_due(iteration):
-            return False
+        if screening is None or self.eager or not screening.is_due(iteration):
+            return self.eager
         if screening.is_spread(gram):
             self._look(screening, gram)
         return bool(screening.is_convinced(iteration))

@@ -48,7 +48,10 @@ class SecantPreconditioner:
         curvatures = history.curvatures[..., slots, None]
         weights = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
         balance = np.sqrt(where(self.scale > 0, self.scale, 1.0))[..., None, None]
-        steps, changes = history.steps[..., slots, :], history.changes[..., slots, :]
+        steps, changes = (
+            ops.xp.stack([rows[..., slot, :] for slot in slots], -2)
+            for rows in (history.steps, history.changes)
+        )
         steps *= ops.like(weights / balance, steps)
         changes *= ops.like(weights * balance, steps)
         base.learn(steps, changes)

@@ -1,0 +1,109 @@
+"""preconditioner="auto", from the outside."""
+
+import geoopt
+import pytest
+import torch
+from torch import nn
+
+from benchmarks import fits, problems
+from torch_mmsb import MMSB, RiemannianCG, constrain, minimize
+from torch_mmsb.engine.preconditioners import screening
+
+from ...manifolds.cases import CASES, nearest_problem
+from ...support import Model, randn, solve
+
+
+@pytest.fixture
+def _eager(monkeypatch):
+    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 2})
+
+
+@pytest.mark.parametrize("make", fits.FITS, ids=lambda make: make.__name__)
+def test_real_fits_are_solved(make):
+    problem = make(0)
+    x = problem.parameters()
+    result = minimize(lambda: problem.loss(*x), x, tolerance_grad=problem.tolerance)
+    assert problem.grad_norm(x) <= 1.001 * problem.tolerance
+    assert result.evaluations <= 1500
+
+
+@pytest.mark.usefixtures("_eager")
+@pytest.mark.parametrize("name", CASES)
+def test_every_manifold(name, method, dtype):
+    x, answer, loss = nearest_problem(name, dtype)
+    assert solve(method, loss, [x], preconditioner="auto", tolerance_grad=0).converged
+    assert (x - answer).abs().max() < 2000 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [
+        ((40,), torch.float64),
+        ((48, 3, 3, 3), torch.float32),
+        ((3000, 4), torch.float32),
+        ((12, 5), torch.cdouble),
+    ],
+    ids=["vector", "filters", "table", "complex"],
+)
+def test_it_undoes_scales_that_defeat_the_plain_method(method, shape, kind):
+    scales = torch.logspace(-1.5, 1.5, shape[0]).view(-1, *[1] * (len(shape) - 1))
+    errors = {}
+    for preconditioner in (None, "auto"):
+        x = torch.zeros(shape, dtype=kind, requires_grad=True)
+        options = {"preconditioner": preconditioner, "max_iter": 250}
+        solve(method, lambda x=x: (scales * (x - 1)).abs().square().sum(), [x], **options)
+        errors[preconditioner] = (x - 1).abs().max()
+    assert errors["auto"] < 1e-3 < 0.01 < errors[None]
+
+
+@pytest.mark.parametrize("beta", ["hz", "dy", "fr", "prp", "hs"])
+def test_each_conjugate_direction(beta):
+    problem = fits.wine(0)
+    x = problem.parameters()
+    result = minimize(lambda: problem.loss(*x), x, method=RiemannianCG, beta=beta, max_iter=1000)
+    assert result.converged
+
+
+@pytest.mark.usefixtures("_eager")
+def test_a_convolution_beside_another_dtype(method):
+    layer = constrain(nn.Conv2d(2, 3, 3, bias=False), "weight", geoopt.Stiefel())
+    teacher = constrain(nn.Conv2d(2, 3, 3, bias=False), "weight", geoopt.Stiefel())
+    images, gain = torch.rand(20, 2, 8, 8), randn().requires_grad_()
+    targets = teacher(images).detach()
+    minimize(
+        lambda: (layer(images) - targets).square().mean() + (gain - 2) ** 2,
+        [layer.weight, gain],
+        method=method,
+    )
+    assert (layer.weight - teacher.weight).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("make", [problems.rayleigh, problems.thomson])
+def test_it_leaves_a_well_scaled_run_alone(make):
+    problem, ends = make(0), []
+    for preconditioner in (None, "auto"):
+        x = problem.parameters()
+        solve(MMSB, lambda x=x: problem.loss(*x), x, preconditioner=preconditioner, max_iter=100)
+        ends.append(x[0].detach())
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-6)
+
+
+def test_minimize_learns_unless_told_otherwise():
+    problem = fits.wine(0)
+
+    def loss_after(**options):
+        x = problem.parameters()
+        stop = {"callback": lambda result: result.iterations == 60}
+        return minimize(lambda: problem.loss(*x), x, **stop, **options).loss
+
+    assert loss_after() == loss_after(preconditioner="auto") < loss_after(preconditioner=None)
+    assert loss_after(scaling="paper") == loss_after(scaling="paper", preconditioner=None)
+
+
+def test_the_default_optimizer_keeps_two_tensors():
+    model = Model()
+    optimizer = MMSB(model.parameters(), xi=0.1, max_iter=400)
+    optimizer.step(model.loss)
+    for entry in optimizer.state.values():
+        others = {k for k, value in entry.items() if not isinstance(value, int | float)}
+        assert others == {"previous_step", "gradient_change"}

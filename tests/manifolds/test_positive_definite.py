@@ -1,0 +1,71 @@
+import copy
+
+import geoopt
+import pytest
+import torch
+
+from torch_mmsb import MMSB, minimize
+from torch_mmsb.engine.product import Product
+
+from ..support import on, randn, solve
+
+SPD = geoopt.SymmetricPositiveDefinite()
+
+
+def draw(n):
+    return SPD.random(n, n, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("preconditioner", [None, "auto"])
+@pytest.mark.parametrize(("scale", "n"), [(1, 5), (100, 5), (1e4, 5), (100, 9)])
+def test_least_squares(method, preconditioner, scale, n):
+    target, x = scale * draw(n), on(SPD, draw(n))
+    options = {"preconditioner": preconditioner, "max_iter": 600}
+    assert solve(method, lambda: (x - target).square().sum(), [x], **options).converged
+    assert (x - target).norm() < 1e-6 * target.norm()
+
+
+def test_the_nearest_semidefinite_matrix():
+    target, x = 10 * (draw(6) - torch.eye(6)), on(SPD, draw(6))
+    values, axes = torch.linalg.eigh(target)
+    assert minimize(lambda: (x - target).square().sum(), [x]).converged
+    assert (x - axes * values.clamp_min(0) @ axes.T).norm() < 1e-5
+
+
+def test_a_complex_matrix_keeps_its_imaginary_part(method):
+    b = randn(4, 9, dtype=torch.cdouble)
+    x = geoopt.ManifoldParameter(torch.eye(4, dtype=torch.cdouble), manifold=SPD)
+    minimize(lambda: (x - b @ b.mH).abs().square().sum(), [x], method=method)
+    assert (x - b @ b.mH).norm() < 1e-5
+
+
+@pytest.mark.parametrize("kind", [torch.float64, torch.cdouble])
+def test_slopes_under_the_metric_of_factors(kind):
+    b, weights = randn(2, 3, 5, dtype=kind), randn(2, 3, 3, dtype=kind)
+    x = geoopt.ManifoldParameter(b @ b.mH, manifold=SPD)
+    factor = torch.linalg.cholesky(x.detach()).requires_grad_()
+    (weights * (factor @ factor.mH)).real.sum().backward()
+    (weights * x).real.sum().backward()
+    with torch.no_grad():
+        product = Product([x], "differentiated")
+        product.use_alternative()
+        product.load(*[{x: torch.zeros(1, *x.shape, dtype=kind)}] * 2)
+        w = factor.grad.tril(-1) + torch.diag_embed(factor.grad.diagonal(0, 1, 2).real)
+        assert product.start(False)[0][0] == pytest.approx(w.norm().item() ** 2)
+        product.aim([1.0])
+        assert product.move(0.1)
+        end = factor + 0.1 * w
+        torch.testing.assert_close(x.detach(), end @ end.mH)
+        velocity = w @ end.mH + end @ w.mH
+        assert product.slope() == pytest.approx((weights * velocity).real.sum().item())
+
+
+def test_a_run_resumes_after_its_change_of_metric():
+    target, x = 100 * draw(5), on(SPD, draw(5))
+    first = x, MMSB([x], max_iter=10)
+    first[1].step(lambda: (x - target).square().sum())
+    assert first[1].state[x]["alternative"]
+    second = copy.deepcopy(first)
+    for point, optimizer in (first, second):
+        optimizer.step(lambda point=point: (point - target).square().sum())
+    assert torch.equal(first[0], second[0])

@@ -1,0 +1,107 @@
+"""Positive definite matrices, real or complex, under either of two metrics.
+
+The affine-invariant one suits likelihoods and distances, whatever the units. Under a loss on the
+entries, such as least squares, it lets small eigenvalues collapse, where their gradient vanishes.
+The dot product of Cholesky factors suits that. A run changes to it when a pair shows the need.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .kernel import Kernel, Move, sinhc
+from .symmetric import SymmetricKernel
+
+Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
+
+
+class PositiveDefiniteKernel(SymmetricKernel):
+    """The affine-invariant metric, with its exponential map, since geoopt's `retr` folds back.
+
+    With x = BBᴴ and u = BΛBᴴ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᴴ.
+    """
+
+    field = None
+
+    def alternative(self) -> Kernel | None:
+        return CholeskyKernel(self.manifold)
+
+    def euclidean(self, frame: Frame, g: Tensor) -> Tensor:
+        return frame[1].mH @ g @ frame[1]
+
+    def _turn(self, a: Tensor) -> Tensor:
+        return a.mH
+
+    def _definite(self, x: Tensor) -> Tensor:
+        return x
+
+    def project(self, x: Tensor) -> Tensor:
+        x = self._sym(x)
+        if self._contains(x):
+            return x
+        values, axes = torch.linalg.eigh(x)
+        return self._sym(axes * values.abs().unsqueeze(-2) @ axes.mH)
+
+    def retract(self, move: Move) -> bool:
+        factor, inverse = self.frame(move.x)
+        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mH)
+        basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
+        move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
+        move.memo = basis, axes.mH @ inverse, exponent
+        # The sum above cancels where the step shrinks x by more than this.
+        accurate = bool(exponent.min() > math.log(torch.finfo(rates.dtype).eps) / 2)
+        return accurate and self._contains(move.y)
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        basis, inverse, exponent = move.memo
+        weights = ((exponent + exponent.mT) / 2).exp() * sinhc((exponent - exponent.mT) / 2)
+        out.copy_(self._sym(basis @ (weights * (inverse @ v @ inverse.mH)) @ basis.mH))
+
+
+class CholeskyKernel(PositiveDefiniteKernel):
+    """The coordinates of u = wLᴴ + Lwᴴ are the triangular w, and y = (L + tw)(L + tw)ᴴ."""
+
+    def alternative(self) -> Kernel | None:
+        return None
+
+    def whiten(self, frame: Frame, v: Tensor) -> Tensor:
+        return frame[0] @ _half(super().whiten(frame, v))
+
+    def unwhiten(self, frame: Frame, w: Tensor) -> Tensor:
+        return 2 * self._sym(_lower(w) @ frame[0].mH)
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        frame = self.frame(x)
+        g = 2 * self._sym(euclidean) @ frame[0]
+        # The answer may be singular. A column of L that x can no longer hold has arrived at zero.
+        floor = 64 * x.shape[-1] * torch.finfo(x.dtype).eps * x.diagonal(dim1=-2, dim2=-1).real
+        lost = (frame[0].abs().square() < floor.unsqueeze(-1)).all(-2, keepdim=True)
+        shrinking = (g.conj() * frame[0]).real.sum(-2, keepdim=True) > 0
+        out.copy_(self.unwhiten(frame, g * ~(lost & shrinking)))
+
+    def retract(self, move: Move) -> bool:
+        frame = self.frame(move.x)
+        w = move.t * self.whiten(frame, move.u)
+        move.y.copy_(self._sym(move.x + w @ (2 * frame[0] + w).mH))
+        move.memo = frame, frame[0] + w
+        if self._contains(move.y):
+            return True
+        # The answer may be singular. Rounding must not bar the way to it.
+        ridge = 2 * move.y.shape[-1] * torch.finfo(move.y.dtype).eps
+        move.y.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge)
+        return self._contains(move.y)
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        frame, factor = move.memo
+        out.copy_(2 * self._sym(self.whiten(frame, v) @ factor.mH))
+
+
+def _half(a: Tensor) -> Tensor:
+    """The lower triangular Z with Z + Zᴴ = a."""
+    return (_lower(a) + a.tril(-1)) / 2
+
+
+def _lower(a: Tensor) -> Tensor:
+    """The nearest lower triangular matrix with a real diagonal."""
+    return a.tril(-1) + torch.diag_embed(a.diagonal(dim1=-2, dim2=-1).real)
