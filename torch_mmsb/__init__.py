@@ -1,6 +1,7 @@
 """Quasi-Newton optimization of PyTorch parameters on manifolds, with no learning rate to tune."""
 
 from .diagnostics import check_gradient
+from .fit import fit
 from .layers import constrain
 from .methods.conjugate_gradient import RiemannianCG
 from .methods.lbfgs import RiemannianLBFGS
@@ -16,5 +17,6 @@ __all__ = [
     "Status",
     "check_gradient",
     "constrain",
+    "fit",
     "minimize",
 ]

@@ -20,10 +20,7 @@ _MESSAGES = {
         "Converged as far as rounding allows, at a gradient norm of {norm:.3g}. For more digits "
         "use float64, or rescale the problem."
     ),
-    Status.BUDGET_USED: (
-        "Stopped before convergence, at a gradient norm of {norm:.3g}. Call step again, or raise "
-        "max_iter and max_eval."
-    ),
+    Status.BUDGET_USED: ("Stopped before convergence, at a gradient norm of {norm:.3g}. {budget}"),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed at a loss of {loss:.6g} and a gradient norm of {norm:.3g}. Check "
         "that the gradient is right (torch_mmsb.check_gradient), and that the loss is smooth, "
@@ -57,6 +54,9 @@ class Result:
     evaluations: int
     history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
     _advice: str = field(default="", repr=False, compare=False)
+    _budget: str = field(
+        default="Call step again, or raise max_iter and max_eval.", repr=False, compare=False
+    )
 
     @property
     def converged(self) -> bool:
@@ -66,5 +66,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened, and what to try next."""
-        message = _MESSAGES[self.status].format(loss=self.loss, norm=self.grad_norm)
+        message = _MESSAGES[self.status].format(
+            loss=self.loss, norm=self.grad_norm, budget=self._budget
+        )
         return f"{message} {self._advice}".rstrip()

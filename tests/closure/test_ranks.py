@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, minimize
+from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, fit, minimize
 
 from ..support import Model, solve
 
@@ -65,6 +65,33 @@ def gradients_of_another_dtype(rank):
     x.grad_dtype = torch.float32
     minimize(lambda: (x - rank).square().sum(), [x], distributed=True)
     assert x.tolist() == pytest.approx([0.5] * 3)
+
+
+def rows_of_uneven_shards_count_equally(rank):
+    for cut, wrap in [(7000, lambda m: m), (2, DistributedDataParallel)]:
+        torch.manual_seed(0)
+        x = torch.randn(9000, 4, dtype=torch.float64)
+        y, order = (x.sum(1, keepdim=True) + torch.randn(9000, 1)).sort(0)
+        x = x[order[:, 0]]
+        torch.manual_seed(rank)
+        layer = torch.nn.Linear(4, 1, bias=False).double()
+        network, shard = wrap(layer), slice(cut) if rank else slice(cut, None)
+        result = fit(
+            lambda x, y, network=network: (network(x) - y).square().mean(),
+            network,
+            (x[shard], y[shard]),
+            chunk_size=1500,
+            distributed=True,
+        )
+        assert_same_on_all_ranks((layer.weight.tolist(), result))
+        assert result.converged
+        assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
+
+
+def one_ranks_bad_data_stop_all(rank):
+    w = torch.zeros(1, requires_grad=True)
+    with pytest.raises(ValueError, match="empty"):
+        fit(lambda x: (x - w).square().mean(), [w], torch.ones(5 * rank), distributed=True)
 
 
 def one_rank_meets_nan(rank):
@@ -133,6 +160,8 @@ SCENARIOS = [
     ranks_match_one_process,
     ranks_learn_the_same_preconditioner,
     gradients_of_another_dtype,
+    rows_of_uneven_shards_count_equally,
+    one_ranks_bad_data_stop_all,
     one_rank_meets_nan,
     domain_errors_propagate,
     a_job_must_choose,

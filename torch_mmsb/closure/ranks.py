@@ -45,6 +45,7 @@ class Ranks:
         devices = (p.device for p in parameters if not (on_cpu or p.is_cpu))
         self._device = next(devices, torch.device("cpu"))
         self._size = dist.get_world_size(group)
+        self.rank = dist.get_rank(group)
         self._leader = 0 if group is None else dist.get_global_rank(group, 0)
 
     def agree(self, numbers: Any) -> Any:
@@ -52,6 +53,20 @@ class Ranks:
         shared = torch.tensor(numbers, dtype=torch.float64, device=self._device)
         dist.broadcast(shared, self._leader, group=self._group)
         return shared.tolist()
+
+    def gather(self, counts: list[int]) -> list[list[int]]:
+        """The counts of each rank."""
+        table = torch.zeros(self._size, len(counts), dtype=torch.int64, device=self._device)
+        table[self.rank] = torch.tensor(counts, device=self._device)
+        dist.all_reduce(table, group=self._group)
+        return table.tolist()
+
+    def share(self, parameters: list[Tensor]) -> None:
+        """Give all ranks the values of the first."""
+        for parameter in parameters:
+            values = parameter.detach().to(self._device).contiguous()
+            dist.broadcast(values, self._leader, group=self._group)
+            parameter.detach().copy_(values)
 
     def anyone(self, flag: bool) -> bool:
         count = torch.tensor(int(flag), device=self._device)

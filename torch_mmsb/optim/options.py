@@ -127,12 +127,18 @@ def plain(value: Any) -> Any:
     return tuple(map(plain, value)) if isinstance(value, list | tuple) else value
 
 
+def check(name: str, value: Any, allowed: Allowed) -> Any:
+    """The value in Python's own types, or a `ValueError`."""
+    value = plain(value)
+    if not allowed.contains(value):
+        raise ValueError(f"{name} must be {allowed.words}; got {value!r}.")
+    return value
+
+
 def _read(groups: list[dict[str, Any]], allowed: dict[str, Allowed]) -> dict[str, Any]:
     options = {}
     for name, values in allowed.items():
-        value = options[name] = plain(groups[0][name])
-        if not values.contains(value):
-            raise ValueError(f"{name} must be {values.words}; got {value!r}.")
+        value = options[name] = check(name, groups[0][name], values)
         for index, group in enumerate(groups[1:], 1):
             if plain(group[name]) != value:
                 raise ValueError(

@@ -41,14 +41,21 @@ class Solver:
         self.ranks = find_ranks(self.options.distributed, holders)
         checkpoint.prepare(state, holders, self.rule, self.options.preconditioner == "auto")
         self.run = checkpoint.read_run(state)
-        self._state, self._messages = state, messages
+        self._state, self.messages = state, messages
+        self.eager = False  # Whether "auto" learns from the first pair on.
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
 
     def result(self) -> Result:
-        return self.run.result(self._messages.advice(self.run, self.options.preconditioner))
+        return self.run.result(self.messages.advice(self.run, self.options.preconditioner))
 
     def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
-        """Run up to `max_iter` iterations, and return the loss from before them."""
+        """Run up to `max_iter` iterations, warn of a failure, and return the loss from before."""
+        first_loss = self.advance(closure, observer)
+        self.report()
+        return first_loss
+
+    def advance(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
+        """`step`, with no word of how it ended."""
         options = self.options
         self.run.sign = -1.0 if options.maximize else 1.0
         objective = Objective(
@@ -56,14 +63,13 @@ class Solver:
         )
         with objective.session():
             if moved := self.set.place():
-                self._messages.warn_once(
+                self.messages.warn_once(
                     f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
                     "manifold, use torch_mmsb.constrain or manifold.random."
                 )
-            self._messages.watch_manifolds(self.set)
-            self._messages.cause = ""
+            self.messages.watch_manifolds(self.set)
+            self.messages.cause = ""
             self._iterate(objective, observer)
-            self._report()
         return objective.first_loss
 
     def _iterate(self, objective: Objective, observer: Observer | None) -> None:
@@ -104,7 +110,7 @@ class Solver:
             checkpoint.release_pairs(state, used, run, rule)
             if not descent.start(loss):
                 run.status = Status.NON_FINITE.value
-                self._messages.cause = (
+                self.messages.cause = (
                     bad_gradient(self.set) if math.isfinite(loss) else only_euclidean(self.set)
                 )
             elif self._unused and not used:
@@ -124,6 +130,8 @@ class Solver:
     def _load(self, product: Product) -> Metric:
         """Give the product its pair, and the metric what it has learned."""
         rule, memory, choice = self.rule, self.run.memory, self.options.preconditioner
+        if self.run.alternative and not callable(choice):
+            product.use_alternative()
         pairs = checkpoint.read_pairs(self._state, product.parameters, rule)
         slot = max(memory.newest, 0) if rule.keeps_history else 0
         product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
@@ -133,6 +141,7 @@ class Solver:
         if callable(choice):
             function = UserFunction(choice, product.flat, self.set.trainable, self.set.name)
         metric = Metric(product, choice == "auto", function, pairs if rule.keeps_history else None)
+        metric.eager = self.eager
         if not metric.load(checkpoint.read_metric(self._state)):
             if rule.keeps_history:
                 metric.relink(memory.pairs, memory.newest)
@@ -151,20 +160,20 @@ class Solver:
             if obstacle is not None:
                 causes.append(f"The last search was barred by {obstacle!r:.300}.")
             causes += [RANDOM * descent.random, only_euclidean(self.set)]
-        self._messages.cause = " ".join(filter(None, causes))
+        self.messages.cause = " ".join(filter(None, causes))
 
-    def _report(self) -> None:
+    def report(self) -> None:
         result = self.result()
         if replaced := [p for p in self._unused if hasattr(p, REPLACED)]:
-            self._messages.warn_once(
+            self.messages.warn_once(
                 f"{self.set.name(replaced[0])} was replaced by constrain after this optimizer was "
                 "made, so it is not fitted. Call constrain first."
             )
         elif result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
-            self._messages.warn_once(
+            self.messages.warn_once(
                 "No parameter received a gradient. Check that the closure computes the loss from "
                 "these parameters, and returns it with no detach(), item(), no_grad or "
                 "inference_mode."
             )
         elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
-            self._messages.warn_once(result.message, result.status.name)
+            self.messages.warn_once(result.message, result.status.name)

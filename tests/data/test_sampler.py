@@ -1,0 +1,22 @@
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_mmsb.data.sampler import StratifiedSampler
+
+
+@given(
+    st.integers(1, 500), st.floats(0.01, 1), st.integers(1, 9), st.integers(0, 99), st.booleans()
+)
+def test_a_batch_has_distinct_rows_in_even_chunks(rows, share, chunks, seed, in_order):
+    size = max(1, int(share * rows))
+    sampler = StratifiedSampler(rows, size, chunks, seed, in_order)
+    drawn = torch.cat(list(sampler))
+    assert len(drawn) == len(set(drawn.tolist()) & set(range(rows))) == size
+    assert max(map(len, sampler)) == -(-size // chunks)
+    assert torch.equal(drawn, torch.cat(list(sampler)))
+
+
+def test_every_row_is_as_likely():
+    drawn = [chunk for seed in range(3000) for chunk in StratifiedSampler(7, 5, 2, seed, False)]
+    assert (torch.cat(drawn).bincount() / 3000 - 5 / 7).abs().max() < 0.03

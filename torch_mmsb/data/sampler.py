@@ -1,0 +1,35 @@
+"""Draws a batch in chunks, with no list of all the rows."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.utils.data import Sampler
+
+
+class StratifiedSampler(Sampler[Tensor]):
+    """One row from each of `size` stretches of the data, the same at every iteration.
+
+    No row comes twice, and each is as likely as any other. Each chunk spans all the data, so it is
+    a fair sample of them even if they are sorted. With `in_order` it is one stretch instead.
+    """
+
+    def __init__(self, rows: int, size: int, chunks: int, seed: int, in_order: bool) -> None:
+        self.rows, self.size, self.chunks = rows, size, chunks
+        self._seed, self._in_order = seed, in_order
+
+    def __iter__(self) -> Iterator[Tensor]:
+        rows, size, chunks = self.rows, self.size, min(self.chunks, self.size)
+        generator = torch.Generator("cpu").manual_seed(self._seed)
+        shift = torch.randint(rows, (), generator=generator, device="cpu")
+        for i in range(chunks):
+            if self._in_order:
+                strata = torch.arange(i * size // chunks, (i + 1) * size // chunks, device="cpu")
+            else:
+                strata = torch.arange(i, size, chunks, device="cpu")
+            if size == rows:
+                yield strata
+                continue
+            first, end = strata * rows // size, (strata + 1) * rows // size
+            draws = torch.randint(2**62, strata.shape, generator=generator, device="cpu")
+            yield (first + draws % (end - first) + shift) % rows

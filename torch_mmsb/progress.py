@@ -1,0 +1,69 @@
+"""The history, the bar and the callback of a whole fit."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from .algorithm.run import Run
+from .closure.ranks import is_first_rank
+from .result import Result
+
+COLUMNS = ("iteration", "loss", "grad_norm", "step_size", "evaluations")
+BAR_DELAY = 1.0  # Seconds after which a run counts as long.
+
+
+@contextmanager
+def progress_bar(progress: bool | None, name: str, **style: Any) -> Iterator[Any]:
+    """A tqdm bar, or `None` if none is to be shown."""
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    watched = (terminal or "ipykernel" in sys.modules) and is_first_rank()
+    if not (watched if progress is None else progress):
+        yield None
+        return
+    with warnings.catch_warnings():  # A notebook without widgets gets the text bar, and no fuss.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    with tqdm(desc=name, delay=0 if progress else BAR_DELAY, **style) as bar:
+        yield bar
+
+
+class Recorder:
+    """Shows each new point to the history, the bar and the callback.
+
+    `extras` gives further columns. If there is one for `passes`, the bar counts those.
+    """
+
+    def __init__(
+        self,
+        parameters: list[Tensor],
+        callback: Callable[[Result], Any] | None,
+        bar: Any,
+        extras: Callable[[], dict[str, float]] = dict,
+    ) -> None:
+        self.history: dict[str, list[float]] = {column: [] for column in (*COLUMNS, *extras())}
+        self.stopped = False
+        self._parameters, self._callback, self._bar = parameters, callback, bar
+        self._extras = extras
+        self._seen = -1
+
+    def __call__(self, run: Run) -> bool:
+        if run.iterations <= self._seen:
+            return self.stopped
+        self._seen, loss = run.iterations, run.sign * run.loss
+        numbers = run.iterations, loss, run.grad_norm, run.memory.step_length, run.evaluations
+        row = dict(zip(COLUMNS, numbers, strict=True)) | self._extras()
+        for column, value in row.items():
+            self.history[column].append(value)
+        if run.iterations and self._bar is not None:
+            self._bar.set_postfix_str(f"loss={loss:.6g}, grad={run.grad_norm:.1e}", refresh=False)
+            self._bar.update(row.get("passes", run.iterations) - self._bar.n)
+        if run.iterations and self._callback:
+            for parameter in self._parameters:  # The callback may change its copies at will.
+                parameter.grad = None if parameter.grad is None else parameter.grad.clone()
+            self.stopped = bool(self._callback(replace(run.result(), history=self.history)))
+        return self.stopped
