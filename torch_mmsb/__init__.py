@@ -1,5 +1,6 @@
 """Quasi-Newton optimization of PyTorch parameters on manifolds, with no learning rate to tune."""
 
+from . import manifolds
 from .diagnostics import check_gradient
 from .fit import fit
 from .layers import constrain
@@ -18,5 +19,6 @@ __all__ = [
     "check_gradient",
     "constrain",
     "fit",
+    "manifolds",
     "minimize",
 ]

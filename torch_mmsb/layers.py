@@ -15,8 +15,8 @@ def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
     """Replace a parameter by a `geoopt.ManifoldParameter` at the nearest point of `manifold`.
 
     The shape, `state_dict` key, dtype, device and `requires_grad` stay. Each filter of a
-    convolution counts as one row. On a Stiefel manifold a wide matrix gets orthonormal rows, and a
-    tall one orthonormal columns. Call it before you make the optimizer.
+    convolution counts as one row. On a manifold of frames a wide matrix gets orthonormal rows, and
+    a tall one orthonormal columns. Call it before you make the optimizer.
 
     Args:
         module: A layer, or a model that holds it. Weights tied within it stay tied.

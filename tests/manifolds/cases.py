@@ -1,8 +1,9 @@
-"""Every manifold class that geoopt exports, and two of a user's own."""
+"""Every manifold class that geoopt exports, ours, and some of a user's own."""
 
 import geoopt
 import torch
 
+from torch_mmsb import manifolds
 from torch_mmsb.engine.product import Product
 from torch_mmsb.manifolds.placement import nearest_point
 
@@ -58,6 +59,7 @@ def _product():
 
 
 _SPAN = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
+_B = (_SPAN @ _SPAN.T / 4 + torch.eye(5)).double()
 
 CASES = {
     "Euclidean": (lambda: geoopt.Euclidean(1), (3, 4)),
@@ -90,12 +92,24 @@ CASES = {
     ),
     "ComplexSphere": (geoopt.Sphere, (2, 4)),
     "ComplexStiefel": (geoopt.Stiefel, (5, 3)),
+    "SpecialOrthogonal": (manifolds.SpecialOrthogonal, (2, 3, 3)),
+    "Unitary": (manifolds.Unitary, (2, 3, 3)),
+    "Grassmann": (manifolds.Grassmann, (2, 5, 2)),
+    "ComplexGrassmann": (manifolds.Grassmann, (5, 2)),
+    "GeneralizedStiefel": (lambda: manifolds.GeneralizedStiefel(_B), (2, 5, 2)),
+    "ComplexGeneralizedStiefel": (lambda: manifolds.GeneralizedStiefel(_B), (5, 2)),
+    "FixedRank": (lambda: manifolds.FixedRank(2), (2, 6, 5)),
+    "ComplexFixedRank": (lambda: manifolds.FixedRank(2), (3, 5)),
+    "HermitianPositiveDefinite": (manifolds.HermitianPositiveDefinite, (2, 3, 3)),
+    "Box": (lambda: manifolds.Box(-1, torch.tensor([1, 2, 3, torch.inf])), (3, 4)),
+    "Simplex": (manifolds.Simplex, (3, 4)),
     "Positive": (Positive, (2, 3)),
     "PositiveWithLog": (PositiveWithLog, (2, 3)),
     "PolarFrames": (PolarFrames, (5, 2)),
 }
-COMPLEX = {"UpperHalf", "BoundedDomain", "ComplexSphere", "ComplexStiefel"}
-NO_INVERSE = {"BirkhoffPolytope", "Positive", "PolarFrames"}
+COMPLEX = {"UpperHalf", "BoundedDomain", "Unitary", "HermitianPositiveDefinite"}
+COMPLEX |= {name for name in CASES if name.startswith("Complex")}
+NO_INVERSE = {"BirkhoffPolytope", "Positive", "PolarFrames", "FixedRank", "ComplexFixedRank"}
 
 
 def random_parameter(name, dtype=torch.float64):
@@ -104,8 +118,12 @@ def random_parameter(name, dtype=torch.float64):
     values = 0.2 * torch.randn(shape, dtype=dtype.to_complex() if name in COMPLEX else dtype)
     if name == "UpperHalf":
         values = values + 1j * torch.eye(3)
-    elif name == "SymmetricPositiveDefinite":
+    elif name.endswith("PositiveDefinite"):
         values = values + torch.eye(3)
+    elif name.endswith("FixedRank"):
+        values = values + 2 * torch.eye(*shape[-2:]) * (torch.arange(shape[-1]) < 2)
+    elif name == "Simplex":
+        values = values.softmax(-1)
     elif name in ("BirkhoffPolytope", "Positive", "PositiveWithLog"):
         values = (3 * values).exp()
     return geoopt.ManifoldParameter(nearest_point(values, manifold, name)[0], manifold=manifold)
@@ -115,7 +133,15 @@ def nearest_problem(name, dtype):
     """A weighted distance to a point of the manifold, which is therefore the answer."""
     x, answer = random_parameter(name, dtype), random_parameter(name, dtype).detach()
     weights = 1 + 0.2 * torch.rand(x.shape, dtype=dtype)
-    return x, answer, lambda: (weights * (x - answer).abs().square()).sum()
+    weights = weights.mean(-1, keepdim=True) if name.endswith("Grassmann") else weights
+    return x, answer, lambda: (weights * gap(x, answer).abs().square()).sum()
+
+
+def gap(x, answer):
+    """Their difference. That of two subspaces is the one of their projectors."""
+    if isinstance(x.manifold, manifolds.Grassmann):
+        return x @ x.mH - answer @ answer.mH
+    return x - answer
 
 
 def aimed(parameters, transport="differentiated"):

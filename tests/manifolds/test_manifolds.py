@@ -9,7 +9,7 @@ from torch_mmsb.arrays import ops
 from torch_mmsb.engine.transports import TRANSPORTS
 
 from ..support import solve
-from .cases import CASES, NO_INVERSE, aimed, nearest_problem, random_parameter
+from .cases import CASES, NO_INVERSE, aimed, gap, nearest_problem, random_parameter
 
 pytestmark = pytest.mark.parametrize("name", CASES)
 
@@ -61,7 +61,7 @@ def test_solves_a_known_problem_and_stays_on_the_manifold(name, dtype, method):
     x, answer, loss = nearest_problem(name, dtype)
     result = solve(method, loss, [x], tolerance_grad=0)
     assert result.converged
-    assert (x - answer).abs().max() < 2000 * torch.finfo(dtype).eps
+    assert gap(x, answer).abs().max() < 2000 * torch.finfo(dtype).eps
     assert_on_manifold(name, x)
 
 
@@ -79,12 +79,12 @@ def test_does_not_drift_in_a_long_run(name, dtype, method):
 def test_other_transports(name, method, transport):
     x, answer, loss = nearest_problem(name, torch.float64)
     if transport == "inverse_retraction" and name in NO_INVERSE:
-        with pytest.raises(ValueError, match=f"{name}.*inverse_retraction"):
+        with pytest.raises(ValueError, match=f"{type(x.manifold).__name__}.*inverse_retraction"):
             method([x], transport=transport)
         return
     result = solve(method, loss, [x], transport=transport, tolerance_grad=1e-7)
     assert result.status is Status.CONVERGED
-    assert (x - answer).abs().max() < 1e-5
+    assert gap(x, answer).abs().max() < 1e-5
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -112,7 +112,7 @@ def test_assumption_one(name, transport):
 def test_absurd_first_step_does_no_harm(name, dtype, lr):
     x, answer, loss = nearest_problem(name, dtype)
     assert solve(MMSB, loss, [x], lr=lr).converged
-    assert (x - answer).abs().max() < 1e-3
+    assert gap(x, answer).abs().max() < 1e-3
     assert_on_manifold(name, x)
 
 

@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 
 from benchmarks import problems
-from torch_mmsb import MMSB
+from torch_mmsb import MMSB, manifolds
 
 from ..support import on, randn, solve
 from .cases import CASES, Positive
@@ -17,7 +17,7 @@ from .cases import CASES, Positive
 def test_the_suite_covers_every_exported_manifold():
     exported = {
         value
-        for value in vars(geoopt).values()
+        for value in (*vars(geoopt).values(), *vars(manifolds).values())
         if isinstance(value, type) and issubclass(value, geoopt.Manifold)
     }
     covered = {type(make()) for make, _ in CASES.values()}

@@ -201,6 +201,7 @@ class Descent:
             noise=run.evidence.noise(run),
             longest=self.product.longest_step,
             trials=run.paused.trials,
+            kinked=self.product.has_edges,
         )
         while not search.tell(*self.around.at(search.step)):
             if search.failed or self.objective.spent:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..arrays.numbers import clamp
 
 MAX_TRIALS = 40
+STRONG_TRIALS = 1  # On a curve with kinks, where the slope may jump over the strong condition.
 MAX_SLOPE = 1e150  # The square of a steeper gradient would overflow.
 MAX_BLURRED_TRIALS = 6  # In a bracket so short that rounding hides the loss, more will not help.
 
@@ -48,6 +49,7 @@ class WolfeSearch:
         noise: float = 0.0,
         longest: float = math.inf,
         trials: int = 0,
+        kinked: bool = False,
     ) -> None:
         self.step = clamp(step, 0.0, longest)
         self.trials = trials
@@ -55,6 +57,7 @@ class WolfeSearch:
         self.start = self.last = Trial(0.0, loss, slope)
         self.best: Trial | None = None  # The lowest trial that is clearly below the start.
         self._c1, self._c2, self._strong = c1, c2, strong
+        self._strong_trials = STRONG_TRIALS if kinked else MAX_TRIALS
         self._noise, self._longest = noise, longest
         self._short = self._shorter = self.start  # The last two trials that fell short.
         self._long: Trial | None = None
@@ -69,7 +72,8 @@ class WolfeSearch:
             loss = slope = math.nan
         trial = self.last = Trial(self.step, loss, slope)
         decreases, steep = self.decreases(trial), self._c2 * self.start.slope
-        if decreases and slope >= steep and not (self._strong and slope > -steep):
+        strong = self._strong and self.trials <= self._strong_trials
+        if decreases and slope >= steep and not (strong and slope > -steep):
             self.accepted = True
             return True
 

@@ -40,10 +40,10 @@ class Projection(Transport):
     """The projection onto the new tangent space."""
 
     def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
-        kernel.tangent(move.y, move.u, out)
+        kernel.projection(move, move.u, out)
 
     def vector(self, kernel: Kernel, move: Move, v: Array, out: Array) -> None:
-        kernel.tangent(move.y, v, out)
+        kernel.projection(move, v, out)
 
 
 class InverseRetraction(Projection):

@@ -40,7 +40,7 @@ class Kernel(ABC):
     ambient_metric = False  # The metric is the plain dot product, so `whiten` does nothing.
     array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
     field: str | None = None  # "real" or "complex", if the points cannot be of either kind.
-    square = False
+    square = tall = False
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
 
@@ -59,14 +59,23 @@ class Kernel(ABC):
     def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
         """Why tensors like x cannot be its points, as the end of a sentence, or `None`."""
         name = type(self.manifold).__name__
-        if x.dim() < self.ndim:
-            return f"has too few axes: a point of {name} has {self.ndim}"
         if self.field == "complex" and not x.is_complex():
             return f"is real, with dtype {x.dtype}, but the points of {name} are complex"
         if self.field == "real" and x.is_complex():
             return f"is complex, with dtype {x.dtype}, but the points of {name} are real"
-        if self.square and x.shape[-1] != x.shape[-2]:
+        if not (x.is_floating_point() or x.is_complex()):
+            return f"has dtype {x.dtype}, but the points of {name} are floating-point"
+        return self.misfit(tuple(x.shape))
+
+    def misfit(self, shape: tuple[int, ...]) -> str | None:
+        """The same for a shape alone."""
+        name = type(self.manifold).__name__
+        if len(shape) < self.ndim:
+            return f"has too few axes: a point of {name} has {self.ndim}"
+        if self.square and shape[-1] != shape[-2]:
             return f"cannot lie on {name}: its matrices must be square"
+        if self.tall and shape[-1] > shape[-2]:
+            return f"cannot lie on {name}: its matrices must have no more columns than rows"
         return None
 
     def note_optimized(self, parameters: Collection[Tensor]) -> None:  # noqa: B027
@@ -137,6 +146,13 @@ class Kernel(ABC):
     def differential(self, move: Move, v: Array, out: Array) -> None:
         """The differentiated retraction DR(x, t·u)[v]."""
 
+    def projection(self, move: Move, v: Array, out: Array) -> None:
+        """v projected onto the tangent space at `move.y`, or onto the face that it has reached."""
+        if self.has_edges:
+            self.differential(move, v, out)
+        else:
+            self.tangent(move.y, v, out)
+
     def velocity(self, move: Move, out: Array) -> None:
         """ẏ = DR(x, t·u)[u]."""
         self.differential(move, move.u, out)
@@ -178,3 +194,9 @@ class ConstantCurvature(Kernel):
 def sinhc(theta: Tensor) -> Tensor:
     """sinh(θ)/θ."""
     return torch.where(theta == 0, 1.0, theta.sinh() / theta)
+
+
+def broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether a tensor of the manifold's, with its own shape, expands to this one."""
+    pairs = zip(reversed(own), reversed(shape), strict=False)
+    return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)

@@ -73,7 +73,10 @@ def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) ->
             f"manifold must be an instance such as geoopt.Sphere(), but got {manifold!r}."
         )
     shape = weight.flatten(-merged).shape if merged > 1 else weight.shape
-    wide = geoopt.ismanifold(manifold, geoopt.Stiefel) and len(shape) > 1 and shape[-1] > shape[-2]
+    frames = geoopt.ismanifold(manifold, geoopt.Stiefel) or any(
+        kernel.tall and not (kernel.square or path) for kernel, path in kernels_of(manifold)
+    )
+    wide = frames and len(shape) > 1 and shape[-1] > shape[-2]
     view = MatrixView(manifold, merged, wide) if wide or merged > 1 else manifold
     fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
     if not fits:

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from .base import Embedded, hermitian
 from .kernel import Kernel, Move, sinhc
 from .symmetric import SymmetricKernel
 
@@ -22,7 +23,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
     With x = BBᴴ and u = BΛBᴴ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᴴ.
     """
 
-    field = None
+    field: str | None = None
 
     def alternative(self) -> Kernel | None:
         return CholeskyKernel(self.manifold)
@@ -95,6 +96,45 @@ class CholeskyKernel(PositiveDefiniteKernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         frame, factor = move.memo
         out.copy_(2 * self._sym(self.whiten(frame, v) @ factor.mH))
+
+
+class HermitianKernel(PositiveDefiniteKernel):
+    field = "complex"
+
+
+class HermitianPositiveDefinite(Embedded):
+    """Complex covariances: Hermitian matrices with positive eigenvalues."""
+
+    _kernel = HermitianKernel
+
+    def _from_normal(self, draw: Tensor) -> Tensor:
+        return hermitian(torch.linalg.matrix_exp(hermitian(draw) / draw.shape[-1] ** 0.5))
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The Hermitian part, with each eigenvalue replaced by its absolute value."""
+        self._require(x)
+        return HermitianKernel(self).project(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return hermitian(u)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return hermitian(x @ hermitian(u) @ x)
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        """The affine-invariant metric, tr(x⁻¹ux⁻¹v)."""
+        u, v = (torch.linalg.solve(x, w) for w in (u, u if v is None else v))
+        return super().inner(x, u.mH, v, keepdim=keepdim)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The exponential map."""
+        return hermitian(x @ torch.linalg.matrix_exp(torch.linalg.solve(x, u).contiguous()))
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        kernel = HermitianKernel(self)
+        return kernel.unwhiten(kernel.frame(y), kernel.whiten(kernel.frame(x), v))
 
 
 def _half(a: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import geoopt
 from torch import Tensor
 
+from .base import Embedded
 from .birkhoff import BirkhoffKernel
 from .euclidean import EuclideanKernel
 from .fallback import FallbackKernel
@@ -43,7 +44,11 @@ GEOMETRY = frozenset({"retr", "inner", "projx", "proju", "egrad2rgrad"})
 def _known_base(manifold_type: type) -> type | None:
     """The class whose geometry this one has, or `None` if a user's subclass changes it."""
     for base in manifold_type.__mro__:
-        if base in KERNELS or base in WRAPPERS:
+        if (
+            base in KERNELS
+            or base in WRAPPERS
+            or ("_kernel" in vars(base) and issubclass(base, Embedded))
+        ):
             return base
         if not base.__module__.startswith("geoopt.") and GEOMETRY & vars(base).keys():
             break
@@ -65,7 +70,8 @@ def kernels_of(manifold: Any, path: Path = ()) -> Iterator[tuple[Kernel, Path]]:
         ):
             yield from kernels_of(factor, (*path, _factor(span, shape)))
     else:
-        yield (KERNELS[base] if base else FallbackKernel)(manifold), path
+        make = (KERNELS.get(base) or vars(base)["_kernel"]) if base else FallbackKernel
+        yield make(manifold), path
 
 
 def _factor(span: slice, shape: tuple[int, ...]) -> Callable[[Tensor], Tensor]:

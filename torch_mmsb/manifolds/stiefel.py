@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
+from .base import polished
 from .kernel import Kernel, Move
 
 # QR by Cholesky loses a factor 1 + t² of orthogonality, which a second pass wins back.
@@ -29,18 +30,21 @@ class _Factors:
 class StiefelKernel(Kernel):
     ndim = 2
     ambient_metric = True
-    array_generic = True
+    array_generic = tall = True
     _weights: Array = None
 
+    def _pairing(self, x: Array, v: Array) -> Array:
+        """The products of the columns under which x is orthonormal."""
+        return self.ops.cross(x, v)
+
     def violation(self, x: Array) -> float:
-        square = as_torch(self.ops.cross(x, x))
+        square = as_torch(self._pairing(x, x))
         square.diagonal(dim1=-2, dim2=-1).sub_(1)
         return float(square.abs().max()) / 2
 
     def project(self, x: Tensor) -> Tensor:
         left, values, right = torch.linalg.svd(x, full_matrices=False)
-        polar: Tensor = left @ right
-        polar = 1.5 * polar - 0.5 * polar @ self.ops.cross(polar, polar)  # Removes SVD's rounding.
+        polar = polished(left @ right)
         polar[values[..., -1] <= 4 * torch.finfo(x.dtype).eps * values[..., 0]] = torch.nan
         return polar
 
@@ -58,22 +62,27 @@ class StiefelKernel(Kernel):
 
     def retract(self, move: Move) -> bool:
         ops, y = self.ops, move.y
-        two_passes = move.t > ONE_PASS_LIMIT
+        two_passes = self._is_long(move)
         if two_passes and not self._can_factor(move):
             return False
         ops.add_scaled(move.x, move.u, move.t, y)
         r_inverse = self._orthonormalize(y)
         if two_passes:
             r_inverse = r_inverse @ self._orthonormalize(y)
-        move.memo = _Factors(r_inverse, self._upper(ops.product(ops.cross(y, move.u), r_inverse)))
+        move.memo = _Factors(
+            r_inverse, self._upper(ops.product(self._pairing(y, move.u), r_inverse))
+        )
         return True
 
+    def _is_long(self, move: Move) -> bool:
+        return move.t > ONE_PASS_LIMIT
+
     def _can_factor(self, move: Move) -> bool:
-        length = move.t * float(self.ops.dot(move.u, move.u)) ** 0.5
+        length = move.t * float(abs(self._pairing(move.u, move.u)).max()) ** 0.5
         return bool(length < 0.1 * torch.finfo(as_torch(move.u).dtype).eps ** -0.5)
 
     def _orthonormalize(self, y: Array) -> Array:
-        r_inverse = self.ops.inverse_cholesky(self.ops.cross(y, y))
+        r_inverse = self.ops.inverse_cholesky(self._pairing(y, y))
         self.ops.matmul(y, r_inverse, y)
         return r_inverse
 
@@ -87,7 +96,7 @@ class StiefelKernel(Kernel):
     def _straighten(self, y: Array, v: Array, factor: Array, out: Array) -> None:
         """out = B − yU for B = v·factor."""
         self.ops.matmul(v, factor, out)
-        self.ops.subtract_matmul(out, y, self._upper(self.ops.cross(y, out)), out)
+        self.ops.subtract_matmul(out, y, self._upper(self._pairing(y, out)), out)
 
     def differential(self, move: Move, v: Array, out: Array) -> None:
         self._straighten(move.y, v, move.memo.r_inverse, out)
@@ -105,7 +114,7 @@ class StiefelKernel(Kernel):
     def inverse(self, move: Move, out: Array) -> None:
         # R⁻¹(y, x) = xS − y for the upper triangular S with MS + (MS)ᴴ = 2I, M = yᴴx. Putting
         # x = yR − tu in it gives −t(uS − yU), which does not subtract nearby points.
-        overlap = as_torch(self.ops.cross(move.y, move.x))
+        overlap = as_torch(self._pairing(move.y, move.x))
         self._straighten(move.y, move.u, self.ops.view(_solve_upper(overlap)), out)
 
 

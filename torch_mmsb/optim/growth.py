@@ -78,7 +78,6 @@ class GrowingBatches:
                 before = here
             else:
                 size *= 2
-                batches.draw(min(round(size), batches.total))
                 self._round(ROUND, reserve)
         return start
 

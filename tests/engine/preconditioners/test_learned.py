@@ -9,7 +9,7 @@ from benchmarks import fits, problems
 from torch_mmsb import MMSB, RiemannianCG, constrain, minimize
 from torch_mmsb.engine.preconditioners import screening
 
-from ...manifolds.cases import CASES, nearest_problem
+from ...manifolds.cases import CASES, gap, nearest_problem
 from ...support import Model, randn, solve
 
 
@@ -32,7 +32,7 @@ def test_real_fits_are_solved(make):
 def test_every_manifold(name, method, dtype):
     x, answer, loss = nearest_problem(name, dtype)
     assert solve(method, loss, [x], preconditioner="auto", tolerance_grad=0).converged
-    assert (x - answer).abs().max() < 2000 * torch.finfo(dtype).eps
+    assert gap(x, answer).abs().max() < 2000 * torch.finfo(dtype).eps
 
 
 @pytest.mark.parametrize(

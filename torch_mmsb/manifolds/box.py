@@ -1,0 +1,125 @@
+"""Entries within bounds. A step is clamped, and the gradient is the projected one.
+
+That gradient is zero where an entry is on a bound and pushed against it, so it vanishes at the
+answer. Such an entry is left out of the direction, and comes back once its gradient points inward.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import Embedded
+from .kernel import Kernel, Move, broadcasts
+
+
+class BoxKernel(Kernel):
+    ndim = 0
+    field = "real"
+    ambient_metric = has_edges = True
+    _bounds: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def family(self) -> object:
+        return None if self.manifold.low.dim() else self.manifold
+
+    def misfit(self, shape: tuple[int, ...]) -> str | None:
+        own = tuple(self.manifold.low.shape)
+        return None if broadcasts(own, shape) else f"cannot lie in a Box with bounds of shape {own}"
+
+    def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self._bounds is None:
+            low, high = self.manifold.low, self.manifold.high
+            self._bounds = low.to(x.dtype).to(x.device), high.to(x.dtype).to(x.device)
+        return self._bounds
+
+    def violation(self, x: Tensor) -> float:
+        """No rounding excuses an entry beyond its bound, where the loss may be undefined."""
+        low, high = self.bounds(x)
+        if not ((x < low) | (x > high)).any():
+            return 0.0
+        return max(float((self.project(x) - x).abs().max() / x.abs().max().clamp_min(1)), 1e-5)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self.bounds(x))
+
+    def interior(self, x: Tensor) -> Tensor:
+        low, high = self.bounds(x)
+        margin = 0.02 * (high - low).clamp_max(x.abs().clamp_min(1))
+        return x.clamp(low + margin, high - margin)
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        out.copy_(v)
+
+    def inward(self, x: Tensor, v: Tensor) -> Tensor:
+        """v without the entries that lead out of the box."""
+        low, high = self.bounds(x)
+        return v * ~((x <= low) & (v < 0) | (x >= high) & (v > 0))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        torch.neg(self.inward(x, -euclidean), out=out)
+
+    def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
+        low, high = self.bounds(x)
+        v.copy_(self.inward(x, v) * ((g != 0) | (x > low) & (x < high)))
+
+    def retract(self, move: Move) -> bool:
+        low, high = self.bounds(move.x)
+        torch.clamp(move.x + move.t * move.u, low, high, out=move.y)
+        move.memo = (move.y > low) & (move.y < high) | (move.y == move.x) & (move.u != 0)
+        return True
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        torch.mul(v, move.memo, out=out)
+
+
+class Box(Embedded):
+    """Real entries within bounds. An entry that the loss pushes against a bound ends exactly on it.
+
+    Args:
+        low: A number, or a tensor that broadcasts to the parameter. It may be −∞.
+        high: The same for the upper bound, which may be ∞.
+    """
+
+    _kernel = BoxKernel
+
+    def __init__(self, low: Any = -math.inf, high: Any = math.inf) -> None:
+        super().__init__()
+        low, high = _bound("low", low), _bound("high", high)
+        try:
+            low, high = torch.broadcast_tensors(low, high)
+        except RuntimeError:
+            shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
+            raise ValueError(f"The bounds low and high have the unlike shapes {shapes}.") from None
+        wrong = ~((low <= high) & (low < math.inf) & (high > -math.inf))
+        if wrong.any():
+            found = f"low={low[wrong][0]:g} and high={high[wrong][0]:g}"
+            raise ValueError(f"The bounds must have low ≤ high and a number between; got {found}.")
+        self.register_buffer("low", low.clone())
+        self.register_buffer("high", high.clone())
+
+    def _from_normal(self, draw: Tensor) -> Tensor:
+        """Uniform between finite bounds, and otherwise normal or half-normal."""
+        low, high = BoxKernel(self).bounds(draw)
+        one_sided = torch.where(low.isfinite(), low + draw.abs(), high - draw.abs())
+        free = torch.where(one_sided.isfinite(), one_sided, draw)
+        uniform = torch.lerp(low, high, torch.special.ndtr(draw))
+        return self.projx(torch.where((high - low).isfinite(), uniform, free))
+
+    def projx(self, x: Tensor) -> Tensor:
+        self._require(x)
+        return BoxKernel(self).project(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u.expand(torch.broadcast_shapes(x.shape, u.shape))
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return -BoxKernel(self).inward(x, -u)
+
+
+def _bound(name: str, value: Any) -> Tensor:
+    """In float64 on the CPU, from where each use rounds it to the dtype of the point."""
+    if value is None or (torch.is_tensor(value) and value.is_complex()) or type(value) is complex:
+        raise ValueError(f"The bound {name} must be real, and ±math.inf for none; got {value!r}.")
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()

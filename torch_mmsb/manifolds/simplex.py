@@ -1,0 +1,87 @@
+"""Probability vectors. A step is projected, and the gradient is the projected one.
+
+Each projection subtracts one threshold τ from all entries, and keeps some of them from going below
+zero. As in a box, an entry at zero rejoins the direction once its gradient points inward.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import Embedded
+from .kernel import Kernel, Move
+
+
+def _shifted(v: Tensor, free: Tensor, total: float) -> Tensor:
+    """The nearest vector with this sum, whose entries are ≥ 0 except where `free`."""
+    order = torch.where(free, math.inf, v).argsort(-1, descending=True)
+    counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
+    thresholds = (v.gather(-1, order).cumsum(-1) - total) / counts
+    tau = thresholds.masked_fill(counts < free.sum(-1, keepdim=True), -math.inf).amax(-1, True)
+    return torch.where(free, v - tau, (v - tau).clamp_min(0))
+
+
+def _nearest(x: Tensor) -> Tensor:
+    y = _shifted(x - x.amax(-1, keepdim=True), torch.zeros_like(x, dtype=torch.bool), 1.0)
+    return y / y.sum(-1, keepdim=True)
+
+
+def _centred(v: Tensor, support: Tensor) -> Tensor:
+    return (v - (v * support).sum(-1, keepdim=True) / support.sum(-1, keepdim=True)) * support
+
+
+def _gradient(x: Tensor, euclidean: Tensor) -> Tensor:
+    g = -_shifted(-euclidean, x > 0, 0.0)
+    return _centred(g, (x > 0) | (g < 0))  # Again, since τ may dwarf what is left.
+
+
+class SimplexKernel(Kernel):
+    ndim = 1
+    field = "real"
+    ambient_metric = has_edges = True
+
+    def violation(self, x: Tensor) -> float:
+        error = float((x.sum(-1) - 1).abs().max())
+        return max(error, -float(x.min()), 1e-5) if (x < 0).any() else error
+
+    def interior(self, x: Tensor) -> Tensor:
+        return 0.9 * x + 0.1 / x.shape[-1]
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        out.copy_(v - v.mean(-1, keepdim=True))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        out.copy_(_gradient(x, euclidean))
+
+    def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
+        v.copy_(_shifted(v.masked_fill((x <= 0) & (g >= 0), -math.inf), x > 0, 0.0))
+
+    def retract(self, move: Move) -> bool:
+        resting = (move.x <= 0) & (move.u <= 0)  # Rounding in τ must not lift them.
+        move.y.copy_(_nearest((move.x + move.t * move.u).masked_fill(resting, -math.inf)))
+        move.memo = move.y > 0
+        return bool(move.y.isfinite().all())
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        out.copy_(_centred(v, move.memo))
+
+
+class Simplex(Embedded):
+    """Probability vectors along the last axis. Entries can be exactly zero. `random` is uniform."""
+
+    _kernel = SimplexKernel
+
+    def _from_normal(self, draw: Tensor) -> Tensor:
+        exponential = -torch.special.log_ndtr(draw)
+        return exponential / exponential.sum(-1, keepdim=True)
+
+    def projx(self, x: Tensor) -> Tensor:
+        self._require(x)
+        return _nearest(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - u.mean(-1, keepdim=True)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return _gradient(x, u)

@@ -1,0 +1,40 @@
+"""Rotations. They move as square frames, since the QR retraction keeps the determinant's sign."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array, as_torch
+from .base import Embedded, hermitian, polished
+from .stiefel import StiefelKernel
+
+
+class RotationKernel(StiefelKernel):
+    field = "real"
+    square = True
+
+    def violation(self, x: Array) -> float:
+        return super().violation(x) if (torch.linalg.det(as_torch(x)) > 0).all() else math.inf
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.manifold.projx(x)
+
+
+class SpecialOrthogonal(Embedded):
+    """Rotations: real square matrices with XᵀX = I and determinant +1. `random` is uniform."""
+
+    _kernel = RotationKernel
+
+    def projx(self, x: Tensor) -> Tensor:
+        """With x = USVᵀ, the nearest rotation is U·diag(1, …, 1, det UVᵀ)·Vᵀ."""
+        self._require(x)
+        left, _, right = torch.linalg.svd(x)
+        sign = torch.linalg.det(left @ right).detach().sign()[..., None, None]
+        return polished(torch.cat([left[..., :-1], sign * left[..., -1:]], -1) @ right)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ hermitian(x.mH @ u)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return x @ torch.linalg.matrix_exp((x.mH @ u).contiguous())
