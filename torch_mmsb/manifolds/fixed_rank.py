@@ -1,8 +1,13 @@
-"""Matrices of rank r, with the truncated SVD of x + tu as the retraction.
+"""Matrices of rank r, in the metric of their entries.
 
-A point's factors come from a sketch, and x + tu has rank 2r at most, so an iteration decomposes
-only thin matrices. The differential is the projection onto the tangent space at y, plus a term that
-couples each kept singular value σᵢ with each dropped σⱼ.
+The retraction truncates the SVD of x + tu, and shrinks each kept singular value to
+
+    f(σ) = σ³/(σ² + q),   q = c‖tu‖²/r.
+
+That is of second order in t. It keeps a component small while steps are longer than it is, and it
+would only fit their error. Otherwise such a component grows into a spike that traps a completion.
+A point's factors come from a sketch, and x + tu has rank 2r at most, so only thin matrices are
+decomposed.
 """
 
 import math
@@ -17,6 +22,7 @@ from .base import Embedded
 from .kernel import Kernel, Move
 
 OVERSAMPLING = 2
+SHRINKAGE = 1.75  # c
 
 
 class Factors(NamedTuple):
@@ -87,23 +93,39 @@ class FixedRankKernel(Kernel):
         out.copy_(_sketched(x, self.manifold.rank).tangent(v))
 
     def trial_gradient(self, move: Move, euclidean: Tensor, out: Tensor) -> None:
-        out.copy_(move.memo[0].tangent(euclidean))
+        out.copy_(move.memo[0].part(slice(self.manifold.rank)).tangent(euclidean))
 
     def retract(self, move: Move) -> bool:
-        rank, z = self.manifold.rank, move.x + move.t * move.u
-        factors = _after_step(z, _sketched(move.x, rank))
-        kept, _ = move.memo = factors.part(slice(rank)), factors.part(slice(rank, None))
-        move.y.copy_(kept.matrix())
-        return bool(z.isfinite().all() & move.y.isfinite().all())
+        rank, step = self.manifold.rank, move.t * move.u
+        factors = _after_step(move.x + step, _sketched(move.x, rank))
+        # In units of the largest σ, whose powers would leave the range of float32.
+        unit = factors.values[..., :1]
+        sigma = (factors.values / unit).clamp_min(torch.finfo(unit.dtype).eps ** 2)
+        q = SHRINKAGE / rank * (step / unit).abs().square().sum((-2, -1), keepdim=True)
+        share = sigma**2 / (sigma**2 + q)  # f(σ)/σ
+        share[..., rank:] = 0
+        move.y.copy_(factors._replace(values=share * factors.values).part(slice(rank)).matrix())
+        move.memo = factors, sigma, share, q
+        return bool(move.y.isfinite().all())
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
-        kept, dropped = move.memo
-        ratio = (dropped.values / kept.values.mT).nan_to_num(0, 0, 0)  # σⱼ/σᵢ
-        weight = ratio / (1 - ratio**2).clamp_min(torch.finfo(ratio.dtype).eps)
-        upper, lower = kept.left.mH @ v @ dropped.right, (dropped.left.mH @ (v @ kept.right)).mH
-        across = kept.left @ (weight * (ratio * upper + lower)) @ dropped.right.mH
-        down = dropped.left @ (weight * (ratio * lower + upper)).mH @ kept.right.mH
-        out.copy_(kept.tangent(v) + across + down)
+        """Within the factors' spans, that of a function of the singular values. Beyond, f(σ)/σ."""
+        (left, values, right), sigma, share, q = move.memo
+        rank, f, eps = self.manifold.rank, share * sigma, torch.finfo(sigma.dtype).eps
+        rows, columns = left.mH @ v, v @ right
+        core = rows @ right
+        kept, damping = share > 0, 1 / (sigma**2 + q)
+        # (fᵢ − fⱼ)/(σᵢ − σⱼ), in a form that does not cancel between two kept values.
+        among_kept = share * share.mT + q * damping * damping.mT * (
+            sigma**2 + sigma * sigma.mT + sigma.mT**2
+        )
+        quotient = (f - f.mT).abs() / (sigma - sigma.mT).abs().clamp_min(eps * sigma)
+        core_image = torch.where(kept & kept.mT, among_kept, quotient) * (core + core.mH) / 2
+        core_image += (f + f.mT) / (sigma + sigma.mT) * (core - core.mH) / 2
+        along = (move.u.conj() * v).real.sum((-2, -1), keepdim=True) * move.t / values[..., :1]
+        core_image -= torch.diag_embed((2 * SHRINKAGE / rank * along * f * damping).squeeze(-2))
+        inside = (core_image - share.mT * core - core * share) @ right.mH
+        out.copy_(left @ (inside + share.mT * rows) + columns * share @ right.mH)
 
 
 class FixedRank(Embedded):
