@@ -3,13 +3,27 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 EXTRAS = examples benchmarks dev
 
-.PHONY: example test lint paper benchmark
+.PHONY: example test test-versions lint docs paper benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+
+# The oldest and the newest torch that the package allows. On Linux each is a download of gigabytes.
+test-versions: test-torch-oldest test-torch-newest
+
+TORCH_oldest = torch==2.6.0
+TORCH_newest = torch
+
+test-torch-%:
+	$(PYTHON) -m venv $(VENV)-$*
+	$(VENV)-$*/bin/python -m pip install --quiet --upgrade "$(TORCH_$*)" -e ".[dev]"
+	$(VENV)-$*/bin/python -m pytest -q --numprocesses 2 --dist loadfile
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -27,7 +27,7 @@ print(f"{result.evaluations} calls: error {error:.4f} on the hidden pixels, {lea
 images = {"Seen": photo * seen, f"Completed at rank {RANK}": x.detach(), "Original": photo}
 figure, axes = plt.subplots(1, 3, figsize=(10, 2.6), layout="constrained")
 for axis, (title, image) in zip(axes, images.items(), strict=True):
-    axis.imshow(image, cmap="gray", vmin=0, vmax=1)
+    axis.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
     axis.set(title=title, xticks=[], yticks=[])
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/photo_completion.png")

@@ -66,7 +66,7 @@ def solve(edges, **options):
     rotations, positions = chordal_start(a)
     rotations = geoopt.ManifoldParameter(rotations, SpecialOrthogonal())
     form = a.T @ a
-    factor = splu((form + 1e-9 * form.diagonal().mean() * sparse.eye_array(a.shape[1])).tocsc())
+    factor = splu((form + 1e-6 * form.diagonal().mean() * sparse.eye_array(a.shape[1])).tocsc())
     entries = a.tocoo()
     matrix = torch.sparse_coo_tensor(
         np.stack(entries.coords), entries.data, a.shape, check_invariants=True

@@ -7,22 +7,24 @@ import matplotlib.pyplot as plt
 import torch
 from scipy.spatial import ConvexHull
 
-from torch_mmsb import minimize
+from torch_mmsb import minimize_batch
 
 KNOWN = {12: 49.16525306, 32: 412.2612747, 100: 4448.350634}
-STARTS = 30  # From about 100 charges on, most starts end in a local minimum just above the best.
+STARTS = 60  # From about 100 charges on, most starts end in a local minimum just above the best.
 torch.manual_seed(0)
 
 
 def relax(count):
-    x = geoopt.ManifoldParameter(geoopt.Sphere().random(count, 3, dtype=torch.float64))
-    return minimize(lambda: torch.pdist(x).reciprocal().sum(), [x]).loss, x.detach().numpy()
+    """The least energy of many starts, and its points."""
+    x = geoopt.ManifoldParameter(geoopt.Sphere().random(STARTS, count, 3, dtype=torch.float64))
+    result = minimize_batch(lambda: torch.stack([torch.pdist(p) for p in x]).pow(-1).sum(1), [x])
+    return result[result.best].loss, x[result.best].detach().numpy()
 
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), subplot_kw={"projection": "3d"})
 energies = {}
 for axis, (count, known) in zip(axes, KNOWN.items(), strict=True):
-    energies[count], points = min((relax(count) for _ in range(STARTS)), key=lambda run: run[0])
+    energies[count], points = relax(count)
     print(f"{count} charges: {energies[count]:.6f}, best known {known:.6f}")
     axis.plot_trisurf(*points.T, triangles=ConvexHull(points).simplices, edgecolor="white")
     axis.set_box_aspect((1, 1, 1), zoom=1.4)

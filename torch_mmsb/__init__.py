@@ -1,6 +1,7 @@
 """Quasi-Newton optimization of PyTorch parameters on manifolds, with no learning rate to tune."""
 
 from . import manifolds
+from .batch import minimize_batch
 from .diagnostics import check_gradient
 from .fit import fit
 from .layers import constrain
@@ -8,17 +9,22 @@ from .methods.conjugate_gradient import RiemannianCG
 from .methods.lbfgs import RiemannianLBFGS
 from .methods.mmsb import MMSB
 from .minimize import minimize
-from .result import Result, Status
+from .result import BatchResult, Result, Status
+
+__version__ = "0.2.0"
 
 __all__ = [
     "MMSB",
+    "BatchResult",
     "Result",
     "RiemannianCG",
     "RiemannianLBFGS",
     "Status",
+    "__version__",
     "check_gradient",
     "constrain",
     "fit",
     "manifolds",
     "minimize",
+    "minimize_batch",
 ]

@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
+
+import torch
+from torch import Tensor
 
 
 class Status(Enum):
@@ -14,6 +18,7 @@ class Status(Enum):
     NON_FINITE = 5
 
 
+_SUCCESSES = (Status.CONVERGED, Status.PRECISION_LIMIT)
 _MESSAGES = {
     Status.CONVERGED: "Converged: the gradient norm, {norm:.3g}, is within the tolerance.",
     Status.PRECISION_LIMIT: (
@@ -61,7 +66,7 @@ class Result:
     @property
     def converged(self) -> bool:
         """Whether the point is stationary, to the tolerance or as far as rounding allows."""
-        return self.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+        return self.status in _SUCCESSES
 
     @property
     def message(self) -> str:
@@ -70,3 +75,55 @@ class Result:
             loss=self.loss, norm=self.grad_norm, budget=self._budget
         )
         return f"{message} {self._advice}".rstrip()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchResult:
+    """How each of B problems ended. `result[i]` is the `Result` of one. Its tensors are on the CPU.
+
+    Attributes:
+        status: Why each stopped.
+        loss: The B losses, with NaN for a problem that is `NON_FINITE`.
+        grad_norm: The norms of their Riemannian gradients.
+        iterations: The accepted line searches of each.
+        evaluations: Calls of the closure, each of which served all.
+        best: The index of the best finite loss, or `None` if there is none.
+    """
+
+    status: list[Status]
+    loss: Tensor
+    grad_norm: Tensor
+    iterations: Tensor
+    evaluations: int
+    best: int | None
+    _advice: str = ""
+
+    @cached_property
+    def converged(self) -> Tensor:
+        """Whether each is stationary, to the tolerance or as far as rounding allows."""
+        return torch.tensor([status in _SUCCESSES for status in self.status], device="cpu")
+
+    @property
+    def message(self) -> str:
+        """How many converged, and what happened to the others."""
+        lines = [f"{int(self.converged.sum())} of {len(self)} problems converged."]
+        for status in Status:
+            if status not in _SUCCESSES and (count := self.status.count(status)):
+                first = self.status.index(status)
+                lines.append(
+                    f"{count} ended with {status.name}, such as problem {first}: "
+                    f"{self[first].message}"
+                )
+        return " ".join([*lines, self._advice]).rstrip()
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, index: int) -> Result:
+        status, loss, norm = self.status[index], self.loss[index], self.grad_norm[index]
+        counts = int(self.iterations[index]), self.evaluations
+        return Result(status, float(loss), float(norm), *counts, _budget="Raise max_iter.")
+
+    def __repr__(self) -> str:
+        counts = f"{int(self.converged.sum())} of {len(self)} converged"
+        return f"BatchResult({counts}, best={self.best}, evaluations={self.evaluations})"

@@ -60,7 +60,7 @@ def test_slopes_decide_where_rounding_hides_the_decrease(strong):
 def test_a_wrong_slope_fails_with_no_best_point():
     search = run(lambda t: 1 + t, lambda t: -1.0, 1.0, noise=1e-15)
     assert search.failed
-    assert search.best is None
+    assert search.best is search.start
     assert search.trials <= MAX_TRIALS
 
 

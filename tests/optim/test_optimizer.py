@@ -18,7 +18,9 @@ def test_public_names():
     assert set(torch_mmsb.__all__) == {
         *("MMSB", "RiemannianCG", "RiemannianLBFGS", "Result", "Status"),
         *("minimize", "constrain", "check_gradient"),
+        *("fit", "minimize_batch", "BatchResult", "manifolds", "__version__"),
     }
+    assert torch_mmsb.__version__ == "0.2.0"
 
 
 def test_only_params_and_lr_are_positional(method):

@@ -6,6 +6,7 @@ from dataclasses import astuple
 
 from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, slope_and_square, where
 from ..closure.objective import BudgetSpent, Objective
+from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import ProductNeighbourhood
 from ..engine.preconditioners.metric import Metric
 from ..engine.product import Product
@@ -17,13 +18,36 @@ from .rule import Options, Rule
 from .run import Run
 
 AT_LIMIT = Status.PRECISION_LIMIT.value
-MIN_AMBIENT_COSINE = 0.25
 
 
 def descends(gram: Gram, slope: Number, square: Number, memory: StepMemory, eps: float) -> Flag:
     """Whether a direction with this ⟨g, η⟩ and ⟨η, η⟩ is steep enough to search along."""
     cosine = eps if len(gram) == 1 else where(memory.agrees_with(gram[1][2]), eps, 1e-2)
     return (square > 0) & (square < math.inf) & (-slope > cosine * root(gram[0][0]) * root(square))
+
+
+def prefers_alternative(ambient_cosine: Number, pair_cosine: Number) -> Flag:
+    """Whether the loss is far rounder in the entries than in the manifold's metric."""
+    return (ambient_cosine > 0.25) & (ambient_cosine > 2 * pair_cosine)
+
+
+def start_search(
+    rule: Rule, options: Options, run: Run, direction: Direction, product: Product | BatchProduct
+) -> WolfeSearch:
+    """Along η/‖η‖, which keeps slopes and steps within the range of float32."""
+    first = rule.first_trial(run, options.lr) * direction.norm
+    return WolfeSearch(
+        run.loss,
+        direction.slope / direction.norm,
+        run.paused.next_trial or where((first > 0) & (first < math.inf), first, options.lr),
+        c1=options.c1,
+        c2=options.c2,
+        strong=options.strong_wolfe,
+        noise=run.evidence.noise(run),
+        longest=product.longest_step,
+        trials=run.paused.trials,
+        kinked=product.has_edges,
+    )
 
 
 class Descent:
@@ -69,7 +93,7 @@ class Descent:
                 ambient = self._ambient_cosine()
                 self._accept(direction, search.last)  # g, s and y
                 self.run.evidence.note_success(self.run)
-                if ambient > MIN_AMBIENT_COSINE:
+                if ambient:
                     self._review_metric(ambient)
             elif search.failed:
                 self._recover(direction, search)
@@ -187,22 +211,9 @@ class Descent:
         return Direction(slope, norm, metric_norm, root(gram[0][0]))
 
     def _search(self, direction: Direction) -> WolfeSearch:
-        """Search along η/‖η‖, which keeps slopes and steps within the range of float32."""
         run, options = self.run, self.options
         self.objective.obstacle = None
-        first = self.rule.first_trial(run, options.lr) * direction.norm
-        search = WolfeSearch(
-            run.loss,
-            direction.slope / direction.norm,
-            run.paused.next_trial or (first if 0 < first < math.inf else options.lr),
-            c1=options.c1,
-            c2=options.c2,
-            strong=options.strong_wolfe,
-            noise=run.evidence.noise(run),
-            longest=self.product.longest_step,
-            trials=run.paused.trials,
-            kinked=self.product.has_edges,
-        )
+        search = start_search(self.rule, options, run, direction, self.product)
         while not search.tell(*self.around.at(search.step)):
             if search.failed or self.objective.spent:
                 break
@@ -233,9 +244,9 @@ class Descent:
         return self.objective.agree(self.product.ambient_cosine())
 
     def _review_metric(self, ambient: float) -> None:
-        """Start afresh in the alternative metric, if the loss is far rounder in the entries."""
+        """Start afresh in the alternative metric, if the new pair calls for that."""
         run, product = self.run, self.product
-        if ambient > 2 * self.objective.agree(product.pair_cosine()):
+        if prefers_alternative(ambient, self.objective.agree(product.pair_cosine())):
             run.memory.restart()
             run.memory.typical_step, run.alternative = 0.0, True
             product.use_alternative()
@@ -258,10 +269,12 @@ class Descent:
         """Keep the best decrease that a failed search saw, and forget what led to it."""
         run, best = self.run, search.best
         again = run.evidence.failures > 0
-        if best and best is not search.last:
-            best = None if self.objective.spent else Trial(best.step, *self.around.at(best.step))
-        moved = best is not None and best.loss < run.loss and math.isfinite(best.slope)
-        if best and moved:
+        if best.step and best is not search.last and not self.objective.spent:
+            best = Trial(best.step, *self.around.at(best.step))
+        elif best is not search.last:
+            best = search.start
+        moved = best.loss < run.loss and math.isfinite(best.slope)
+        if moved:
             self._accept(direction, best)
         else:
             self.around.retreat()

@@ -1,9 +1,20 @@
-"""A search for a step that meets the 𝒯-Wolfe conditions. It knows only floats."""
+"""A search for a step that meets the 𝒯-Wolfe conditions, for one problem or for many."""
 
 import math
 from dataclasses import dataclass
 
-from ..arrays.numbers import clamp
+from ..arrays.numbers import (
+    Flag,
+    Number,
+    clamp,
+    divide,
+    finite,
+    maximum,
+    minimum,
+    negate,
+    root,
+    where,
+)
 
 MAX_TRIALS = 40
 STRONG_TRIALS = 1  # On a curve with kinks, where the slope may jump over the strong condition.
@@ -13,9 +24,20 @@ MAX_BLURRED_TRIALS = 6  # In a bracket so short that rounding hides the loss, mo
 
 @dataclass(slots=True)
 class Trial:
-    step: float
-    loss: float
-    slope: float
+    step: Number
+    loss: Number
+    slope: Number
+
+
+def _either(flag: Flag, a: Trial, b: Trial) -> Trial:
+    if type(flag) is bool:
+        return a if flag else b
+    return Trial(
+        where(flag, a.step, b.step), where(flag, a.loss, b.loss), where(flag, a.slope, b.slope)
+    )
+
+
+BEYOND = Trial(math.inf, math.nan, math.nan)  # The long end of a bracket that is still open.
 
 
 @dataclass
@@ -39,112 +61,118 @@ class WolfeSearch:
 
     def __init__(
         self,
-        loss: float,
-        slope: float,
-        step: float,
+        loss: Number,
+        slope: Number,
+        step: Number,
         *,
         c1: float,
         c2: float,
         strong: bool,
-        noise: float = 0.0,
+        noise: Number = 0.0,
         longest: float = math.inf,
         trials: int = 0,
         kinked: bool = False,
     ) -> None:
         self.step = clamp(step, 0.0, longest)
-        self.trials = trials
-        self.accepted = self.failed = False
+        self.trials: Number = trials
+        self.accepted: Flag = False
+        self.failed: Flag = False
         self.start = self.last = Trial(0.0, loss, slope)
-        self.best: Trial | None = None  # The lowest trial that is clearly below the start.
-        self._c1, self._c2, self._strong = c1, c2, strong
-        self._strong_trials = STRONG_TRIALS if kinked else MAX_TRIALS
+        self.best = self.start  # Or the lowest trial that is clearly below it.
+        self._c1, self._c2 = c1, c2
+        self._strong_trials = (STRONG_TRIALS if kinked else math.inf) if strong else 0
         self._noise, self._longest = noise, longest
         self._short = self._shorter = self.start  # The last two trials that fell short.
-        self._long: Trial | None = None
-        self._width = math.inf
-        self._growth, self._shrinkage = 1.0, 1.0
-        self._blurred = 0
+        self._long = BEYOND
+        self._width: Number = math.inf
+        self._growth: Number = 1.0
+        self._shrinkage: Number = 1.0
+        self._blurred: Number = 0
 
-    def tell(self, loss: float, slope: float) -> bool:
-        """Whether the trial is accepted. If not, `step` is the next one or `failed` is set."""
-        self.trials += 1
-        if not (math.isfinite(loss) and abs(slope) < MAX_SLOPE):
-            loss = slope = math.nan
+    def tell(self, loss: Number, slope: Number, idle: Flag = False) -> Flag:
+        """Whether the trial is accepted. If not, `step` is the next one or `failed` is set.
+
+        The outcome for an `idle` problem means nothing.
+        """
+        self.trials = self.trials + 1
+        defined = finite(loss) & (abs(slope) < MAX_SLOPE)
+        if defined is not True:
+            loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
         trial = self.last = Trial(self.step, loss, slope)
         decreases, steep = self.decreases(trial), self._c2 * self.start.slope
-        strong = self._strong and self.trials <= self._strong_trials
-        if decreases and slope >= steep and not (strong and slope > -steep):
-            self.accepted = True
-            return True
+        flat = (slope >= steep) & ((slope <= -steep) | (self.trials > self._strong_trials))
+        self.accepted = decreases & flat
+        if self.accepted is not True and not (idle is not False and (self.accepted | idle).all()):
+            self._narrow(trial, decreases, defined)
+        return self.accepted
 
-        if loss < (self.best.loss if self.best else self.start.loss - self._noise):
-            self.best = trial
-        if decreases and slope < 0 and loss <= self._short.loss + self._noise:
-            self._shorter, self._short = self._short, trial
-        else:
-            self._long = trial
-        if self._long is None:
-            self.step = min(self._extrapolate(), self._longest)
-        else:
-            self.step = self._interpolate(self._short, self._long)
-            hidden = -self._long.step * self.start.slope <= 100 * self._noise
-            self._blurred += hidden and not math.isnan(loss)
-        self.failed = (
-            self.trials >= MAX_TRIALS
-            or self._blurred >= MAX_BLURRED_TRIALS
-            or not self._short.step < self.step < (self._long.step if self._long else math.inf)
-        )
-        return False
-
-    def decreases(self, trial: Trial) -> bool:
+    def decreases(self, trial: Trial) -> Flag:
         """The first Wolfe condition."""
         change, tangent = trial.loss - self.start.loss, trial.step * self.start.slope
-        if abs(change) <= self._noise and -tangent <= 4 * self._noise:
-            return trial.slope <= (2 * self._c1 - 1) * self.start.slope
-        return change <= self._c1 * tangent
+        hidden = (abs(change) <= self._noise) & (-tangent <= 4 * self._noise)
+        by_slope = trial.slope <= (2 * self._c1 - 1) * self.start.slope
+        return where(hidden, by_slope, change <= self._c1 * tangent)
 
-    def _extrapolate(self) -> float:
-        self._growth *= 4  # Ever faster, since the step may be short by many powers of ten.
-        a, b = self._shorter, self._short
-        if b.slope <= a.slope:
-            return self._growth * b.step
-        least = max(1.1, self._growth / 16)
-        return min(max(_secant(a, b), least * b.step), 2.5 * self._growth * b.step)
+    def _narrow(self, trial: Trial, decreases: Flag, defined: Flag) -> None:
+        record = minimum(self.best.loss, self.start.loss - self._noise)
+        self.best = _either(trial.loss < record, trial, self.best)
+        short = decreases & (trial.slope < 0) & (trial.loss <= self._short.loss + self._noise)
+        self._shorter = _either(short, self._short, self._shorter)
+        a = self._short = _either(short, trial, self._short)
+        b = self._long = _either(short, self._long, trial)
+        closed = b.step < math.inf
+        self.step = where(closed, self._interpolate(a, b), self._extrapolate(self._shorter, a))
+        self._blurred = self._blurred + (
+            defined & (-b.step * self.start.slope <= 100 * self._noise)
+        )
+        self.failed = negate(self.accepted) & (
+            (self.trials >= MAX_TRIALS)
+            | (self._blurred >= MAX_BLURRED_TRIALS)
+            | negate((a.step < self.step) & (self.step < b.step))
+        )
 
-    def _interpolate(self, a: Trial, b: Trial) -> float:
-        blurred = abs(b.loss - a.loss) <= 4 * self._noise and b.slope > 0
-        guess = _secant(a, b) if blurred else _cubic(a, b)
-        if a.step == 0:
-            # Ever faster here too: no polynomial can tell how far out a trial on a plateau is.
-            ceiling = 0.95 if self._shrinkage == 1 else self._shrinkage
-            self._shrinkage = min(0.25, self._shrinkage * self._shrinkage)
-            if not 0 < guess < b.step:
-                return min(0.25, ceiling) * b.step
-            return min(max(guess, 1e-3 * ceiling * b.step), ceiling * b.step)
+    def _extrapolate(self, a: Trial, b: Trial) -> Number:
+        # Ever faster, since the step may be short by many powers of ten.
+        growth = self._growth = 4 * self._growth
+        guess = clamp(_secant(a, b), maximum(1.1, growth / 16) * b.step, 2.5 * growth * b.step)
+        return minimum(where(b.slope > a.slope, guess, growth * b.step), self._longest)
+
+    def _interpolate(self, a: Trial, b: Trial) -> Number:
+        blurred = (abs(b.loss - a.loss) <= 4 * self._noise) & (b.slope > 0)
+        guess = where(blurred, _secant(a, b), _cubic(a, b))
+        inside = (a.step < guess) & (guess < b.step)
+        return where(
+            a.step == 0, self._retreat(b, guess, inside), self._bisect(a, b, guess, inside)
+        )
+
+    def _retreat(self, b: Trial, guess: Number, inside: Flag) -> Number:
+        """Ever faster here too: no polynomial can tell how far out a trial on a plateau is."""
+        ceiling = where(self._shrinkage == 1, 0.95, self._shrinkage) * b.step
+        self._shrinkage = minimum(0.25, self._shrinkage * self._shrinkage)
+        return where(inside, clamp(guess, 1e-3 * ceiling, ceiling), minimum(0.25 * b.step, ceiling))
+
+    def _bisect(self, a: Trial, b: Trial, guess: Number, inside: Flag) -> Number:
+        """The guess, or else the middle, which is geometric in a wide bracket."""
         width = b.step - a.step
-        if b.step > 30 * a.step and (self._width < math.inf or math.isnan(guess)):
-            return math.sqrt(a.step) * math.sqrt(b.step)
-        slow, self._width = width > 0.66 * self._width, width
-        if slow or not a.step < guess < b.step:
-            return a.step + width / 2
-        return min(max(guess, a.step + 0.02 * width), b.step - 0.02 * width)
+        wide = (b.step > 30 * a.step) & ((self._width < math.inf) | (guess != guess))
+        trusted = inside & (width <= 0.66 * self._width)
+        self._width = where(wide | (a.step == 0), self._width, width)
+        guess = clamp(guess, a.step + 0.02 * width, b.step - 0.02 * width)
+        return where(wide, root(a.step) * root(b.step), where(trusted, guess, a.step + width / 2))
 
 
-def _secant(a: Trial, b: Trial) -> float:
+def _secant(a: Trial, b: Trial) -> Number:
     """Where the line through two slopes crosses zero."""
-    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+    return a.step + (b.step - a.step) * divide(a.slope, a.slope - b.slope)
 
 
-def _cubic(a: Trial, b: Trial) -> float:
+def _cubic(a: Trial, b: Trial) -> Number:
     """The minimum of the cubic through two losses and slopes, or NaN if it has none."""
     width = b.step - a.step
-    theta = a.slope + b.slope - 3 * (b.loss - a.loss) / width
-    unit = max(abs(theta), abs(a.slope), abs(b.slope))
+    theta = a.slope + b.slope - divide(3 * (b.loss - a.loss), width)
+    unit = maximum(abs(theta), maximum(abs(a.slope), abs(b.slope)))
+    unit = where(unit > 0, unit, math.nan)
     theta, first, second = theta / unit, a.slope / unit, b.slope / unit
     square = theta * theta - first * second
-    if not square >= 0:
-        return math.nan
-    denominator = second - first + 2 * math.sqrt(square)
-    if denominator == 0:
-        return math.nan
-    return a.step + width * (math.sqrt(square) + theta - first) / denominator
+    gamma = root(where(square >= 0, square, math.nan))
+    return a.step + divide(width * (gamma + theta - first), second - first + 2 * gamma)

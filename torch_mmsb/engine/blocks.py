@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arrays import ops
 from ..arrays.ops import Array, as_torch
-from ..manifolds.kernel import Kernel, Move
+from ..manifolds.kernel import Kernel, Move, everywhere
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from .transports import Transport
 
@@ -116,9 +116,9 @@ class Block:
         """Move the parameters to R(x, t·u)."""
         if not self.stacked:
             self.move = Move(self.x, self.u, t, self._live)
-            return self.kernel.retract(self.move)
+            return everywhere(self.kernel.retract(self.move))
         self.move = Move(self.x, self.u, t, self.scratch())
-        reached = self.kernel.retract(self.move)
+        reached = everywhere(self.kernel.retract(self.move))
         self.write(self.move.y)
         self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.
         return reached

@@ -24,7 +24,7 @@ NEWTON_STEPS = 20
 
 
 def dot(a: Tensor, b: Tensor) -> Number:
-    return TorchOps.numbers((a * b).sum(-1))
+    return TorchOps.numbers(torch.linalg.vecdot(a, b))
 
 
 def times(factor: Number, rows: Tensor) -> Tensor:

@@ -32,9 +32,7 @@ class Product(Quiet):
         self.blocks, self._copies = make_blocks(parameters, maximize)
         for block in self.blocks:
             block.kernel.note_optimized(parameters)
-        self.eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
-        largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
-        self.longest_step = math.sqrt(largest) / 64  # Its square must not overflow.
+        self.eps, self.longest_step = limits_of(parameters)
         self.has_edges = any(block.kernel.has_edges for block in self.blocks)
         self.at_trial = False
         self.transport = TRANSPORTS[transport]
@@ -261,6 +259,13 @@ class Product(Quiet):
     def slope_terms(self) -> float:
         """Σ|Gᵢuᵢ|: the size of the terms that cancel in a slope."""
         return total([_absolute_dot(block.gradient(), block.u) for block in self.blocks])
+
+
+def limits_of(parameters: list[Tensor]) -> tuple[float, float]:
+    """The coarsest precision, and the longest step, whose square must not overflow."""
+    eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
+    largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
+    return eps, math.sqrt(largest) / 64
 
 
 def _cosine(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 MAX_EXPONENT = 20.0
 MAX_SWEEPS = 100
@@ -22,7 +22,7 @@ class BirkhoffKernel(Kernel):
     has_inverse = False
 
     def violation(self, x: Tensor) -> float:
-        return _imbalance(x) if (x > 0).all() else math.inf
+        return float(_imbalance(x).max()) if (x > 0).all() else math.inf
 
     def project(self, x: Tensor) -> Tensor:
         floor = 1e-3 * x.abs().mean((-2, -1), keepdim=True)
@@ -43,14 +43,15 @@ class BirkhoffKernel(Kernel):
     def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
         return w * frame
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         exponent = move.t * move.u / move.x
         # An entry too small to count in any sum must not hold back the step of the others.
         move.memo = exponent.abs() < MAX_EXPONENT
         scaled = move.x * exponent.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
         limits = torch.finfo(scaled.dtype)
-        if (~move.memo & (torch.maximum(move.x, scaled) > limits.eps)).any():
-            return False
+        within = (move.memo | (torch.maximum(move.x, scaled) <= limits.eps)).all((-2, -1))
+        if not within.all():
+            return within
         move.y.copy_(_balance(scaled).clamp_min(limits.eps**2))
         return _imbalance(move.y) <= 16 * limits.eps
 
@@ -58,8 +59,8 @@ class BirkhoffKernel(Kernel):
         self.tangent(move.y, v * (move.memo * move.y / move.x), out)
 
 
-def _imbalance(x: Tensor) -> float:
-    return float((torch.cat([x.sum(-1), x.sum(-2)]) - 1).abs().max())
+def _imbalance(x: Tensor) -> Tensor:
+    return (torch.cat([x.sum(-1), x.sum(-2)], -1) - 1).abs().amax(-1)
 
 
 def _potentials(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ def _balance(x: Tensor) -> Tensor:
     for _ in range(MAX_SWEEPS):
         x = x / x.sum(-2, keepdim=True)
         x = x / x.sum(-1, keepdim=True)
-        if not _imbalance(x) > 4 * torch.finfo(x.dtype).eps:
+        if not (_imbalance(x) > 4 * torch.finfo(x.dtype).eps).any():
             break
         step = _potentials(x, 1 - x.sum(-1, keepdim=True), 1 - x.sum(-2, keepdim=True))
         x = x * (step / step.abs().amax((-2, -1), keepdim=True).clamp_min(1)).exp()

@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 
 class FallbackKernel(Kernel):
@@ -68,12 +68,12 @@ class FallbackKernel(Kernel):
     def _curve(self, x: Tensor, step: Tensor) -> Tensor:
         return self.manifold.projx(self.manifold.retr(x, step))
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         try:
             move.y.copy_(self._curve(move.x, move.t * move.u))
         except torch.linalg.LinAlgError:
             return False
-        return bool(move.y.isfinite().all())
+        return move.y.isfinite()
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         _map(lambda vector: self._derivative(move.x, move.t * move.u, vector), move.x, v, out)

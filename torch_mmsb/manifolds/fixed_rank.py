@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .base import Embedded
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 OVERSAMPLING = 2
 SHRINKAGE = 1.75  # c
@@ -95,7 +95,7 @@ class FixedRankKernel(Kernel):
     def trial_gradient(self, move: Move, euclidean: Tensor, out: Tensor) -> None:
         out.copy_(move.memo[0].part(slice(self.manifold.rank)).tangent(euclidean))
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         rank, step = self.manifold.rank, move.t * move.u
         factors = _after_step(move.x + step, _sketched(move.x, rank))
         # In units of the largest σ, whose powers would leave the range of float32.
@@ -106,7 +106,7 @@ class FixedRankKernel(Kernel):
         share[..., rank:] = 0
         move.y.copy_(factors._replace(values=share * factors.values).part(slice(rank)).matrix())
         move.memo = factors, sigma, share, q
-        return bool(move.y.isfinite().all())
+        return move.y.isfinite()
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         """Within the factors' spans, that of a function of the singular values. Beyond, f(σ)/σ."""

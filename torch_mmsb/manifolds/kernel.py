@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..arrays.ops import Array, TorchOps
 
+Flags = bool | Tensor  # One for all the points, or a tensor that starts with their batch axes.
+
 
 @dataclass(slots=True)
 class Move:
@@ -23,10 +25,10 @@ class Move:
 
 
 class Strain(NamedTuple):
-    """Why a result may be poor, as the end of a sentence, and whether it cannot be trusted."""
+    """Why a result may be poor, as the end of a sentence, and where it cannot be trusted."""
 
     reason: str
-    fatal: bool
+    fatal: Tensor
 
 
 class Kernel(ABC):
@@ -139,8 +141,8 @@ class Kernel(ABC):
         return (rows @ self.ops.adjoint(rows)).real
 
     @abstractmethod
-    def retract(self, move: Move) -> bool:
-        """Fill `move.y`. False if the step is too long to give a point of the manifold."""
+    def retract(self, move: Move) -> Flags:
+        """Fill `move.y`. False where the step is too long to give a point of the manifold."""
 
     @abstractmethod
     def differential(self, move: Move, v: Array, out: Array) -> None:
@@ -189,6 +191,10 @@ class ConstantCurvature(Kernel):
     def family(self) -> object:
         # A curvature for each point ties the batch to its shape.
         return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
+
+
+def everywhere(flags: Flags) -> bool:
+    return flags if isinstance(flags, bool) else bool(flags.all())
 
 
 def sinhc(theta: Tensor) -> Tensor:

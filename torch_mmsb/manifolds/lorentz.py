@@ -9,7 +9,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Move, Strain, sinhc
+from .kernel import ConstantCurvature, Flags, Move, Strain, sinhc
 
 
 class LorentzKernel(ConstantCurvature):
@@ -23,9 +23,9 @@ class LorentzKernel(ConstantCurvature):
 
     def strain(self, x: Tensor) -> Strain | None:
         # The rounding error of a Minkowski product, as a share of k.
-        error = float((x[..., :1].square() / self._k(x)).max()) * torch.finfo(x.dtype).eps
+        error = x[..., :1].square() / self._k(x) * torch.finfo(x.dtype).eps
         reason = f"lies too far from the origin for {x.dtype} to hold hyperbolic distances"
-        return Strain(reason, error > 0.02) if error > 1e-3 else None
+        return Strain(reason, error > 0.02) if error.max() > 1e-3 else None
 
     def _time(self, x: Tensor) -> Tensor:
         return (self._k(x) + _space_dot(x, x)).sqrt()
@@ -56,14 +56,14 @@ class LorentzKernel(ConstantCurvature):
         _complete(frame, moved, moved)
         return moved
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         x, k = move.x, self._k(move.x)
         white = self.whiten(x, move.u)
         theta = move.t * (white.square().sum(-1, keepdim=True) / k).sqrt()
         move.y.copy_(self.project(theta.cosh() * x + move.t * sinhc(theta) * move.u))
         move.memo = white, theta
         # Beyond this, rounding swallows k in the constraint and no length can be measured.
-        return bool((move.y[..., :1].square() * torch.finfo(x.dtype).eps < k).all())
+        return move.y[..., :1].square() * torch.finfo(x.dtype).eps < k
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         x, (white, theta) = move.x, move.memo

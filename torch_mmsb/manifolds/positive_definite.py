@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .base import Embedded, hermitian
-from .kernel import Kernel, Move, sinhc
+from .kernel import Flags, Kernel, Move, sinhc
 from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
@@ -39,20 +39,20 @@ class PositiveDefiniteKernel(SymmetricKernel):
 
     def project(self, x: Tensor) -> Tensor:
         x = self._sym(x)
-        if self._contains(x):
+        if self._contains(x).all():
             return x
         values, axes = torch.linalg.eigh(x)
         return self._sym(axes * values.abs().unsqueeze(-2) @ axes.mH)
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         factor, inverse = self.frame(move.x)
         rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mH)
         basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
         move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
         move.memo = basis, axes.mH @ inverse, exponent
         # The sum above cancels where the step shrinks x by more than this.
-        accurate = bool(exponent.min() > math.log(torch.finfo(rates.dtype).eps) / 2)
-        return accurate and self._contains(move.y)
+        accurate = exponent.amin((-2, -1)) > math.log(torch.finfo(rates.dtype).eps) / 2
+        return accurate & self._contains(move.y)
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         basis, inverse, exponent = move.memo
@@ -81,16 +81,16 @@ class CholeskyKernel(PositiveDefiniteKernel):
         shrinking = (g.conj() * frame[0]).real.sum(-2, keepdim=True) > 0
         out.copy_(self.unwhiten(frame, g * ~(lost & shrinking)))
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         frame = self.frame(move.x)
         w = move.t * self.whiten(frame, move.u)
         move.y.copy_(self._sym(move.x + w @ (2 * frame[0] + w).mH))
         move.memo = frame, frame[0] + w
-        if self._contains(move.y):
+        if (inside := self._contains(move.y)).all():
             return True
         # The answer may be singular. Rounding must not bar the way to it.
         ridge = 2 * move.y.shape[-1] * torch.finfo(move.y.dtype).eps
-        move.y.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge)
+        move.y.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge * (~inside).unsqueeze(-1).to(w.real.dtype))
         return self._contains(move.y)
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:

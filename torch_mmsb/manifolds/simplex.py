@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .base import Embedded
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 
 def _shifted(v: Tensor, free: Tensor, total: float) -> Tensor:
@@ -57,11 +57,11 @@ class SimplexKernel(Kernel):
     def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
         v.copy_(_shifted(v.masked_fill((x <= 0) & (g >= 0), -math.inf), x > 0, 0.0))
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         resting = (move.x <= 0) & (move.u <= 0)  # Rounding in τ must not lift them.
         move.y.copy_(_nearest((move.x + move.t * move.u).masked_fill(resting, -math.inf)))
         move.memo = move.y > 0
-        return bool(move.y.isfinite().all())
+        return move.y.isfinite()
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         out.copy_(_centred(v, move.memo))

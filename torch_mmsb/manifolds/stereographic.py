@@ -4,12 +4,10 @@ The metric is λ² times the dot product, λ = 2/(1 + k‖x‖²). For k < 0 geo
 right inside a margin just short of the ball's rim, so a point that reaches it slides along it.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Move, Strain
+from .kernel import ConstantCurvature, Flags, Move, Strain
 
 MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 
@@ -17,7 +15,8 @@ MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 class StereographicKernel(ConstantCurvature):
     def strain(self, x: Tensor) -> Strain | None:
         reason = f"has points at the rim of the ball, beyond which {x.dtype} holds none"
-        return Strain(reason, False) if self._reach(x).max() > 1 - 1e-6 else None
+        at_rim = self._reach(x) > 1 - 1e-6
+        return Strain(reason, torch.zeros_like(at_rim)) if at_rim.any() else None
 
     def _reach(self, x: Tensor) -> Tensor:
         """‖x‖ as a share of the largest norm allowed."""
@@ -52,20 +51,20 @@ class StereographicKernel(ConstantCurvature):
     def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
         return w / frame
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         torch.add(move.x, move.u, alpha=move.t, out=move.y)
         reach = self._reach(move.y)
-        farthest = float(reach.max())
-        if farthest <= 1:
-            return True
+        inside = reach <= 1
         # Under an optimized curvature the margin moves, and sliding would spoil the slope. A step
         # across the rim itself is a step of infinite length.
-        if self._optimized or not math.isfinite(farthest):
-            return False
+        if self._optimized:
+            return inside
+        if inside.all():
+            return True
         overshot = (reach > 1 / (1 - MARGIN[reach.dtype])) & (self._reach(move.x) < 0.99)
         move.memo = reach.clamp_min(1)
         move.y /= move.memo
-        return not overshot.any()
+        return reach.isfinite() & ~overshot
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         if move.memo is not None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
 from .base import polished
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 # QR by Cholesky loses a factor 1 + t² of orthogonality, which a second pass wins back.
 ONE_PASS_LIMIT = 2.0
@@ -60,11 +60,11 @@ class StiefelKernel(Kernel):
     def _remove_normal(self, x: Array, v: Array, overlap: Array, out: Array) -> None:
         self.ops.subtract_matmul(v, x, 0.5 * (overlap + self.ops.adjoint(overlap)), out)
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         ops, y = self.ops, move.y
         two_passes = self._is_long(move)
-        if two_passes and not self._can_factor(move):
-            return False
+        if two_passes and not (possible := self._can_factor(move)).all():
+            return possible
         ops.add_scaled(move.x, move.u, move.t, y)
         r_inverse = self._orthonormalize(y)
         if two_passes:
@@ -77,9 +77,9 @@ class StiefelKernel(Kernel):
     def _is_long(self, move: Move) -> bool:
         return move.t > ONE_PASS_LIMIT
 
-    def _can_factor(self, move: Move) -> bool:
-        length = move.t * float(abs(self._pairing(move.u, move.u)).max()) ** 0.5
-        return bool(length < 0.1 * torch.finfo(as_torch(move.u).dtype).eps ** -0.5)
+    def _can_factor(self, move: Move) -> Tensor:
+        squares = as_torch(self._pairing(move.u, move.u)).diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        return move.t * squares.sqrt() < 0.1 * torch.finfo(squares.dtype).eps ** -0.5
 
     def _orthonormalize(self, y: Array) -> Array:
         r_inverse = self.ops.inverse_cholesky(self._pairing(y, y))

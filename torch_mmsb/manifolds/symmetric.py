@@ -10,7 +10,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .kernel import Kernel, Move
+from .kernel import Flags, Kernel, Move
 
 
 class SymmetricKernel(Kernel):
@@ -31,9 +31,9 @@ class SymmetricKernel(Kernel):
     def _definite(self, x: Tensor) -> Tensor:
         """P(x)."""
 
-    def _contains(self, x: Tensor) -> bool:
+    def _contains(self, x: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(self._definite(x))
-        return bool(factor.isfinite().all() & ~failed.any())
+        return factor.isfinite().all((-2, -1)) & (failed == 0)
 
     def frame(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L and L⁻¹."""
@@ -42,7 +42,7 @@ class SymmetricKernel(Kernel):
         return factor, torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def violation(self, x: Tensor) -> float:
-        if not self._contains(x):
+        if not self._contains(x).all():
             return math.inf
         return float(
             (x - self._turn(x)).abs().max() / x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
@@ -50,7 +50,7 @@ class SymmetricKernel(Kernel):
 
     def project(self, x: Tensor) -> Tensor:
         x = self._sym(x)
-        return x if self._contains(x) else self._sym(super().project(x))
+        return x if self._contains(x).all() else self._sym(super().project(x))
 
     def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
         out.copy_(self._sym(v))
@@ -65,7 +65,7 @@ class SymmetricKernel(Kernel):
     def unwhiten(self, frame: tuple[Tensor, Tensor], w: Tensor) -> Tensor:
         return self._sym(frame[0] @ w @ self._turn(frame[0]))
 
-    def retract(self, move: Move) -> bool:
+    def retract(self, move: Move) -> Flags:
         move.y.copy_(self._sym(move.x + move.t * move.u))
         return self._contains(move.y)
 

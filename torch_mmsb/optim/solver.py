@@ -62,15 +62,19 @@ class Solver:
             closure, self.set.parameters, options.max_eval, self.ranks, self.run.sign
         )
         with objective.session():
-            if moved := self.set.place():
-                self.messages.warn_once(
-                    f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
-                    "manifold, use torch_mmsb.constrain or manifold.random."
-                )
-            self.messages.watch_manifolds(self.set)
+            self.place()
             self.messages.cause = ""
             self._iterate(objective, observer)
         return objective.first_loss
+
+    def place(self) -> None:
+        """Put the parameters on their manifolds, with a warning where they were far off."""
+        if moved := self.set.place():
+            self.messages.warn_once(
+                f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
+                "manifold, use torch_mmsb.constrain or manifold.random."
+            )
+        self.messages.watch_manifolds(self.set)
 
     def _iterate(self, objective: Objective, observer: Observer | None) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""
@@ -154,7 +158,7 @@ class Solver:
         run, obstacle, causes = self.run, descent.objective.obstacle, []
         if run.status != Status.BUDGET_USED.value and (strain := find_strain(self.set)):
             causes.append(strain.reason)
-            if strain.fatal:
+            if strain.fatal.any():
                 run.status = Status.LINE_SEARCH_FAILED.value
         if run.status == Status.LINE_SEARCH_FAILED.value:
             if obstacle is not None:

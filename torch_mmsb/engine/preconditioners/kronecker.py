@@ -25,6 +25,7 @@ DENSE_RATE = 0.7  # μ
 DIAGONAL_POWER = 0.125  # A diagonal Q is multiplied by this power of Cs/Cy,
 SCALE_POWER = 0.075  # and each matrix by this power of their traces' ratio.
 DENSE_RIDGE, DIAGONAL_RIDGE = 1.0, 0.1  # Added to Cs and Cy, as shares of their mean diagonals.
+DENSE_SLACK = 4.0  # Up to this ratio of the diagonals, a full step needs no help with scales.
 TINY = 1e-30
 
 
@@ -95,6 +96,9 @@ class _Factor:
             return
         if cs.shape[-1] == n:
             q, inverse = self._full_step(cs, cy)
+            balance = self._balance(*(c.diagonal(0, -2, -1).real[..., None] for c in (cs, cy)))
+            slack = DENSE_SLACK**DIAGONAL_POWER
+            scale = scale * balance / xp.clip(balance, 1 / slack, slack)
         else:  # Few columns say little of n² entries, but enough of n scales.
             q, inverse = self._thin_step(cs, cy)
             scale = scale * self._balance(energy(cs, -1), energy(cy, -1))

@@ -1,0 +1,1 @@
+"""Many independent problems, each a row of every array."""
