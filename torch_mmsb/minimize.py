@@ -34,10 +34,11 @@ def minimize(
             has lasted a second.
         callback: Called with the `Result` so far after each iteration, with autograd off. A true
             return value ends the run, without a warning. It must not change the parameters.
-        **options: Passed on to `method`.
+        **options: Passed on to `method`. `preconditioner` is "auto", unless you pass one or a
+            `scaling`.
 
     Returns:
-        The `Result`, with its `history`.
+        The `Result`, with its `history`. A start that is not finite has no row there.
     """
     if not callable(loss_fn):
         raise TypeError(

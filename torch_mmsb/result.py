@@ -44,12 +44,13 @@ class Result:
 
     Attributes:
         status: Why it stopped.
-        loss: The loss at the current parameters.
+        loss: The loss at the current parameters, or NaN under `NON_FINITE`.
         grad_norm: The norm of the Riemannian gradient there, over all parameters.
         iterations: Accepted line searches.
         evaluations: Calls of the closure.
-        history: From `minimize` only, the columns `iteration`, `loss`, `grad_norm`, `step_size`
-            and `evaluations`, with a row for the start and one for each iteration.
+        history: From `minimize` and `fit`, a list for each of `iteration`, `loss`, `grad_norm`,
+            `step_size` (its length) and `evaluations`, with a row for the start and one for each
+            iteration.
     """
 
     status: Status

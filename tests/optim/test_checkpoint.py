@@ -168,6 +168,36 @@ def test_distributed_checkpoint(method, preconditioner, tmp_path):
     assert_same_future((model, optimizer), (twin, resumed))
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_of_format_1(method, tmp_path):
+    saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[method.__name__]["optimizer"]
+
+    def keyed(checkpoint, kind):  # The folder's keys are strings.
+        return checkpoint | {"state": {kind(i): e for i, e in checkpoint["state"].items()}}
+
+    dcp.save(keyed(saved, str), checkpoint_id=tmp_path)
+    optimizer = method(Model().parameters())
+    loaded = keyed(optimizer.state_dict(), str)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
+    optimizer.load_state_dict(keyed(loaded, int))
+    assert_holds(optimizer.state_dict(), saved)
+
+
+@pytest.mark.parametrize("iterations", [10, 45], ids=["screening", "learned"])
+def test_format_2_opens_whole(method, iterations):
+    """A run with a learned preconditioner, as a checkpoint and as a pickle. Never rewritten."""
+    saved = torch.load(FIXTURES / "format_2.pt", weights_only=False)[method.__name__, iterations]
+    x, scales = saved["x"], saved["scales"]
+    twin = copy.deepcopy(x)
+    resumed = method(twin)
+    resumed.load_state_dict(saved["checkpoint"])
+    assert_holds(resumed.state_dict(), saved["checkpoint"])
+    for point, optimizer in ((x, saved["optimizer"]), (twin, resumed)):
+        optimizer.step(lambda p=point: (scales * p[0]).cosh().sum() + (p[1] - 1).pow(4).sum())
+        torch.testing.assert_close([p.detach() for p in point], saved["after"])
+
+
 def test_pickles_of_format_1_open_whole(method):
     """A constrained model with its optimizer, `Result` and gradient report. Never rewritten."""
     saved = torch.load(FIXTURES / "format_1_pickles.pt", weights_only=False)[method.__name__]

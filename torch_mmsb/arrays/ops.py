@@ -198,9 +198,9 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def product(a: Array, b: Array) -> Array:
-        if a.size * b.shape[-1] > NUMPY_PRODUCT:
+        if max(a.size * b.shape[-1], b.size * a.shape[-2]) > NUMPY_PRODUCT:
             return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
-        return a.dot(b) if b.ndim == 2 else a @ b
+        return a.dot(b) if a.ndim == b.ndim == 2 else a @ b
 
     @staticmethod
     def cross(a: Array, b: Array) -> Array:

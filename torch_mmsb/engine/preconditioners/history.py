@@ -83,6 +83,12 @@ class History:
             inverse = inverse.copy()
             inverse[..., without] = 0
         alpha = ops.numbers(ops.product(rows, steps.mT)) @ inverse.mT
-        r = initial(rows - ops.product(ops.like(alpha, rows), changes))
+        r = initial(_plus_product(rows, -alpha, changes, ops))
         weights = (alpha * curvatures - ops.numbers(ops.product(r, changes.mT))) @ inverse
-        return r + ops.product(ops.like(weights, rows), steps)
+        return _plus_product(r, weights, steps, ops)
+
+
+def _plus_product(rows: Array, weights: Array, pairs: Array, ops: type[TorchOps]) -> Array:
+    total = ops.product(ops.like(weights, rows), pairs)
+    total += rows
+    return total

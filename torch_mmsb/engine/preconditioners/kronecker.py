@@ -10,8 +10,6 @@ and Cy the second moments of s and y along an axis, a step down the criterion's 
 Leading axes of the rows are problems.
 """
 
-from collections.abc import Iterable
-
 import torch
 
 from ...arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
@@ -25,7 +23,7 @@ DENSE_RATE = 0.7  # μ
 DIAGONAL_POWER = 0.125  # A diagonal Q is multiplied by this power of Cs/Cy,
 SCALE_POWER = 0.075  # and each matrix by this power of their traces' ratio.
 DENSE_RIDGE, DIAGONAL_RIDGE = 1.0, 0.1  # Added to Cs and Cy, as shares of their mean diagonals.
-DENSE_SLACK = 4.0  # Up to this ratio of the diagonals, a full step needs no help with scales.
+DENSE_SLACK = 5.0  # Up to this ratio of the diagonals, a full step needs no help with scales.
 TINY = 1e-30
 
 
@@ -38,12 +36,17 @@ def dense_limit(layout: list[Matrices]) -> int:
     return max(fitting, default=1)
 
 
-def columns_of(rows: Array, matrices: Matrices) -> Array:
-    """The rows' matrices side by side, with the axes: problems, matrix, height, row, width."""
+def matrices_of(rows: Array, matrices: Matrices) -> Array:
+    """The rows' matrices, with the axes: problems, row, matrix, height, width."""
     span = rows[..., matrices.start : matrices.stop]
     if matrices.complex:
         span = as_complex(span)
-    return span.reshape(*span.shape[:-1], *matrices.shape).swapaxes(-4, -3).swapaxes(-3, -2)
+    return span.reshape(*span.shape[:-1], *matrices.shape)
+
+
+def columns_of(rows: Array, matrices: Matrices) -> Array:
+    """The same side by side, with the axes: problems, matrix, height, row, width."""
+    return matrices_of(rows, matrices).swapaxes(-4, -3).swapaxes(-3, -2)
 
 
 def along(x: Array, axis: int) -> Array:
@@ -66,18 +69,26 @@ class _Factor:
         start = ops.xp.eye(n, **kind) if dense else ops.xp.ones((n, 1), **kind).real
         self.q, self.inverse = (ops.xp.tile(start, (*like.shape[:-2], 1, 1)) for _ in range(2))
 
-    def multiply(self, x: Array, factors: Iterable[Array]) -> Array:
-        """Apply these factors in turn to what `columns_of` gives."""
-        flat, product = along(x, self.axis), self._ops.product
-        for q in factors:
-            if not self.dense:
-                flat = q * flat
-            else:  # Transposing twice keeps the entries in their order.
-                flat = product(flat.mT, q.mT).mT if self.axis else product(q, flat)
-        return (flat.mT if self.axis else flat).reshape(x.shape)
+    def apply(self, x: Array) -> Array:
+        """QQᴴ on what `matrices_of` gives. A dense one is never formed, as it would lose digits."""
+        q, product = self.q[..., None, :, :, :], self._ops.product
+        if not self.dense:
+            return x * (q * q).mT if self.axis else x * (q * q)
+        q = q[0, 0] if q.ndim == 4 and q.shape[1] == 1 else q  # One plain product is faster.
+        adjoint = self._ops.adjoint(q)
+        return (
+            product(product(x, adjoint.mT), q.mT) if self.axis else product(q, product(adjoint, x))
+        )
 
-    def adjoint(self) -> Array:
-        return self._ops.adjoint(self.q) if self.dense else self.q
+    def whiten(self, x: Array, inverse: bool) -> Array:
+        """Q⁻¹ or Qᴴ on what `columns_of` gives."""
+        flat, product = along(x, self.axis), self._ops.product
+        q = self.inverse if inverse else self._ops.adjoint(self.q) if self.dense else self.q
+        if not self.dense:
+            flat = q * flat
+        else:  # Transposing twice keeps the entries in their order.
+            flat = product(flat.mT, q.mT).mT if self.axis else product(q, flat)
+        return (flat.mT if self.axis else flat).reshape(x.shape)
 
     def moment(self, x: Array) -> Array:
         """WWᴴ for the columns W, or its diagonal, or W itself if that is far smaller."""
@@ -156,14 +167,14 @@ class Kronecker:
         return [a for factors in self._factors for f in factors for a in (f.q, f.inverse)]
 
     def __call__(self, rows: Array) -> Array:
-        out = self._ops.xp.empty_like(rows)
+        spans = []
         for matrices, factors in zip(self._layout, self._factors, strict=True):
-            x = columns_of(rows, matrices)
+            x = matrices_of(rows, matrices)
             for factor in factors:
-                x = factor.multiply(x, (factor.adjoint(), factor.q))
-            span = x.swapaxes(-3, -2).swapaxes(-4, -3).reshape(*rows.shape[:-1], -1)
-            out[..., matrices.start : matrices.stop] = as_real(span) if matrices.complex else span
-        return out
+                x = factor.apply(x)
+            span = x.reshape(*rows.shape[:-1], -1)
+            spans.append(as_real(span) if matrices.complex else span)
+        return spans[0] if len(spans) == 1 else self._ops.xp.concatenate(spans, axis=-1)
 
     def learn(self, steps: Array, changes: Array) -> None:
         """Take one step on the criterion over these pairs."""
@@ -179,7 +190,7 @@ class Kronecker:
         for matrices, factors in zip(self._layout, self._factors, strict=True):
             x = columns_of(rows, matrices)
             for factor in factors:
-                x = factor.multiply(x, [factor.inverse if inverse else factor.adjoint()])
+                x = factor.whiten(x, inverse)
             own = energy(along(x, 0))
             x *= ((own + TINY) ** -0.5)[..., None]
             found.append((own, [factor.moment(x) for factor in factors]))

@@ -108,9 +108,11 @@ class Metric(Quiet):
             self._images = self._secant.apply(rows, count, newest, y_norm, not self._own_history)
         elif self._function is not None:
             self._images = self._function(rows)
-        norms = [root(plain[2 * i][2 * i]) or 1.0 for i in range(len(rows))]
-        units = rows / flat.ops.like(np.array(norms)[:, None], rows)  # Within float32's range.
-        products = flat.ops.product(units, self._images.mT).tolist()
+        norms = [1.0, 1.0]
+        if self._product.eps > 1e-10:  # Within float32's range.
+            norms = [root(plain[2 * i][2 * i]) or 1.0 for i in range(len(rows))]
+            rows = rows / flat.ops.like(np.array(norms)[:, None], rows)
+        products = flat.ops.product(rows, self._images.mT).tolist()
         gg = norms[0] * products[0][0]
         if len(rows) == 1:
             return [[gg]]
@@ -121,8 +123,9 @@ class Metric(Quiet):
         """Set u along a rule's η, which is about so long. Returns ⟨g, η⟩ and ‖η‖."""
         row = coefficients[0] / size * self._images[0]
         if len(coefficients) > 1:
-            row += coefficients[1] / size * self._product.rows()[1]
-            row += coefficients[2] / size * self._images[1]
+            add_scaled = self._product.flat.ops.add_scaled
+            add_scaled(row, self._product.rows()[1], coefficients[1] / size, row)
+            add_scaled(row, self._images[1], coefficients[2] / size, row)
         self._images = None
         slope, norm = self._product.aim_along(row)
         return slope * size, norm * size

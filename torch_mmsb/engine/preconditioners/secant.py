@@ -12,10 +12,10 @@ from ...arrays.ops import Array, TorchOps
 from .history import MAX_CURVATURE, History, is_sound
 from .kronecker import Kronecker
 
-HISTORY_BUDGET = 2**17  # The entries of the steps that a learned preconditioner keeps,
+HISTORY_BUDGET = 2**16  # The entries of the steps that a learned preconditioner keeps,
 FEWEST_PAIRS, MOST_PAIRS = 3, 20  # within these counts of pairs.
 WINDOW = 5  # Pairs for one step of learning.
-LESSONS = 20  # After each so many steps, learning rests for one window more between two of them,
+LESSONS = 15  # After each so many steps, learning rests for one window more between two of them,
 MAX_REST = 3  # up to this many.
 
 
