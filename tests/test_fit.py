@@ -9,6 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F  # noqa: N812
 from torch import nn
+from torch.distributions import Exponential
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torch_mmsb import Status, constrain, fit, minimize
@@ -192,7 +193,7 @@ def test_a_row_that_makes_the_loss_raise_is_named():
     data, rate = torch.rand(9000) + 0.1, torch.ones(1, requires_grad=True)
     data[4321] = -1
     with pytest.raises(ValueError, match=r"Row 4321 of the data.*support"):
-        fit(lambda x: -torch.distributions.Exponential(rate).log_prob(x).mean(), [rate], data)
+        fit(lambda x: -Exponential(rate, validate_args=True).log_prob(x).mean(), [rate], data)
 
 
 def test_a_step_that_only_another_batch_finds_undefined_is_undone():

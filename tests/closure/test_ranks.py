@@ -62,7 +62,8 @@ def ranks_learn_the_same_preconditioner(rank):
 
 def gradients_of_another_dtype(rank):
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    x.grad_dtype = torch.float32
+    if hasattr(x, "grad_dtype"):
+        x.grad_dtype = torch.float32
     minimize(lambda: (x - rank).square().sum(), [x], distributed=True)
     assert x.tolist() == pytest.approx([0.5] * 3)
 

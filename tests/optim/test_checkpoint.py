@@ -156,7 +156,7 @@ def test_format_1_opens_whole(method):
         torch.testing.assert_close(model.values(), saved["after one more step"])
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_distributed_checkpoint(method, preconditioner, tmp_path):
     model, optimizer = started(method, 4, preconditioner=preconditioner)
     keys = ("model_state_dict", "optim_state_dict")
@@ -168,7 +168,7 @@ def test_distributed_checkpoint(method, preconditioner, tmp_path):
     assert_same_future((model, optimizer), (twin, resumed))
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_distributed_checkpoint_of_format_1(method, tmp_path):
     saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[method.__name__]["optimizer"]
 
