@@ -189,6 +189,26 @@ def test_a_row_of_nan_is_named_and_the_fit_is_kept(row):
     assert task.loss(*clean).item() < 1.1 * max(result.history["loss"][-1:] or [200])
 
 
+def test_no_row_is_blamed_for_a_bad_start():
+    scale = torch.zeros(1, requires_grad=True)
+    with pytest.warns(UserWarning, match="Check the data and the start"):
+        assert "Row" not in fit(lambda x: (x / scale).mean(), [scale], torch.rand(5000)).message
+
+
+def test_a_row_of_nan_does_not_spoil_batch_norm():
+    model, x = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3)), torch.randn(9000, 2)
+    x[5] = math.nan
+    with pytest.warns(UserWarning, match="Row 5 "):
+        fit(lambda x: (model(x) - 1).square().mean(), model, x)
+    assert model.eval()(x[6:]).isfinite().all()
+
+
+def test_a_list_of_tensors_that_are_rows():
+    rows, mean = randn(100, 3), torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    fit(lambda x: (x - mean).square().mean(), [mean], list(rows))
+    torch.testing.assert_close(mean, rows.mean(0))
+
+
 def test_a_row_that_makes_the_loss_raise_is_named():
     data, rate = torch.rand(9000) + 0.1, torch.ones(1, requires_grad=True)
     data[4321] = -1

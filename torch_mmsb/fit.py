@@ -2,9 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
+
+from torch import nn
 
 from .closure.modes import untraced
 from .data.batches import Batches
@@ -78,11 +81,27 @@ def fit(
     with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
         recorder = Recorder(parameters, callback, bar, extras)
         growth = GrowingBatches(solver, batches, max_passes, recorder)
-        growth.run()
+        with _finite_buffers(params):
+            growth.run()
     if batches.is_random:
         solver.messages.cause = f"{solver.messages.cause} {FIXED_DRAWS}".lstrip()
     solver.report()
-    result = replace(solver.result(), history=recorder.history, _budget="Raise max_passes.")
+    limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
+    advice = "" if growth.interrupted else f"Raise {' or '.join(limits)}."
+    result = replace(solver.result(), history=recorder.history, _budget=advice)
     if result.status is Status.BUDGET_USED and not growth.interrupted:
         warn(result.message)
     return result
+
+
+@contextmanager
+def _finite_buffers(params: Any) -> Iterator[None]:
+    """One NaN spoils batch norm's running statistics for good. Give them their old values then."""
+    buffers = params.buffers() if isinstance(params, nn.Module) else ()
+    saved = [(b, b.clone()) for b in buffers if b.is_floating_point() and b.dim() == 1]
+    try:
+        yield
+    finally:
+        for buffer, values in saved:
+            if values.isfinite().all() and not buffer.isfinite().all():
+                buffer.detach().copy_(values)

@@ -1,5 +1,6 @@
 """How a run ended."""
 
+import operator
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
@@ -33,7 +34,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is non-finite (NaN or infinity) at the current parameters, so "
-        "they were not moved. Check the data and the start, and look for sqrt, log or a norm at 0."
+        "they stay there. Check the data and the start, and look for sqrt, log or a norm at 0."
     ),
 }
 
@@ -121,6 +122,7 @@ class BatchResult:
         return len(self.status)
 
     def __getitem__(self, index: int) -> Result:
+        index = operator.index(index)
         status, loss, norm = self.status[index], self.loss[index], self.grad_norm[index]
         counts = int(self.iterations[index]), self.evaluations
         return Result(status, float(loss), float(norm), *counts, _budget="Raise max_iter.")

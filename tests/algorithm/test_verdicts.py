@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.datasets import load_breast_cancer
 
-from torch_mmsb import MMSB, Status, minimize
+from torch_mmsb import MMSB, Status, minimize, minimize_batch
 
 from ..support import on, randn, solve
 
@@ -103,3 +103,23 @@ def test_points_that_the_dtype_cannot_hold():
         assert error < 1e-3
     with pytest.warns(UserWarning, match="too far from the origin for torch.float32.*float64"):
         assert not lorentz_mean(11, torch.float32)[0].converged
+
+
+def test_entries_of_very_unlike_size(dtype):
+    """Decays A·exp(−kt) with A near 1e3 and k near 1e-3, against a fit in float64."""
+    times, truth = (
+        torch.linspace(0, 3000, 12),
+        (0.5 + torch.rand(150, 2)) * torch.tensor([1e3, 1e-3]),
+    )
+    data = truth[:, :1] * (-times * truth[:, 1:]).exp() + 5 * torch.randn(150, 12)
+
+    def fitted(x):
+        x.requires_grad_()
+        result = minimize_batch(
+            lambda: (x[:, :1] * (-times * x[:, 1:]).exp() - data).square().mean(1), [x]
+        )
+        assert result.converged.all()
+        return result.loss
+
+    start = (truth * torch.tensor([0.8, 1.1])).to(dtype)
+    torch.testing.assert_close(fitted(start), fitted(truth.double()), rtol=5e-3, atol=0)

@@ -17,6 +17,11 @@ def test_a_batch_has_distinct_rows_in_even_chunks(rows, share, chunks, seed, in_
     assert torch.equal(drawn, torch.cat(list(sampler)))
 
 
+def test_chunks_are_fair_samples_of_periodic_rows():
+    for chunk in StratifiedSampler(8000, 8000, 2, 0, False):
+        assert abs((chunk % 2).double().mean() - 0.5) < 0.05
+
+
 def test_every_row_is_as_likely():
     drawn = [chunk for seed in range(3000) for chunk in StratifiedSampler(7, 5, 2, seed, False)]
     assert (torch.cat(drawn).bincount() / 3000 - 5 / 7).abs().max() < 0.03

@@ -102,6 +102,14 @@ def test_a_rotation_is_never_a_reflection(n, seed):
     assert [point.det().item() for point in points] == pytest.approx([1] * 10, abs=1e-5)
 
 
+def test_a_box_for_each_filter():
+    high = torch.tensor([0.01, 0.02, 0.03]).view(3, 1, 1, 1)
+    weight = constrain(nn.Conv2d(2, 3, 3), "weight", Box(0, high)).weight
+    weight.grad = -torch.ones_like(weight)
+    geoopt.optim.RiemannianAdam([weight], lr=1).step()
+    assert (weight == high).all()
+
+
 @pytest.mark.parametrize("manifold", [Grassmann(), GeneralizedStiefel(2 * torch.eye(18))])
 def test_the_filters_of_a_convolution_are_the_frame(manifold):
     rows = constrain(nn.Conv2d(2, 3, 3), "weight", manifold).weight.flatten(1)
@@ -124,6 +132,7 @@ def test_the_filters_of_a_convolution_are_the_frame(manifold):
         (lambda: GeneralizedStiefel(torch.eye(3) + torch.ones(3, 3).triu()), "symmetric"),
         (lambda: GeneralizedStiefel(-torch.eye(3)), "positive definite"),
         (lambda: GeneralizedStiefel(torch.eye(3)).random(4, 2), r"\(4, 2\).*\(3, 3\)"),
+        (lambda: GeneralizedStiefel(-torch.eye(3).to_sparse()), "positive definite"),
         (lambda: FixedRank(0), "rank must be"),
         (lambda: FixedRank(1.5), "rank must be"),
         (lambda: FixedRank(4).random(3, 5), "rank 4"),

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks import constraints
-from torch_mmsb import MMSB, manifolds, minimize
+from torch_mmsb import MMSB, manifolds, minimize, minimize_batch
 from torch_mmsb.arrays import ops
 
 from ..support import on, randn, solve
@@ -178,3 +178,22 @@ def test_a_likelihood_that_is_infinite_on_the_faces(method):
     counts, x = torch.tensor([[1, 5, 300, 9000], [7, 1, 1, 2]]), start(manifolds.Simplex(), 2, 4)
     assert minimize(lambda: -(counts * x.log()).sum(), [x], method=method).converged
     torch.testing.assert_close(x.detach(), counts.double() / counts.sum(1, True))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("simplex", [False, True])
+def test_an_entropy_that_is_undefined_on_the_edge(simplex, batched):
+    q = 3 * randn(2, 20)
+    x = on(manifolds.Simplex() if simplex else manifolds.Box(0), torch.ones(2, 20).double())
+    if batched:
+        assert minimize_batch(lambda: (x * (x.log() + q)).sum(1), [x]).converged.all()
+    else:
+        assert minimize(lambda: (x * (x.log() + q)).sum(), [x]).converged
+    answer = (-q).softmax(1) if simplex else (-q - 1).exp()
+    torch.testing.assert_close(x.detach(), answer, rtol=1e-4, atol=1e-7)
+
+
+def test_a_probability_below_the_precision():
+    counts, x = torch.tensor([1000, 500, 200, 1e-6]), on(manifolds.Simplex(), torch.ones(4))
+    assert minimize(lambda: -(counts * x.log()).sum(), [x]).converged
+    assert (x - counts / counts.sum()).abs().max() < 1e-6

@@ -25,6 +25,13 @@ def test_least_squares(method, preconditioner, scale, n):
     assert (x - target).norm() < 1e-6 * target.norm()
 
 
+def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype):
+    a = randn(6, 30) * torch.logspace(2, 4, 6)[:, None]
+    target, x = (a @ a.T / 30).to(dtype), on(SPD, torch.eye(6, dtype=dtype))
+    assert minimize(lambda: (x - target).square().sum(), [x]).converged
+    assert (x - target).norm() < 1e-6 * target.norm()
+
+
 def test_the_nearest_semidefinite_matrix():
     target, x = 10 * (draw(6) - torch.eye(6)), on(SPD, draw(6))
     values, axes = torch.linalg.eigh(target)

@@ -21,6 +21,7 @@ from ..engine.neighbourhood import times
 from ..engine.preconditioners.screening import Screening
 from ..result import Status
 from .descent import descends, prefers_alternative, start_search
+from .line_search import WolfeSearch
 from .memory import Direction
 from .probe import Probe
 from .rule import Options, Rule
@@ -54,7 +55,9 @@ class BatchDescent:
         self.metric: BatchMetric | None = None
         self.screening: Screening | None = None
         self.started = False
+        self.search: WolfeSearch
         self.returning: Flag = np.zeros(len(state), bool)
+        self.inset: Flag = np.zeros(len(state), bool)  # As in `Move`.
 
     def take(self, problems: np.ndarray) -> None:
         """Go on with these problems alone."""
@@ -68,6 +71,7 @@ class BatchDescent:
             "direction",
             "search",
             "returning",
+            "inset",
         ):
             setattr(self, name, take(getattr(self, name), problems))
 
@@ -75,7 +79,7 @@ class BatchDescent:
         """Put each searching problem at its next trial."""
         if self.started:
             going = self.state == State.SEARCHING
-            self._reached = self.product.move(self.u, self.search.step, going)
+            self._reached = self.product.move(self.u, self.search.step, going, self.inset)
 
     def advance(self) -> None:
         """Take in the evaluation at those trials."""
@@ -84,6 +88,9 @@ class BatchDescent:
             return
         run, search, searching = self.run, self.search, self.state == State.SEARCHING
         loss, slope = self.product.read(self._reached)
+        if self.product.has_edges:  # The loss may be undefined on the edge alone.
+            again, untold = searching & ~self.inset & np.isnan(loss), copy(search)
+            searching, self.inset = searching & ~again, self.inset | again
         accepted = search.tell(loss, slope, ~searching) & searching & ~self.returning
         # A failed search returns to the best decrease that it saw, and keeps that.
         failed = searching & (self.returning | search.failed & (search.best.step == 0))
@@ -94,6 +101,11 @@ class BatchDescent:
         s, y, gram = self._accept(moved, accepted, loss, slope)
         if failed.any():
             self._recover(failed, moved)
+        if self.product.has_edges:
+            self.search, self.inset = (
+                merge(again, untold, search),
+                self.inset & ~(accepted | failed),
+            )
         self._aim(accepted | failed, s, y, gram)
         self._judge(searching & (accepted | failed))
 
@@ -123,7 +135,8 @@ class BatchDescent:
         run, product, step = self.run, self.product, self.search.last.step
         s, y = product.pair()
         if product.has_alternative:
-            changes = accepted & prefers_alternative(*product.cosines(s, y))
+            lower = (self.state == State.SEARCHING) & self.search.decreases(self.search.last)
+            changes = lower & prefers_alternative(*product.cosines(s, y))
             self.state[changes] = State.NEEDS_ALTERNATIVE
         product.keep(moved)
         gram = product.gram(product.here.g, s, y)
@@ -226,4 +239,6 @@ class BatchDescent:
         self.state[finding.failed] = Status.LINE_SEARCH_FAILED.value
         self.state[finding.at_limit] = Status.PRECISION_LIMIT.value
         search = start_search(self.rule, self.options, run, self.direction, product)
+        restarts = (run.memory.typical_step == 0) & (finding.best_step < self.options.lr)
+        search.step = np.where(restarts & (finding.best_step > 0), finding.best_step, search.step)
         self.search = merge(doubted, search, self.search)

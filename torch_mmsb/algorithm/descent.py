@@ -4,7 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import astuple
 
-from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, slope_and_square, where
+from ..arrays.numbers import (
+    Flag,
+    Gram,
+    Number,
+    divide,
+    finite,
+    maximum,
+    root,
+    slope_and_square,
+    where,
+)
 from ..closure.objective import BudgetSpent, Objective
 from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import ProductNeighbourhood
@@ -71,6 +81,7 @@ class Descent:
         self.eps = max(product.eps, objective.eps)
         self.around = ProductNeighbourhood(product, objective)
         self.gram: Gram = []
+        self.changes_metric = False  # Whether the last trial called for the alternative.
         self.random = False  # Whether the last doubt found the loss to be random.
 
     def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
@@ -89,12 +100,12 @@ class Descent:
 
             direction = self._direction()  # η
             search = self._search(direction)  # α, and x ← R(x, αη)
-            if search.accepted:
-                ambient = self._ambient_cosine()
+            if self.changes_metric:
+                self._accept(direction, search.last)
+                self._change_metric()
+            elif search.accepted:
                 self._accept(direction, search.last)  # g, s and y
                 self.run.evidence.note_success(self.run)
-                if ambient:
-                    self._review_metric(ambient)
             elif search.failed:
                 self._recover(direction, search)
             else:
@@ -142,7 +153,7 @@ class Descent:
     def _settle_doubt(self, may_move: bool) -> Status | None:
         run, evidence = self.run, self.run.evidence
         # If `max_eval` cuts this short the next step tries again, and then makes do with its calls.
-        self.around.patient = self.objective.calls == 1
+        self.around.patient, self.product.inset = self.objective.calls == 1, True
         finding = Probe(self.around, run, evidence, True).examine()
         self.around.patient, self.random = False, bool(finding.random)
         evidence.loss_noise, evidence.in_doubt = float(finding.loss_noise), bool(finding.descends)
@@ -153,7 +164,11 @@ class Descent:
         if finding.failed:
             evidence.clear(run)
             return Status.LINE_SEARCH_FAILED
-        return Status.PRECISION_LIMIT if finding.at_limit else None
+        if finding.at_limit:
+            return Status.PRECISION_LIMIT
+        if not run.memory.typical_step and 0 < finding.best_step < self.options.lr:
+            run.paused.next_trial = float(finding.best_step)  # A restart knows no better.
+        return None
 
     def _take_detour(self, trial: Trial) -> None:
         """Accept a step that the rule could not see. That it could not calls for learning."""
@@ -211,14 +226,20 @@ class Descent:
         return Direction(slope, norm, metric_norm, root(gram[0][0]))
 
     def _search(self, direction: Direction) -> WolfeSearch:
-        run, options = self.run, self.options
-        self.objective.obstacle = None
-        search = start_search(self.rule, options, run, direction, self.product)
-        while not search.tell(*self.around.at(search.step)):
-            if search.failed or self.objective.spent:
-                break
-        run.paused = PausedSearch()
-        return search
+        product, objective = self.product, self.objective
+        search = start_search(self.rule, self.options, self.run, direction, product)
+        objective.obstacle, product.inset = None, False
+        while True:
+            loss, slope = self.around.at(search.step)
+            if product.has_edges and not (product.inset or finite(loss + slope) or objective.spent):
+                product.inset = True  # The loss may be undefined on the edge alone.
+                continue
+            search.tell(loss, slope)
+            if product.has_alternative and search.decreases(search.last):
+                self.changes_metric = self._prefers_alternative()
+            if search.accepted or search.failed or self.changes_metric or objective.spent:
+                self.run.paused = PausedSearch()
+                return search
 
     def _accept(self, direction: Direction, trial: Trial) -> None:
         run, memory, metric = self.run, self.run.memory, self.metric
@@ -238,23 +259,27 @@ class Descent:
             metric.store(slot, pairs, gram, memory.agrees_with(gram[1][2]))
         memory.newest, memory.pairs = slot, pairs
 
-    def _ambient_cosine(self) -> float:
-        if callable(self.options.preconditioner) or not self.product.has_alternative:
-            return 0.0
-        return self.objective.agree(self.product.ambient_cosine())
+    def _prefers_alternative(self) -> bool:
+        """Asked at each trial, since one long step in the wrong metric can ruin the point."""
+        product, agree = self.product, self.objective.agree
+        if callable(self.options.preconditioner):
+            return False
+        ambient = agree(product.ambient_cosine())
+        return prefers_alternative(ambient, 0) and prefers_alternative(
+            ambient, agree(product.pair_cosine())
+        )
 
-    def _review_metric(self, ambient: float) -> None:
-        """Start afresh in the alternative metric, if the new pair calls for that."""
+    def _change_metric(self) -> None:
+        """Start afresh in the alternative metric."""
         run, product = self.run, self.product
-        if prefers_alternative(ambient, self.objective.agree(product.pair_cosine())):
-            run.memory.restart()
-            run.memory.typical_step, run.alternative = 0.0, True
-            product.use_alternative()
-            self.gram = self.objective.agree(product.restart())
-            run.grad_norm = root(self.gram[0][0])
-            run.evidence.clear(run)
-            if self.metric.learned:
-                self.metric.start_learning()
+        run.memory.restart()
+        run.memory.typical_step, run.alternative, self.changes_metric = 0.0, True, False
+        product.use_alternative()
+        self.gram = self.objective.agree(product.restart())
+        run.grad_norm = root(self.gram[0][0])
+        run.evidence.clear(run)
+        if self.metric.learned:
+            self.metric.start_learning()
 
     def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
         """Leave the rest of a search that used up `max_eval` to the next step."""

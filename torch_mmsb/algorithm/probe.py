@@ -12,6 +12,7 @@ from .stopping import LOSS_ULPS, PATIENCE, Evidence, Point
 
 FAR_SHARE = 1e-3  # Of the parameters' size: a second step, if the near one changes nothing.
 NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient need not even repeat.
+SKEW = 1e4  # By this factor a near step must change the loss more than a relative one does.
 GRID = 5  # Points from which noise is measured.
 
 
@@ -29,6 +30,7 @@ class Finding(NamedTuple):
     loss_noise: Number
     descends: Flag  # The gradient is rounding, but this trial along u is a clear decrease.
     trial: Trial
+    best_step: Number  # Along −g by its curvature, or NaN.
 
 
 class Probe:
@@ -37,6 +39,9 @@ class Probe:
     def __init__(self, around: Neighbourhood, point: Point, evidence: Evidence, doubted: Flag):
         self._around, self._point, self._evidence = around, point, evidence
         self._doubted = np.asarray(doubted)
+        # From a near step along −g: the change of the loss, and the best step on a parabola.
+        self._jump: Number = 0.0
+        self._best_step: Number = math.nan
 
     @np.errstate(all="ignore")
     def examine(self) -> Finding:
@@ -66,9 +71,23 @@ class Probe:
         noise = np.maximum(evidence.noise(point), loss_noise)
         wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
         suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
-        descends, trial = self._hidden_descent(wanted, suspect)
         failed = self._doubted & ~rounding & evidence.is_hopeless(point)
-        return Finding(rounding & ~descends, failed, random, loss_noise, descends, trial)
+
+        # A step that is short for the large entries can be far too long for the small ones.
+        jump = np.where((rounding | failed) & ~random, self._jump, 0.0)
+        own_jump = self._relative_jump(~(jump <= SKEW * noise))
+        skewed = ~(jump <= SKEW * np.maximum(own_jump, noise)) & np.isfinite(own_jump)
+        wanted = np.where(skewed, np.maximum(8 * noise, 200 * own_jump / NEAR_ULPS**2), wanted)
+        descends, trial = self._hidden_descent(wanted, suspect | skewed, skewed)
+        at_limit, failed = rounding & ~descends, failed & ~descends
+        return Finding(at_limit, failed, random, loss_noise, descends, trial, self._best_step)
+
+    def _relative_jump(self, going: Flag) -> Number:
+        """The change of the loss in a near step that moves each entry by a share of itself."""
+        if not going.any():
+            return np.zeros(going.shape)
+        step = NEAR_ULPS * self._point.eps * self._around.aim_downhill(relative=going)
+        return np.abs(self._at(step, going)[0] - self._point.loss)
 
     def _at(self, step: Number, going: Flag) -> tuple[Number, Number]:
         return self._around.at(np.where(going, np.minimum(step, self._around.longest_step), 0.0))
@@ -83,7 +102,11 @@ class Probe:
                 if not going.any():
                     break
                 step = np.minimum(share * size, self._around.longest_step)
-                change = np.abs(self._at(step, going)[1] + point.grad_norm)
+                loss, slope = self._at(step, going)
+                change = np.abs(slope + point.grad_norm)
+                if size is sizes[0] and share != FAR_SHARE:
+                    self._jump = np.where(going, abs(loss - point.loss), 0.0)
+                    self._best_step = np.where(going, step * point.grad_norm / change, math.nan)
                 terms = change / step * size + self._around.slope_terms()
                 residuals = np.sqrt(change / step) * np.sqrt(abs(point.loss))  # Of least squares.
                 found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
@@ -126,12 +149,12 @@ class Probe:
             going = going & ~resolved & (GRID * spacing < np.maximum(size, 1.0))
         return Rounding(gradient, loss)
 
-    def _hidden_descent(self, wanted: Number, going: Flag) -> tuple[Flag, Trial]:
+    def _hidden_descent(self, wanted: Number, going: Flag, relative: Flag) -> tuple[Flag, Trial]:
         """Try a Newton step. The last trial is the one returned, for those that descend."""
         descends, trial = going & False, Trial(0.0, math.nan, math.nan)
         if not going.any():
             return descends, trial
-        row, gain = self._around.newton_step(wanted, self._point.eps, going)
+        row, gain = self._around.newton_step(wanted, self._point.eps, going, relative)
         going = going & (gain > wanted)
         step = self._around.aim(row)[1]
         for _ in range(3):

@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
@@ -106,11 +107,12 @@ class Batches:
             self.is_random |= not torch.equal(before, torch.default_generator.get_state())
 
     def find_bad_row(self) -> int | None:
-        """A row of the batch whose loss or gradient is not finite, by bisection."""
-        rows = next(filter(self._is_bad, self._sampler), None)
-        while rows is not None and len(rows) > 1:
-            rows = next(filter(self._is_bad, rows.tensor_split(2)), None)
-        return None if rows is None else int(rows)
+        """A row whose loss or gradient is not finite, by bisection, unless all seem to be so."""
+        parts, saw_good = list(islice(filter(self._is_bad, self._sampler), 1)), False
+        while parts and len(parts[0]) > 1:
+            parts = list(filter(self._is_bad, parts[0].tensor_split(2)))
+            saw_good |= len(parts) < 2
+        return int(parts[0]) if parts and saw_good else None
 
     def _is_bad(self, rows: Tensor) -> bool:
         with self._fixed_draws(), torch.enable_grad():

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 FORMS = "a tensor or an array, a tuple of them with equal first axes, or a map-style Dataset"
 CHUNK_ENTRIES = 2**19  # Of the data in one chunk, unless the user has chosen its size,
 FEWEST_ROWS, MOST_ROWS = 32, 4096  # within these counts of rows.
+MOST_ARGUMENTS = 8  # A longer list of tensors is one of rows.
 
 Arguments = tuple[Any, ...]
 
@@ -51,7 +52,7 @@ def _arrays_of(data: Any) -> tuple[Any, ...] | None:
     if not isinstance(arrays, tuple | list):
         return None
     others = [array for array in arrays if not isinstance(array, Tensor | np.ndarray)]
-    if others and isinstance(arrays, list):
+    if isinstance(arrays, list) and (others or len(arrays) > MOST_ARGUMENTS):
         return None
     if others or not all(array.ndim for array in arrays):
         found = f"a {type(others[0]).__name__}" if others else "a single number"

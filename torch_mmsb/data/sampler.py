@@ -22,11 +22,15 @@ class StratifiedSampler(Sampler[Tensor]):
         rows, size, chunks = self.rows, self.size, min(self.chunks, self.size)
         generator = torch.Generator("cpu").manual_seed(self._seed)
         shift = torch.randint(rows, (), generator=generator, device="cpu")
+        # Each run of `chunks` strata is dealt out from its own place, since rows may be periodic.
+        runs = torch.arange(0, size, chunks, device="cpu")
+        turns = torch.randint(chunks, runs.shape, generator=generator, device="cpu")
         for i in range(chunks):
             if self._in_order:
                 strata = torch.arange(i * size // chunks, (i + 1) * size // chunks, device="cpu")
             else:
-                strata = torch.arange(i, size, chunks, device="cpu")
+                strata = runs + (turns + i) % chunks
+                strata = strata[strata < size]
             if size == rows:
                 yield strata
                 continue

@@ -112,12 +112,12 @@ class Block:
         if self.curved:
             self.ops.copy(self.kernel.whiten(self.frame, u), self.direction)
 
-    def retract(self, t: float) -> bool:
+    def retract(self, t: float, inset: bool) -> bool:
         """Move the parameters to R(x, t·u)."""
         if not self.stacked:
-            self.move = Move(self.x, self.u, t, self._live)
+            self.move = Move(self.x, self.u, t, self._live, inset)
             return everywhere(self.kernel.retract(self.move))
-        self.move = Move(self.x, self.u, t, self.scratch())
+        self.move = Move(self.x, self.u, t, self.scratch(), inset)
         reached = everywhere(self.kernel.retract(self.move))
         self.write(self.move.y)
         self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.
@@ -136,6 +136,15 @@ class Block:
         change = self.gradient() - self.kernel.euclidean(self.frame, self.vectors[0])
         self.kernel.tangent(self.x, change, change)
         return self.point() - self.x, change
+
+    def trial_pair(self) -> Tensor:
+        """The direction of s, and y, as `accept` would make them."""
+        kernel, move, vectors = self.kernel, self.trial(), torch.empty_like(self.vectors)
+        kernel.velocity(move, vectors[0])
+        kernel.trial_gradient(move, self.gradient(), vectors[1])
+        kernel.differential(move, kernel.unwhiten(self.frame, self.vectors[0]), vectors[2])
+        vectors[1] -= vectors[2]
+        return kernel.whiten(kernel.frame(move.y), vectors[:2])
 
     def accept(self, transport: Transport) -> None:
         kernel, vectors = self.kernel, self.vectors

@@ -76,6 +76,15 @@ class FlatView:
             return self._buffers[0].vectors
         return self._join([buffer.rows for buffer in self._buffers])
 
+    def entries(self) -> Array:
+        """Those of the accepted point."""
+        return self._join(
+            [
+                torch.cat([as_torch(b.x).reshape(-1) for b in buffer.blocks])
+                for buffer in self._buffers
+            ]
+        )
+
     def direction(self) -> Array:
         return self._join([as_torch(buffer.u) for buffer in self._buffers])
 

@@ -44,6 +44,10 @@ class Neighbourhood(ABC):
         """g."""
 
     @abstractmethod
+    def entries(self) -> Tensor:
+        """Those of x, in the order of a row."""
+
+    @abstractmethod
     def covector(self, trial: bool) -> Tensor:
         """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
 
@@ -75,9 +79,16 @@ class Neighbourhood(ABC):
         """Numbers on which a decision rests, made the same on all ranks."""
         return numbers
 
-    def aim_downhill(self) -> Number:
+    def _weights(self, relative: Flag) -> Tensor | float:
+        """Turns a gradient into the steepest direction among relative changes of the entries."""
+        if not np.any(relative):
+            return 1.0
+        squares = unit(self.entries()).square()
+        return times(relative, squares) + times(~relative, torch.ones_like(squares))
+
+    def aim_downhill(self, relative: Flag = False) -> Number:
         """Set u along −g, and return the size of the parameters along it."""
-        self.aim(-unit(self.gradient()))
+        self.aim(-unit(self._weights(relative) * self.gradient()))
         return self.extent()
 
     def _distance(self, a: Tensor, b: Tensor) -> Number:
@@ -104,7 +115,9 @@ class Neighbourhood(ABC):
         defined = np.array([np.isfinite(a + b) for a, b in pairwise(losses)])
         return np.array(losses), np.where(defined, changes, math.nan)
 
-    def newton_step(self, wanted: Number, eps: float, going: Flag) -> tuple[Tensor, Number]:
+    def newton_step(
+        self, wanted: Number, eps: float, going: Flag, relative: Flag
+    ) -> tuple[Tensor, Number]:
         """A step towards the minimum of the quadratic model, and the decrease that it promises.
 
         The rounding of a stiff direction can drown the true gradient in all others. Conjugate
@@ -117,8 +130,10 @@ class Neighbourhood(ABC):
         residual, step, gain = g, torch.zeros_like(g), np.zeros_like(size)
         moved, changed = torch.zeros_like(g), torch.zeros_like(g)
         past: list[tuple[Tensor, Tensor]] = []
+        weights = self._weights(relative)
         for _ in range(min(NEWTON_STEPS, 2 * g.shape[-1])):
-            row = -unit(residual * ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt())
+            diagonal = ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt()
+            row = -unit(residual * weights * diagonal ** TorchOps.like(~relative, g)[..., None])
             for direction, image in past:
                 row = row - times(dot(row, image), direction)
             self.aim(unit(row))
@@ -157,6 +172,9 @@ class ProductNeighbourhood(Neighbourhood):
 
     def gradient(self) -> Tensor:
         return as_torch(self._product.rows()[0])
+
+    def entries(self) -> Tensor:
+        return as_torch(self._product.flat.entries())
 
     def covector(self, trial: bool) -> Tensor:
         flat = self._product.flat

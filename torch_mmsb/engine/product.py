@@ -34,7 +34,7 @@ class Product(Quiet):
             block.kernel.note_optimized(parameters)
         self.eps, self.longest_step = limits_of(parameters)
         self.has_edges = any(block.kernel.has_edges for block in self.blocks)
-        self.at_trial = False
+        self.at_trial = self.inset = False  # `Move` says what the second means.
         self.transport = TRANSPORTS[transport]
         self._curved = [block for block in self.blocks if block.curved]
         self._changeable = [block for block in self._curved if block.kernel.alternative()]
@@ -159,7 +159,7 @@ class Product(Quiet):
         self._follow_memory()
         self.at_trial = True
         for block in self.blocks:
-            if not block.retract(t):
+            if not block.retract(t, self.inset):
                 return False
         self._publish()
         return True
@@ -233,8 +233,8 @@ class Product(Quiet):
         return _cosine(block.ambient_pair() for block in self._changeable)
 
     def pair_cosine(self) -> float:
-        """The same for s and y, in the present metric."""
-        return _cosine((block.vectors[1], block.vectors[2]) for block in self._changeable)
+        """The same in the present metric."""
+        return _cosine(block.trial_pair() for block in self._changeable)
 
     def use_alternative(self) -> None:
         """Change the metric. `load` or `restart` must follow."""
@@ -268,7 +268,7 @@ def limits_of(parameters: list[Tensor]) -> tuple[float, float]:
     return eps, math.sqrt(largest) / 64
 
 
-def _cosine(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
+def _cosine(pairs: Iterable[Iterable[Tensor]]) -> float:
     dot = ops.TorchOps.dot
     terms = [(dot(s, s), dot(s, y), dot(y, y)) for s, y in pairs]
     ss, sy, yy = map(total, zip(*terms, strict=True))

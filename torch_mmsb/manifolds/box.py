@@ -19,6 +19,7 @@ class BoxKernel(Kernel):
     field = "real"
     ambient_metric = has_edges = True
     _bounds: tuple[Tensor, Tensor] | None = None
+    _edges: tuple[Tensor, Tensor] | None = None
 
     @property
     def family(self) -> object:
@@ -37,7 +38,7 @@ class BoxKernel(Kernel):
     def violation(self, x: Tensor) -> float:
         """No rounding excuses an entry beyond its bound, where the loss may be undefined."""
         low, high = self.bounds(x)
-        if not ((x < low) | (x > high)).any():
+        if ((x >= low) & (x <= high)).all():
             return 0.0
         return max(float((self.project(x) - x).abs().max() / x.abs().max().clamp_min(1)), 1e-5)
 
@@ -52,22 +53,32 @@ class BoxKernel(Kernel):
     def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
         out.copy_(v)
 
+    def edges(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Just inside the bounds. From here on an entry counts as on them."""
+        if self._edges is None:
+            (low, high), eps = self.bounds(x), torch.finfo(x.dtype).eps
+            below, above = (eps * b.abs().nan_to_num(posinf=0).clamp_min(eps) for b in (low, high))
+            self._edges = (low + below).minimum(high), (high - above).maximum(low)
+        return self._edges
+
     def inward(self, x: Tensor, v: Tensor) -> Tensor:
         """v without the entries that lead out of the box."""
-        low, high = self.bounds(x)
+        low, high = self.edges(x)
         return v * ~((x <= low) & (v < 0) | (x >= high) & (v > 0))
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         torch.neg(self.inward(x, -euclidean), out=out)
 
     def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
-        low, high = self.bounds(x)
+        low, high = self.edges(x)
         v.copy_(self.inward(x, v) * ((g != 0) | (x > low) & (x < high)))
 
     def retract(self, move: Move) -> bool:
-        low, high = self.bounds(move.x)
-        torch.clamp(move.x + move.t * move.u, low, high, out=move.y)
-        move.memo = (move.y > low) & (move.y < high) | (move.y == move.x) & (move.u != 0)
+        x, (low, high) = move.x, self.edges(move.x)
+        torch.clamp(x + move.t * move.u, *self.bounds(x), out=move.y)
+        if move.inset is not False:
+            move.y.copy_(torch.where((move.u != 0) & move.inset, move.y.clamp(low, high), move.y))
+        move.memo = (move.y > low) & (move.y < high) | (move.y == x) & (move.u != 0)
         return True
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:

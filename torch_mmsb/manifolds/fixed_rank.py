@@ -104,7 +104,8 @@ class FixedRankKernel(Kernel):
         q = SHRINKAGE / rank * (step / unit).abs().square().sum((-2, -1), keepdim=True)
         share = sigma**2 / (sigma**2 + q)  # f(σ)/σ
         share[..., rank:] = 0
-        move.y.copy_(factors._replace(values=share * factors.values).part(slice(rank)).matrix())
+        kept = factors.left[..., :rank]  # A product of all the factors would have more rounding.
+        move.y.copy_(kept * share[..., :rank] @ (kept.mH @ (move.x + step)))
         move.memo = factors, sigma, share, q
         return move.y.isfinite()
 

@@ -81,17 +81,19 @@ class GeneralizedStiefel(Embedded):
 
     def __init__(self, b: Any) -> None:
         super().__init__()
+        if hasattr(b, "tocoo"):
+            raise ValueError("b must be a tensor. Convert SciPy's with torch.sparse_coo_tensor.")
         b = b.detach() if isinstance(b, Tensor) else torch.as_tensor(b)
-        if b.dim() < 2 or b.shape[-1] != b.shape[-2]:
+        dense = b.layout is torch.strided
+        if b.dim() < 2 or b.shape[-1] != b.shape[-2] or (b.dim() > 2 and not dense):
             raise ValueError(f"b must be a square matrix, but has shape {tuple(b.shape)}.")
         b = b if b.is_floating_point() or b.is_complex() else b.to(torch.get_default_dtype())
-        dense = b.layout is torch.strided
         b = b if dense else b.to_sparse_coo().coalesce()
         gap = b - b.mH if dense else (b - b.t().conj_physical()).coalesce().values()
         size = float((b if dense else b.values()).abs().max())
         if not float(gap.abs().max()) <= torch.finfo(b.dtype).eps ** 0.5 * size:
             raise ValueError("b must be finite and symmetric, or Hermitian if complex.")
-        if dense and torch.linalg.cholesky_ex(b).info.any():
+        if torch.linalg.cholesky_ex(b).info.any() if dense else not _has_positive_diagonal(b):
             raise ValueError("b must be positive definite.")
         self.register_buffer("b", b)
 
@@ -105,3 +107,9 @@ class GeneralizedStiefel(Embedded):
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - GeneralizedStiefelKernel(self).normal_part(x, u)
+
+
+def _has_positive_diagonal(b: Tensor) -> bool:
+    """The test of definiteness that a sparse matrix can afford."""
+    rows, columns = b.indices()
+    return int((b.values().real[rows == columns] > 0).sum()) == len(b)

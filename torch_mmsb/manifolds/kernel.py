@@ -21,6 +21,7 @@ class Move:
     u: Array
     t: float
     y: Array
+    inset: Any = False  # Flags of points whose entries stop just short of an edge that they reach.
     memo: Any = None
 
 

@@ -77,7 +77,11 @@ def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) ->
         kernel.tall and not (kernel.square or path) for kernel, path in kernels_of(manifold)
     )
     wide = frames and len(shape) > 1 and shape[-1] > shape[-2]
-    view = MatrixView(manifold, merged, wide) if wide or merged > 1 else manifold
+    view = (
+        MatrixView(manifold, merged, wide)
+        if wide or (merged > 1 and manifold.ndim != 0)
+        else manifold
+    )
     fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
     if not fits:
         raise ValueError(f"{name} cannot lie on {type(manifold).__name__}: {reason}.")

@@ -27,13 +27,18 @@ def _nearest(x: Tensor) -> Tensor:
     return y / y.sum(-1, keepdim=True)
 
 
+def _positive(x: Tensor) -> Tensor:
+    """An entry within rounding of zero counts as on the edge."""
+    return x > torch.finfo(x.dtype).eps
+
+
 def _centred(v: Tensor, support: Tensor) -> Tensor:
     return (v - (v * support).sum(-1, keepdim=True) / support.sum(-1, keepdim=True)) * support
 
 
 def _gradient(x: Tensor, euclidean: Tensor) -> Tensor:
-    g = -_shifted(-euclidean, x > 0, 0.0)
-    return _centred(g, (x > 0) | (g < 0))  # Again, since τ may dwarf what is left.
+    g = -_shifted(-euclidean, _positive(x), 0.0)
+    return _centred(g, _positive(x) | (g < 0))  # Again, since τ may dwarf what is left.
 
 
 class SimplexKernel(Kernel):
@@ -42,7 +47,7 @@ class SimplexKernel(Kernel):
     ambient_metric = has_edges = True
 
     def violation(self, x: Tensor) -> float:
-        error = float((x.sum(-1) - 1).abs().max())
+        error = float(((x * _positive(x)).sum(-1) - 1).abs().max())
         return max(error, -float(x.min()), 1e-5) if (x < 0).any() else error
 
     def interior(self, x: Tensor) -> Tensor:
@@ -55,12 +60,19 @@ class SimplexKernel(Kernel):
         out.copy_(_gradient(x, euclidean))
 
     def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
-        v.copy_(_shifted(v.masked_fill((x <= 0) & (g >= 0), -math.inf), x > 0, 0.0))
+        v.copy_(_shifted(v.masked_fill(~_positive(x) & (g >= 0), -math.inf), _positive(x), 0.0))
 
     def retract(self, move: Move) -> Flags:
-        resting = (move.x <= 0) & (move.u <= 0)  # Rounding in τ must not lift them.
-        move.y.copy_(_nearest((move.x + move.t * move.u).masked_fill(resting, -math.inf)))
-        move.memo = move.y > 0
+        x, z = move.x, move.x + move.t * move.u
+        resting = ~_positive(x) & (move.u <= 0)  # Rounding in τ must not move them.
+        y = torch.where(
+            (z >= 0).all(-1, keepdim=True), z, _nearest(z.masked_fill(resting, -math.inf))
+        )
+        y = y / y.sum(-1, keepdim=True)
+        if move.inset is not False:
+            y = torch.where(~_positive(y) & move.inset, torch.finfo(x.dtype).eps, y)
+        move.y.copy_(torch.where(resting, x, y))
+        move.memo = _positive(move.y) | ~resting & (move.y == x)
         return move.y.isfinite()
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:

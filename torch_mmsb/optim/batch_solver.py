@@ -66,6 +66,10 @@ class BatchSolver:
 
     def _review(self, descent: BatchDescent) -> None:
         state, calls = descent.state, self._objective.calls
+        if descent.screening is not None:  # Bad scales explain a stall, and learning may end it.
+            state[(state == State.IN_DOUBT) & descent.screening.is_convinced(calls)] = (
+                State.NEEDS_RESTART
+            )
         if np.count_nonzero(state == State.IN_DOUBT) > np.count_nonzero(state == State.SEARCHING):
             descent.settle_doubts()
         if (done := state > 0).any():

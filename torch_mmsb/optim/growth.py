@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..algorithm.run import Run
 from ..closure.errors import is_numerical
+from ..closure.modes import Modes
 from ..data.batches import Batches
 from ..result import Status
 from .solver import Observer, Solver
@@ -55,13 +56,14 @@ class GrowingBatches:
         if self._is_stuck() and (row := batches.find_bad_row()) is not None:
             solver.messages.cause = f"{self._name(row)} has a non-finite loss or gradient."
 
-    def _grow(self) -> Values:
-        """Iterate on all batches but the last. Returns the start."""
+    def _grow(self) -> Values | None:
+        """Iterate on all batches but the last. Returns the start, if it was left."""
         batches, reserve = self._batches, min(2, self._max_passes / 2)
         self._solver.eager = True
         size: float = FIRST_BATCH
         batches.draw(FIRST_BATCH)
-        self._round(0, reserve)
+        with Modes(parameter.device.type for parameter in self._parameters).suspended():
+            self._solver.place()
         start = before = self._snapshot()
         self._round(ROUND, reserve)
         while size < batches.total / 1.5 and not self._is_stuck():
@@ -79,7 +81,7 @@ class GrowingBatches:
             else:
                 size *= 2
                 self._round(ROUND, reserve)
-        return start
+        return start if self._solver.run.iterations else None
 
     def _round(
         self,

@@ -17,6 +17,9 @@ class BatchNeighbourhood(Neighbourhood):
     def gradient(self) -> Tensor:
         return self._product.here.g
 
+    def entries(self) -> Tensor:
+        return self._product.entries()
+
     def covector(self, trial: bool) -> Tensor:
         place = self._product.trial if trial else self._product.here
         return self._product.covector(place.g, place)

@@ -161,7 +161,7 @@ class BatchProduct:
         covector = self.covector(row)
         return row, dot(here.g, covector), np.sqrt(abs(dot(row, covector)))
 
-    def move(self, u: Tensor, step: Number, going: Flag) -> Flag:
+    def move(self, u: Tensor, step: Number, going: Flag, inset: Flag = True) -> Flag:
         """Put the `going` problems at R(x, step·u). True where that is a point of the manifold."""
         while True:
             self._step = step = np.where(going, step, 0.0)
@@ -171,6 +171,8 @@ class BatchProduct:
             for part, x, v in zip(self.parts, self.here.points, self._u, strict=True):
                 scale = TorchOps.like(step / t, v.real).view(-1, *[1] * (v.dim() - 1))
                 self._moves.append(move := Move(x, scale * v, t, x.new_empty(x.shape)))
+                if part.kernel.has_edges:
+                    move.inset = TorchOps.like(going & inset, scale).view_as(scale) > 0
                 flags: Flag = part.kernel.retract(move)
                 if not isinstance(flags, bool):
                     flags = flags.reshape(len(x), -1).all(1).cpu().numpy()
@@ -242,8 +244,11 @@ class BatchProduct:
         """Make the trial the accepted point of these problems."""
         self.here = merge(problems, self.trial, self.here)
 
+    def entries(self) -> Tensor:
+        return self._join(self.here.points)
+
     def extent(self, u: Tensor) -> Number:
-        x, v = self._join(self.here.points), self._join(self.tangents(u))
+        x, v = self.entries(), self._join(self.tangents(u))
         return np.nan_to_num(dot(x.abs(), v.abs()) / dot(v, v))
 
     def slope_terms(self) -> Number:
