@@ -20,7 +20,7 @@ from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import times
 from ..engine.preconditioners.screening import Screening
 from ..result import Status
-from .descent import descends, prefers_alternative, start_search
+from .descent import descends, start_search
 from .line_search import WolfeSearch
 from .memory import Direction
 from .probe import Probe
@@ -136,7 +136,7 @@ class BatchDescent:
         s, y = product.pair()
         if product.has_alternative:
             lower = (self.state == State.SEARCHING) & self.search.decreases(self.search.last)
-            changes = lower & prefers_alternative(*product.cosines(s, y))
+            changes = lower & product.calls_for_alternative(s, y)
             self.state[changes] = State.NEEDS_ALTERNATIVE
         product.keep(moved)
         gram = product.gram(product.here.g, s, y)
@@ -224,9 +224,7 @@ class BatchDescent:
     def settle_doubts(self) -> None:
         """Examine all the problems that are in doubt, with evaluations of their own."""
         run, product, doubted = self.run, self.product, self.state == State.IN_DOUBT
-        everyone = np.zeros(len(doubted), int)
         evidence = run.evidence
-        evidence.idle, evidence.failures = evidence.idle + everyone, evidence.failures + everyone
         finding = Probe(BatchNeighbourhood(product, doubted), run, evidence, doubted).examine()
         evidence.loss_noise, evidence.in_doubt = finding.loss_noise, False
         if finding.descends.any():

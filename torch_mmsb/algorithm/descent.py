@@ -16,6 +16,7 @@ from ..arrays.numbers import (
     where,
 )
 from ..closure.objective import BudgetSpent, Objective
+from ..engine.alternative import calls_for_alternative
 from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import ProductNeighbourhood
 from ..engine.preconditioners.metric import Metric
@@ -34,11 +35,6 @@ def descends(gram: Gram, slope: Number, square: Number, memory: StepMemory, eps:
     """Whether a direction with this ⟨g, η⟩ and ⟨η, η⟩ is steep enough to search along."""
     cosine = eps if len(gram) == 1 else where(memory.agrees_with(gram[1][2]), eps, 1e-2)
     return (square > 0) & (square < math.inf) & (-slope > cosine * root(gram[0][0]) * root(square))
-
-
-def prefers_alternative(ambient_cosine: Number, pair_cosine: Number) -> Flag:
-    """Whether the loss is far rounder in the entries than in the manifold's metric."""
-    return (ambient_cosine > 0.25) & (ambient_cosine > 2 * pair_cosine)
 
 
 def start_search(
@@ -101,8 +97,7 @@ class Descent:
             direction = self._direction()  # η
             search = self._search(direction)  # α, and x ← R(x, αη)
             if self.changes_metric:
-                self._accept(direction, search.last)
-                self._change_metric()
+                self._change_metric(direction, search.last)
             elif search.accepted:
                 self._accept(direction, search.last)  # g, s and y
                 self.run.evidence.note_success(self.run)
@@ -235,8 +230,8 @@ class Descent:
                 product.inset = True  # The loss may be undefined on the edge alone.
                 continue
             search.tell(loss, slope)
-            if product.has_alternative and search.decreases(search.last):
-                self.changes_metric = self._prefers_alternative()
+            if self._may_change_metric() and search.decreases(search.last):
+                self.changes_metric = objective.agree(calls_for_alternative(product.changeable))
             if search.accepted or search.failed or self.changes_metric or objective.spent:
                 self.run.paused = PausedSearch()
                 return search
@@ -259,19 +254,14 @@ class Descent:
             metric.store(slot, pairs, gram, memory.agrees_with(gram[1][2]))
         memory.newest, memory.pairs = slot, pairs
 
-    def _prefers_alternative(self) -> bool:
-        """Asked at each trial, since one long step in the wrong metric can ruin the point."""
-        product, agree = self.product, self.objective.agree
-        if callable(self.options.preconditioner):
-            return False
-        ambient = agree(product.ambient_cosine())
-        return prefers_alternative(ambient, 0) and prefers_alternative(
-            ambient, agree(product.pair_cosine())
-        )
+    def _may_change_metric(self) -> bool:
+        """A user's preconditioner is meant for the manifold's own metric."""
+        return bool(self.product.changeable) and not callable(self.options.preconditioner)
 
-    def _change_metric(self) -> None:
-        """Start afresh in the alternative metric."""
+    def _change_metric(self, direction: Direction, trial: Trial) -> None:
+        """Accept the trial, and start afresh from it in the alternative metric."""
         run, product = self.run, self.product
+        self._accept(direction, trial)
         run.memory.restart()
         run.memory.typical_step, run.alternative, self.changes_metric = 0.0, True, False
         product.use_alternative()

@@ -131,21 +131,6 @@ class Block:
         assert self.move is not None
         return replace(self.move, y=self.point()) if self.stacked else self.move
 
-    def ambient_pair(self) -> tuple[Tensor, Tensor]:
-        """The changes of the entries and of the Euclidean gradient, from x to the trial."""
-        change = self.gradient() - self.kernel.euclidean(self.frame, self.vectors[0])
-        self.kernel.tangent(self.x, change, change)
-        return self.point() - self.x, change
-
-    def trial_pair(self) -> Tensor:
-        """The direction of s, and y, as `accept` would make them."""
-        kernel, move, vectors = self.kernel, self.trial(), torch.empty_like(self.vectors)
-        kernel.velocity(move, vectors[0])
-        kernel.trial_gradient(move, self.gradient(), vectors[1])
-        kernel.differential(move, kernel.unwhiten(self.frame, self.vectors[0]), vectors[2])
-        vectors[1] -= vectors[2]
-        return kernel.whiten(kernel.frame(move.y), vectors[:2])
-
     def accept(self, transport: Transport) -> None:
         kernel, vectors = self.kernel, self.vectors
         if self.curved:

@@ -37,7 +37,8 @@ class Product(Quiet):
         self.at_trial = self.inset = False  # `Move` says what the second means.
         self.transport = TRANSPORTS[transport]
         self._curved = [block for block in self.blocks if block.curved]
-        self._changeable = [block for block in self._curved if block.kernel.alternative()]
+        # Those that have an alternative metric, and are not in it yet.
+        self.changeable = [block for block in self._curved if block.kernel.alternative()]
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
         self._note_addresses()
@@ -224,23 +225,11 @@ class Product(Quiet):
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
         return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
 
-    @property
-    def has_alternative(self) -> bool:
-        return bool(self._changeable)
-
-    def ambient_cosine(self) -> float:
-        """Between the trial's step and its change of gradient, in the entries that could change."""
-        return _cosine(block.ambient_pair() for block in self._changeable)
-
-    def pair_cosine(self) -> float:
-        """The same in the present metric."""
-        return _cosine(block.trial_pair() for block in self._changeable)
-
     def use_alternative(self) -> None:
         """Change the metric. `load` or `restart` must follow."""
-        for block in self._changeable:
+        for block in self.changeable:
             block.kernel = block.kernel.alternative() or block.kernel
-        self._changeable = []
+        self.changeable = []
 
     def leave_boundary(self) -> None:
         """Move points that lie at the edge of their manifold a little inside."""
@@ -266,13 +255,6 @@ def limits_of(parameters: list[Tensor]) -> tuple[float, float]:
     eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
     largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
     return eps, math.sqrt(largest) / 64
-
-
-def _cosine(pairs: Iterable[Iterable[Tensor]]) -> float:
-    dot = ops.TorchOps.dot
-    terms = [(dot(s, s), dot(s, y), dot(y, y)) for s, y in pairs]
-    ss, sy, yy = map(total, zip(*terms, strict=True))
-    return sy / (math.sqrt(ss) * math.sqrt(yy) or math.inf)
 
 
 def _eps(block: Block) -> float:

@@ -21,6 +21,7 @@ from ...manifolds.fallback import FallbackKernel
 from ...manifolds.kernel import Move
 from ...manifolds.registry import follow
 from ...manifolds.stiefel import ONE_PASS_LIMIT
+from ..alternative import is_rounder
 from ..blocks import Part, make_parts
 from ..flat import Matrices, matrix_shape
 from ..neighbourhood import dot, times
@@ -223,8 +224,8 @@ class BatchProduct:
         s = times(self._step, self._row(self.trial, self._velocity))
         return s, self.trial.g - (g if size is None else size * g)
 
-    def cosines(self, s: Tensor, y: Tensor) -> tuple[Number, Number]:
-        """`Product.ambient_cosine` and `Product.pair_cosine`, for the step to the trial."""
+    def calls_for_alternative(self, s: Tensor, y: Tensor) -> Flag:
+        """The test of `alternative.py`, for the step to the trial."""
         here, changes, pairs = self.here, [], []
         old, steps, differences = map(self._split, (here.g, s, y))
         for i, kernel in enumerate(self._kernels):
@@ -238,7 +239,7 @@ class BatchProduct:
             a, b = (self._join(list(side)) for side in zip(*both, strict=True))
             return dot(a, b) / np.sqrt(dot(a, a)) / np.sqrt(dot(b, b))
 
-        return cosine(changes), cosine(pairs)
+        return is_rounder(cosine(changes), cosine(pairs))
 
     def keep(self, problems: Flag) -> None:
         """Make the trial the accepted point of these problems."""
