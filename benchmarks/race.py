@@ -76,8 +76,8 @@ def memory(problem: Problem, solve: Callable) -> int:
 
 def race(name: str, make: Callable, chosen: dict[str, str], reported: int, repeats: int) -> dict:
     solvers = {
-        solver: next(s for s in settings if _describe(s) == chosen.get(solver, ""))
-        for solver, settings in (OURS | PEERS).items()
+        solver: next(s for s in (OURS | PEERS)[solver] if _describe(s) == setting)
+        for solver, setting in chosen.items()
     }
     runs = {solver: [] for solver in solvers}
     for seed in tqdm(range(reported), f"{name}: instances", disable=None):
@@ -127,7 +127,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with SDPLIB's maxG32.dat-s")
     parser.add_argument("--only", nargs="+", choices=[*PROBLEMS, "maxG32"])
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--quick", action="store_true", help="one instance, timed once")
+    parser.add_argument("--quick", action="store_true", help="one instance: ten minutes")
     parser.add_argument("--tune", action="store_true", help="find the peers' settings, and no more")
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
@@ -153,8 +153,11 @@ def main() -> None:
                 chosen[name] = tune(name, make, tuned)
                 SETTINGS.write_text(json.dumps(chosen, indent=1) + "\n")
                 continue
-            effort = (1, 1) if arguments.quick else (reported, 3)
-            results[name] = race(name, make, chosen[name], *effort)
+            ours = ("minimize", "MMSB") if arguments.quick else OURS
+            entrants = dict.fromkeys(ours, "") | chosen[name]
+            results[name] = race(
+                name, make, entrants, *((1, 2) if arguments.quick else (reported, 3))
+            )
             (arguments.output / "race.json").write_text(json.dumps(results, indent=1))
 
     if results:

@@ -55,13 +55,13 @@ class Recorder:
         if run.iterations <= self._seen:
             return self.stopped
         self._seen, loss = run.iterations, run.sign * run.loss
-        numbers = run.iterations, loss, run.grad_norm, run.memory.step_length, run.evaluations
-        row = dict(zip(COLUMNS, numbers, strict=True)) | self._extras()
-        for column, value in row.items():
-            self.history[column].append(value)
+        row = run.iterations, loss, run.grad_norm, run.memory.step_length, run.evaluations
+        extras = self._extras()
+        for column, value in zip(self.history.values(), (*row, *extras.values()), strict=True):
+            column.append(value)
         if run.iterations and self._bar is not None:
             self._bar.set_postfix_str(f"loss={loss:.6g}, grad={run.grad_norm:.1e}", refresh=False)
-            self._bar.update(row.get("passes", run.iterations) - self._bar.n)
+            self._bar.update(extras.get("passes", run.iterations) - self._bar.n)
         if run.iterations and self._callback:
             for parameter in self._parameters:  # The callback may change its copies at will.
                 parameter.grad = None if parameter.grad is None else parameter.grad.clone()

@@ -78,9 +78,9 @@ def test_a_convolution_beside_another_dtype(method):
     assert (layer.weight - teacher.weight).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("make", [problems.rayleigh, problems.thomson])
+@pytest.mark.parametrize("make", [problems.rayleigh, problems.thomson, problems.max_cut])
 def test_it_leaves_a_well_scaled_run_alone(make):
-    problem, ends = make(0), []
+    problem, ends = make(11), []
     for preconditioner in (None, "auto"):
         x = problem.parameters()
         solve(MMSB, lambda x=x: problem.loss(*x), x, preconditioner=preconditioner, max_iter=100)

@@ -19,14 +19,19 @@ LOOKS = frozenset(accumulate(range(30), lambda k, _: k + max(5, k // 4), initial
 PATIENCE = {2**15: 300, np.inf: 1000}  # By the count of entries: iterations that are proof enough.
 MIN_SPREAD = 5.0  # Of ss·yy/sy². Below it the problem is well conditioned, and no look is needed.
 MIN_GAIN = 3.5  # By which scaling would lower ss·yy/sy².
-MIN_SHARE = 0.3  # Of y, less that of s, in the direction that earlier y had.
+# Of y, less that of s, in the direction that earlier y had. Learning costs a large model more, and
+# the short axis of its long tables shows such a share by chance.
+MIN_SHARE = {2**15: 0.3, np.inf: 0.55}
 
 
 class Screening:
     def __init__(self, layout: list[Matrices], problems: tuple[int, ...], ops: type[TorchOps]):
         self._layout, self._ops = layout, ops
         self._limit = dense_limit(layout)
-        self._patience = next(k for size, k in PATIENCE.items() if layout[-1].stop <= size)
+        self._patience, self._min_share = (
+            next(value for size, value in table.items() if layout[-1].stop <= size)
+            for table in (PATIENCE, MIN_SHARE)
+        )
         self.scores = np.zeros((*problems, 2))  # Running means of the gain and the share.
         self.directions: list[Array] = []  # One for each dense axis.
 
@@ -66,7 +71,7 @@ class Screening:
                 if 1 < n <= self._limit:
                     shares[axis] += ops.numbers(self._follow(next(directions), step, change))
         gain = -2 * np.log(overlaps.min(0) + TINY)
-        found = [gain / np.log(MIN_GAIN), shares.max(0) / MIN_SHARE]
+        found = [gain / np.log(MIN_GAIN), shares.max(0) / self._min_share]
         mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
         self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
 
