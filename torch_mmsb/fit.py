@@ -55,7 +55,8 @@ def fit(
             size of a row.
         seed: Decides the batches, and the random numbers that `loss_fn` draws from torch.
         progress: As in `minimize`. The bar counts passes.
-        callback: As in `minimize`. The loss that it sees is that of the present batch.
+        callback: As in `minimize`. It sees the loss of the present batch. If it stops the fit on a
+            small batch, most of the way made on that batch may be dropped as noise.
         **options: Passed on to `method`. `max_iter` and `max_eval` limit the whole fit.
 
     Returns:

@@ -1,8 +1,8 @@
 """Rounds of a few iterations on one batch, with batches that grow up to all the data.
 
-The next batch tests a round: it is evaluated at the round's start and at its end. What it gains is
-real, and the rest of what the round's own batch gained was noise. The more of that, the faster the
-batches grow. A round that was mostly harm is undone.
+The next batch tests a round: it is evaluated where the round began and where it ends. The less it
+gains, the faster the batches grow, and a round that did harm is undone. Once a test has shown
+noise, only a share of each round's way is kept, which averages that noise over several batches.
 """
 
 import math
@@ -16,6 +16,8 @@ from ..algorithm.run import Run
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
 from ..data.batches import Batches
+from ..manifolds.placement import nearest_point
+from ..manifolds.registry import manifold_of
 from ..result import Status
 from .solver import Observer, Solver
 
@@ -25,7 +27,9 @@ FIRST_BATCH = 2048
 SMALL_DATA = 4096  # Up to this many rows, batches would save less than they cost.
 ROUND = 4  # Iterations on one batch.
 LEAST_GROWTH = 1.025
-WANTED_SHARE = 0.2  # Of a round's gain that is real.
+KEPT_SHARE = 0.3  # Of a round's way.
+CLEAN_SHARE = 0.88  # Of a round's gain. If the next batch gains less, that shows noise.
+WANTED_SHARE = 0.1  # If it gains less than this, the batches grow faster.
 GROWTH_RATE = 0.2  # Times the share that is missing.
 HARM = 0.5  # A round is undone if the next batch loses this share of what its own gained.
 
@@ -39,20 +43,27 @@ class GrowingBatches:
         self._solver, self._batches, self._observer = solver, batches, observer
         self._max_passes, self._limits = max_passes, solver.options
         self._parameters = solver.set.parameters
+        self._modes = Modes(parameter.device.type for parameter in self._parameters)
         self._sign = -1.0 if solver.options.maximize else 1.0
         self._first_loss = math.nan  # Of the last round.
+        self._undamped: tuple[int, Values] | None = None  # An iteration, and its accepted point.
         self.interrupted = False
 
     def run(self) -> None:
         solver, batches = self._solver, self._batches
         if solver.ranks:
             solver.ranks.share(self._parameters)
-        start = self._grow() if batches.total > SMALL_DATA else None
-        if not self._is_stuck():
-            batches.draw(batches.total)
-            # Small batches must not have spoiled a model that was nearly fitted.
-            if start is None or not self._round(math.inf, 0, start, self._loss_at(start)):
-                self._round(math.inf, 0)
+        try:
+            start = self._grow() if batches.total > SMALL_DATA else None
+            if not self._is_stuck():
+                batches.draw(batches.total)
+                # Small batches must not have spoiled a model that was nearly fitted.
+                if start is None or not self._round(math.inf, 0, start, self._loss_at(start)):
+                    self._round(math.inf, 0)
+        except KeyboardInterrupt:
+            if self._undamped and self._undamped[0] == solver.run.iterations:
+                self._restore(self._undamped[1])
+            raise
         if self._is_stuck() and (row := batches.find_bad_row()) is not None:
             solver.messages.cause = f"{self._name(row)} has a non-finite loss or gradient."
 
@@ -60,14 +71,17 @@ class GrowingBatches:
         """Iterate on all batches but the last. Returns the start, if it was left."""
         batches, reserve = self._batches, min(2, self._max_passes / 2)
         self._solver.eager = True
-        size: float = FIRST_BATCH
+        size, noisy = float(FIRST_BATCH), False
         batches.draw(FIRST_BATCH)
-        with Modes(parameter.device.type for parameter in self._parameters).suspended():
+        with self._modes.suspended():
             self._solver.place()
         start = before = self._snapshot()
         self._round(ROUND, reserve)
         while size < batches.total / 1.5 and not self._is_stuck():
-            gain, here = self._first_loss - self._solver.run.loss, self._snapshot()
+            gain = self._first_loss - self._solver.run.loss
+            if noisy:
+                self._damp(before)
+            here = self._snapshot()
             batches.draw(round(size))
             if not self._may_go_on(reserve + batches.size / batches.total):
                 break
@@ -77,9 +91,9 @@ class GrowingBatches:
             if self._round(ROUND, reserve, before, then + HARM * gain):
                 share = (then - self._first_loss) / gain if gain > 0 else -math.inf
                 size *= min(LEAST_GROWTH + GROWTH_RATE * max(0.0, WANTED_SHARE - share), 2)
-                before = here
+                before, noisy = here, noisy or share < CLEAN_SHARE
             else:
-                size *= 2
+                size, noisy = 2 * size, True
                 self._round(ROUND, reserve)
         return start if self._solver.run.iterations else None
 
@@ -120,6 +134,16 @@ class GrowingBatches:
             return True
         self._restore(fallback)
         return False
+
+    def _damp(self, before: Values) -> None:
+        """Keep only a share of the way from there."""
+        self._undamped = self._solver.run.iterations, self._snapshot()
+        with self._modes.suspended():
+            points = [
+                nearest_point(old.lerp(p, KEPT_SHARE), manifold_of(p), self._solver.set.name(p))[0]
+                for p, old in zip(self._parameters, before, strict=True)
+            ]
+        self._restore(points)
 
     def _is_stuck(self) -> bool:
         return self._solver.run.status == Status.NON_FINITE.value

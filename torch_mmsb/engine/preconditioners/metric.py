@@ -64,7 +64,7 @@ class Metric(Quiet):
         flat, rows = self._product.flat, self._product.rows()
         base = Kronecker(flat.layout(), rows, flat.ops)
         if self._secant is None:
-            ring = History.empty(rows[0], learned_capacity(flat.size), flat.ops)
+            ring = History.empty(rows[0], learned_capacity(flat.size, self.eager), flat.ops)
             self._secant = SecantPreconditioner(ring, base, flat.ops)
         self._secant.base, self._screening = base, None
         self.in_use = self.learned = True

@@ -12,15 +12,17 @@ from ...arrays.ops import Array, TorchOps
 from .history import MAX_CURVATURE, History, is_sound
 from .kronecker import Kronecker
 
-HISTORY_BUDGET = 2**16  # The entries of the steps that a learned preconditioner keeps,
+HISTORY_BUDGET, COSTLY_BUDGET = 2**16, 2**20  # The entries of the steps that are kept,
 FEWEST_PAIRS, MOST_PAIRS = 3, 20  # within these counts of pairs.
 WINDOW = 5  # Pairs for one step of learning.
 LESSONS = 15  # After each so many steps, learning rests for one window more between two of them,
 MAX_REST = 3  # up to this many.
 
 
-def learned_capacity(size: int) -> int:
-    return max(FEWEST_PAIRS, min(HISTORY_BUDGET // size, MOST_PAIRS))
+def learned_capacity(size: int, costly: bool = False) -> int:
+    """A `costly` closure, such as one over a batch of data, repays more pairs."""
+    budget = COSTLY_BUDGET if costly else HISTORY_BUDGET
+    return max(FEWEST_PAIRS, min(budget // size, MOST_PAIRS))
 
 
 class SecantPreconditioner:
