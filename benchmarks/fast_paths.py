@@ -12,6 +12,7 @@ from torch_mmsb.engine import factory
 
 from .meter import Meter
 from .race import PROBLEMS
+from .report import REAL
 from .solvers import OURS
 
 NO_NUMBA = (factory, "fuse", lambda _: None)
@@ -32,8 +33,8 @@ def main() -> None:
     threadpool_limits(1)
     warnings.filterwarnings("ignore", "Sparse CSR")
     print("| µs a call, closure included |", " | ".join(PATHS), "|\n|---|--:|--:|--:|")
-    for name, (make, _, _) in PROBLEMS.items():
-        problem = make(0)
+    for name in (name for name in PROBLEMS if name not in REAL):
+        problem = PROBLEMS[name][0](0)
         rounds = [[seconds_a_call(problem, path) for path in PATHS.values()] for _ in range(15)]
         best = map(min, zip(*rounds, strict=True))
         print(f"| {name} |", " | ".join(f"{1e6 * seconds:.0f}" for seconds in best), "|")

@@ -14,14 +14,17 @@ from ...arrays.ops import Array, TorchOps
 from ..flat import Matrices
 from .kronecker import TINY, along, columns_of, dense_limit, energy
 
-# The iterations at which to look. They thin out, so that looking costs a small share of any run.
-LOOKS = frozenset(accumulate(range(30), lambda k, _: k + max(5, k // 4), initial=10))
-PATIENCE = {2**15: 300, np.inf: 1000}  # By the count of entries: iterations that are proof enough.
+# The iterations at which to look. They thin out, so that looking costs a small share of any run,
+# and end below 300: bad scales show early, and later signs come from a degenerate answer.
+LOOKS = frozenset(accumulate(range(14), lambda k, _: k + max(5, k // 4), initial=10))
+# By the count of entries: iterations that are proof enough. A large run may be slow only because it
+# is degenerate, as a max-cut relaxation is, and learning would then slow it many times over.
+PATIENCE = {2**14: 300, np.inf: np.inf}
 MIN_SPREAD = 5.0  # Of ss·yy/sy². Below it the problem is well conditioned, and no look is needed.
 MIN_GAIN = 3.5  # By which scaling would lower ss·yy/sy².
 # Of y, less that of s, in the direction that earlier y had. Learning costs a large model more, and
 # the short axis of its long tables shows such a share by chance.
-MIN_SHARE = {2**15: 0.3, np.inf: 0.55}
+MIN_SHARE = {2**14: 0.3, np.inf: 0.55}
 
 
 class Screening:
