@@ -55,11 +55,9 @@ def our_curve(task: Task, seconds: float) -> list[tuple[float, float, float]]:
     """Time, loss and held-out loss. Each time includes the passes that measure a result."""
     snapshots, started = [(1e-9, None)], time.perf_counter()
 
-    def callback(result) -> bool:
-        now, sizes = time.perf_counter() - started, result.history["batch_size"]
-        # A fit that stops drops the noise of its last batch, as it does before each new one.
-        fresh = sizes[-1] != sizes[-2] or sizes[-1] == len(task.train[0])
-        if (fresh and now > 1.04 * snapshots[-1][0]) or now > seconds:
+    def callback(_) -> bool:
+        now = time.perf_counter() - started
+        if now > min(1.04 * snapshots[-1][0], seconds):
             snapshots.append((now, copy.deepcopy(task.model.state_dict())))
         return now > seconds
 

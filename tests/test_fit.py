@@ -17,6 +17,13 @@ from torch_mmsb import Status, constrain, fit, minimize
 from .support import Model, randn
 
 short = pytest.mark.filterwarnings("ignore:Stopped before convergence")
+both_ways = pytest.mark.usefixtures("with_and_without_averaging")
+
+
+@pytest.fixture(params=["rounds", "averaging"])
+def with_and_without_averaging(request):
+    if request.param == "averaging":
+        request.getfixturevalue("always_averaging")
 
 
 class Regression:
@@ -49,6 +56,7 @@ class Pairs(Dataset):
         return self.x[index], self.y[index]
 
 
+@both_ways
 def test_it_ends_at_the_answer_for_all_the_data(method):
     task = Regression()
     result = task.fit(method=method, max_passes=200, chunk_size=3000)
@@ -60,6 +68,7 @@ def test_it_ends_at_the_answer_for_all_the_data(method):
     assert max(task.sizes) <= 3000
 
 
+@both_ways
 def test_principal_components_by_maximizing():
     data = randn(30_000, 8) * torch.linspace(3, 1, 8)
     layer = constrain(nn.Linear(8, 2, bias=False).double(), "weight", geoopt.Stiefel())
@@ -71,6 +80,7 @@ def test_principal_components_by_maximizing():
 
 
 @pytest.mark.parametrize("passes", [4, 7.5])
+@both_ways
 def test_a_short_fit_keeps_its_budget_and_reports_all_the_data(passes):
     task = Regression(50_000)
     with pytest.warns(UserWarning, match="Raise max_passes"):
@@ -111,6 +121,7 @@ def test_all_forms_of_data_give_the_same_fit(form, tmp_path):
 
 
 @short
+@both_ways
 def test_the_seed_decides_and_global_random_state_is_left_alone():
     def run(seed):
         task = Regression(6000)
@@ -128,6 +139,7 @@ def test_the_seed_decides_and_global_random_state_is_left_alone():
 
 @short
 @pytest.mark.parametrize("layer", [nn.Dropout(0.2), nn.BatchNorm1d(8)], ids=["dropout", "norm"])
+@both_ways
 def test_training_mode_on_data_sorted_by_class(layer):
     labels = torch.arange(3).repeat_interleave(4000)
     x = torch.randn(12_000, 3) + 4 * F.one_hot(labels)
@@ -140,13 +152,15 @@ def test_training_mode_on_data_sorted_by_class(layer):
 @short
 @pytest.mark.parametrize("passes", [1, 3, 10])
 @pytest.mark.parametrize("seed", range(3))
+@both_ways
 def test_a_second_call_does_not_spoil_a_fit(passes, seed):
     task = Regression()
     first = task.fit(max_passes=25)
     assert task.fit(max_passes=passes, seed=seed).loss <= first.loss * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("fatal_call", range(3, 30, 2))
+@pytest.mark.parametrize("fatal_call", range(3, 130, 5))
+@both_ways
 def test_ctrl_c_leaves_an_accepted_point(fatal_call):
     task = Regression()
     points = [task.w.tolist()]
@@ -157,10 +171,17 @@ def test_ctrl_c_leaves_an_accepted_point(fatal_call):
         return task.loss(x, y)
 
     with pytest.raises(KeyboardInterrupt):
-        fit(loss, [task.w], task.data, callback=lambda _: points.append(task.w.tolist()))
+        fit(
+            loss,
+            [task.w],
+            task.data,
+            callback=lambda _: points.append(task.w.tolist()),
+            tolerance_grad=0,
+        )
     assert task.w.tolist() in points
 
 
+@both_ways
 def test_the_callback_and_max_iter_stop_it():
     task = Regression()
     result = task.fit(callback=lambda result: result.iterations == 6)
@@ -179,6 +200,7 @@ def test_the_bar_counts_passes(monkeypatch):
 
 
 @pytest.mark.parametrize("row", [0, 12_345, 19_999])
+@both_ways
 def test_a_row_of_nan_is_named_and_the_fit_is_kept(row):
     task = Regression()
     task.data[0][row, 2] = math.nan
@@ -209,6 +231,7 @@ def test_a_list_of_tensors_that_are_rows():
     torch.testing.assert_close(mean, rows.mean(0))
 
 
+@both_ways
 def test_a_row_that_makes_the_loss_raise_is_named():
     data, rate = torch.rand(9000) + 0.1, torch.ones(1, requires_grad=True)
     data[4321] = -1
@@ -216,6 +239,7 @@ def test_a_row_that_makes_the_loss_raise_is_named():
         fit(lambda x: -Exponential(rate, validate_args=True).log_prob(x).mean(), [rate], data)
 
 
+@both_ways
 def test_a_step_that_only_another_batch_finds_undefined_is_undone():
     data, edge = (
         torch.rand(20_000, dtype=torch.float64),

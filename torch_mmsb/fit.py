@@ -12,9 +12,10 @@ from torch import nn
 from .closure.modes import untraced
 from .data.batches import Batches
 from .methods.mmsb import MMSB
-from .optim.growth import GrowingBatches
+from .optim.growth import fit_on_growing_batches
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.options import COUNT, NONE, Allowed, check, count
+from .optim.rounds import Rounds
 from .progress import Recorder, progress_bar
 from .result import Result, Status
 from .warning import warn
@@ -55,8 +56,8 @@ def fit(
             size of a row.
         seed: Decides the batches, and the random numbers that `loss_fn` draws from torch.
         progress: As in `minimize`. The bar counts passes.
-        callback: As in `minimize`. It sees the loss of the present batch. If it stops the fit on a
-            small batch, most of the way made on that batch may be dropped as noise.
+        callback: As in `minimize`. It sees the loss of the present batch. While points are
+            averaged, that is the loss of the newest, and the parameters hold the average.
         **options: Passed on to `method`. `max_iter` and `max_eval` limit the whole fit.
 
     Returns:
@@ -81,16 +82,16 @@ def fit(
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
     with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
         recorder = Recorder(parameters, callback, bar, extras)
-        growth = GrowingBatches(solver, batches, max_passes, recorder)
-        with _finite_buffers(params):
-            growth.run()
+        rounds = Rounds(solver, batches, max_passes, recorder)
+        with _finite_buffers(params), rounds.session():
+            fit_on_growing_batches(rounds, watching=callback is not None)
     if batches.is_random:
         solver.messages.cause = f"{solver.messages.cause} {FIXED_DRAWS}".lstrip()
     solver.report()
     limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
-    advice = "" if growth.interrupted else f"Raise {' or '.join(limits)}."
+    advice = "" if rounds.interrupted else f"Raise {' or '.join(limits)}."
     result = replace(solver.result(), history=recorder.history, _budget=advice)
-    if result.status is Status.BUDGET_USED and not growth.interrupted:
+    if result.status is Status.BUDGET_USED and not rounds.interrupted:
         warn(result.message)
     return result
 

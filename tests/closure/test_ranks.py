@@ -7,6 +7,7 @@ import sys
 import traceback
 import warnings
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, fit, minimize
+from torch_mmsb.optim import growth
 
 from ..support import Model, solve
 
@@ -89,6 +91,11 @@ def rows_of_uneven_shards_count_equally(rank):
         assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
 
 
+def ranks_average_alike(rank):
+    with mock.patch.object(growth, "_calls_for_averaging", return_value=True):
+        rows_of_uneven_shards_count_equally(rank)
+
+
 def one_ranks_bad_data_stop_all(rank):
     w = torch.zeros(1, requires_grad=True)
     with pytest.raises(ValueError, match="empty"):
@@ -162,6 +169,7 @@ SCENARIOS = [
     ranks_learn_the_same_preconditioner,
     gradients_of_another_dtype,
     rows_of_uneven_shards_count_equally,
+    ranks_average_alike,
     one_ranks_bad_data_stop_all,
     one_rank_meets_nan,
     domain_errors_propagate,

@@ -37,7 +37,7 @@ class Batches:
     ) -> None:
         self._loss_fn, self._parameters = loss_fn, parameters
         self._seeds = random.Random(f"{seed} {ranks.rank if ranks else 0}")
-        self._seed = seed
+        self._seed = self._whole_seed = self._seeds.getrandbits(63)
         self.size, self.passes, self.is_random = 0, 0.0, False
         own = [0, 0]
         try:
@@ -52,8 +52,9 @@ class Batches:
         self._weight = self._rows.count * len(self._shards) / self.total
 
     def draw(self, size: int) -> None:
-        """Fix a new batch, of which each rank has its share."""
-        self.size, self._seed = size, self._seeds.getrandbits(63)
+        """Fix a new batch, of which each rank has its share. All the data make only one."""
+        self.size = size
+        self._seed = self._whole_seed if size == self.total else self._seeds.getrandbits(63)
 
         def share(count: int) -> int:
             return -(-count * size // self.total)

@@ -1,187 +1,94 @@
-"""Rounds of a few iterations on one batch, with batches that grow up to all the data.
+"""A fit on batches that grow up to all the data.
 
-The next batch tests a round: it is evaluated where the round began and where it ends. The less it
-gains, the faster the batches grow, and a round that did harm is undone. Once a test has shown
-noise, only a share of each round's way is kept, which averages that noise over several batches.
+A round is a few iterations of the method on one batch. The next batch tests it: it is evaluated
+where the round began and where it ends. The less it gains, the faster the batches grow, and a round
+that did harm is undone.
+
+That suits a loss that takes few iterations. One that is still falling fast after a long first round
+needs thousands, which only small batches can afford, so `Averaging` comes first.
 """
 
 import math
-from dataclasses import replace
-from typing import NoReturn
-
-import torch
-from torch import Tensor
 
 from ..algorithm.run import Run
-from ..closure.errors import is_numerical
-from ..closure.modes import Modes
-from ..data.batches import Batches
-from ..manifolds.placement import nearest_point
-from ..manifolds.registry import manifold_of
-from ..result import Status
-from .solver import Observer, Solver
+from .averaging import Averaging
+from .rounds import Rounds, Values
 
-Values = list[Tensor]
-
-FIRST_BATCH = 2048
+FIRST_BATCH = 1024
 SMALL_DATA = 4096  # Up to this many rows, batches would save less than they cost.
-ROUND = 4  # Iterations on one batch.
-LEAST_GROWTH = 1.025
-KEPT_SHARE = 0.3  # Of a round's way.
-CLEAN_SHARE = 0.88  # Of a round's gain. If the next batch gains less, that shows noise.
-WANTED_SHARE = 0.1  # If it gains less than this, the batches grow faster.
-GROWTH_RATE = 0.2  # Times the share that is missing.
+FIRST_ROUND, ROUND = 16, 4  # Iterations on one batch.
+LEAST_GROWTH = 1.05
+WANTED_SHARE = 0.4  # Of a round's gain. If the next batch gains less, the batches grow faster,
+GROWTH_RATE = 1.5  # by this times the share that is missing.
 HARM = 0.5  # A round is undone if the next batch loses this share of what its own gained.
+SLOW = 0.25  # The gain of the first round's second half, over that of its second quarter.
+FEW_ENTRIES = 256  # For up to this many parameters even the first batch has little noise.
 
 
-class GrowingBatches:
-    """`observer` sees each new point, and can interrupt the fit."""
+def fit_on_growing_batches(rounds: Rounds, watching: bool) -> None:
+    """`watching` says whether the rounds' observer reads the parameters."""
+    solver, batches = rounds.solver, rounds.batches
+    if solver.ranks:
+        solver.ranks.share(rounds.parameters)
+    solver.place()
+    start, first_loss = rounds.snapshot(), math.nan
+    if batches.total > SMALL_DATA:
+        batches.draw(batches.total)
+        # Taken now and not at the end, where it would spoil batch norm's running statistics.
+        first_loss = rounds.loss_at(start)
+        solver.eager, rounds.reserve = True, min(1, rounds.max_passes / 2 - 1)
+        _begin(rounds, start, watching)
+    if not rounds.is_stuck:
+        batches.draw(batches.total)
+        rounds.reserve = 0
+        # Small batches must not have spoiled a model that was nearly fitted.
+        rounds.run_or_fall_back(math.inf, start, first_loss)
+    if rounds.is_stuck and (row := rounds.find_bad_row()):
+        solver.messages.cause = f"{row} has a non-finite loss or gradient."
 
-    def __init__(
-        self, solver: Solver, batches: Batches, max_passes: float, observer: Observer
-    ) -> None:
-        self._solver, self._batches, self._observer = solver, batches, observer
-        self._max_passes, self._limits = max_passes, solver.options
-        self._parameters = solver.set.parameters
-        self._modes = Modes(parameter.device.type for parameter in self._parameters)
-        self._sign = -1.0 if solver.options.maximize else 1.0
-        self._first_loss = math.nan  # Of the last round.
-        self._undamped: tuple[int, Values] | None = None  # An iteration, and its accepted point.
-        self.interrupted = False
 
-    def run(self) -> None:
-        solver, batches = self._solver, self._batches
-        if solver.ranks:
-            solver.ranks.share(self._parameters)
-        try:
-            start = self._grow() if batches.total > SMALL_DATA else None
-            if not self._is_stuck():
-                batches.draw(batches.total)
-                # Small batches must not have spoiled a model that was nearly fitted.
-                if start is None or not self._round(math.inf, 0, start, self._loss_at(start)):
-                    self._round(math.inf, 0)
-        except KeyboardInterrupt:
-            if self._undamped and self._undamped[0] == solver.run.iterations:
-                self._restore(self._undamped[1])
-            raise
-        if self._is_stuck() and (row := batches.find_bad_row()) is not None:
-            solver.messages.cause = f"{self._name(row)} has a non-finite loss or gradient."
+def _begin(rounds: Rounds, start: Values, watching: bool) -> None:
+    """All that comes before the whole data."""
+    batches, losses = rounds.batches, []
 
-    def _grow(self) -> Values | None:
-        """Iterate on all batches but the last. Returns the start, if it was left."""
-        batches, reserve = self._batches, min(2, self._max_passes / 2)
-        self._solver.eager = True
-        size, noisy = float(FIRST_BATCH), False
-        batches.draw(FIRST_BATCH)
-        with self._modes.suspended():
-            self._solver.place()
-        start = before = self._snapshot()
-        self._round(ROUND, reserve)
-        while size < batches.total / 1.5 and not self._is_stuck():
-            gain = self._first_loss - self._solver.run.loss
-            if noisy:
-                self._damp(before)
-            here = self._snapshot()
-            batches.draw(round(size))
-            if not self._may_go_on(reserve + batches.size / batches.total):
-                break
-            then = self._loss_at(before)
-            if not math.isfinite(then):  # The fit may have left the domain of a row it never saw.
-                before, then = start, self._loss_at(start)
-            if self._round(ROUND, reserve, before, then + HARM * gain):
-                share = (then - self._first_loss) / gain if gain > 0 else -math.inf
-                size *= min(LEAST_GROWTH + GROWTH_RATE * max(0.0, WANTED_SHARE - share), 2)
-                before, noisy = here, noisy or share < CLEAN_SHARE
-            else:
-                size, noisy = 2 * size, True
-                self._round(ROUND, reserve)
-        return start if self._solver.run.iterations else None
+    def note(run: Run) -> bool:
+        losses.append(run.loss)
+        return rounds.observer(run)
 
-    def _round(
-        self,
-        iterations: float,
-        reserve: float,
-        fallback: Values | None = None,
-        ceiling: float = math.nan,
-    ) -> bool:
-        """Iterate on the batch. If its loss is not below `ceiling`, fall back and say False."""
-        solver, calls = self._solver, self._calls_left(reserve)
-        iterations = min(iterations, self._limits.max_iter - solver.run.iterations)
-        solver.options = replace(
-            self._limits,
-            max_iter=int(iterations) if self._may_go_on(reserve) else 0,
-            max_eval=None if calls == math.inf else max(1, int(calls)),
-        )
-        self._first_loss = math.inf
+    batches.draw(FIRST_BATCH)
+    rounds.run(FIRST_ROUND, observer=note)
+    if rounds.is_stuck:
+        return
+    if not _calls_for_averaging(rounds.solver.run.entries, losses):
+        _grow(rounds, start, FIRST_BATCH, gain=losses[0] - losses[-1])
+        return
+    batches.draw(FIRST_BATCH)
+    if rounds.may_go_on():
+        rounds.fall_back_if_worse(start)
+    _grow(rounds, start, Averaging(rounds, watching).run(), gain=0.0)
 
-        def observe(run: Run) -> bool:
-            if self._first_loss == math.inf:
-                self._first_loss = run.loss
-            if self._first_loss > ceiling:
-                return True
-            stop = self._observer(run)
-            self.interrupted = solver.ranks.anyone(stop) if solver.ranks else stop
-            return self.interrupted
 
-        try:
-            solver.advance(self._batches, observe)
-        except Exception as error:
-            if solver.ranks or self._first_loss < math.inf or not is_numerical(error):
-                raise
-            if not math.isfinite(ceiling):
-                self._blame(error)
-        if fallback is None or not self._first_loss > ceiling:
-            return True
-        self._restore(fallback)
+def _calls_for_averaging(entries: int, losses: list[float]) -> bool:
+    if entries <= FEW_ENTRIES or len(losses) <= FIRST_ROUND:
         return False
+    quarter, half, end = (losses[FIRST_ROUND // parts] for parts in (4, 2, 1))
+    return half - end > SLOW * (quarter - half)
 
-    def _damp(self, before: Values) -> None:
-        """Keep only a share of the way from there."""
-        self._undamped = self._solver.run.iterations, self._snapshot()
-        with self._modes.suspended():
-            points = [
-                nearest_point(old.lerp(p, KEPT_SHARE), manifold_of(p), self._solver.set.name(p))[0]
-                for p, old in zip(self._parameters, before, strict=True)
-            ]
-        self._restore(points)
 
-    def _is_stuck(self) -> bool:
-        return self._solver.run.status == Status.NON_FINITE.value
-
-    def _calls_left(self, reserve: float) -> float:
-        batches = self._batches
-        calls = (self._max_passes - reserve - batches.passes) * batches.total / batches.size
-        return min(calls + 1e-6, (self._limits.max_eval or math.inf) - self._solver.run.evaluations)
-
-    def _may_go_on(self, reserve: float) -> bool:
-        going = self._limits.lr and self._solver.run.iterations < self._limits.max_iter
-        return bool(going) and not self.interrupted and self._calls_left(reserve) >= 2
-
-    def _snapshot(self) -> Values:
-        return [parameter.detach().clone() for parameter in self._parameters]
-
-    @torch.no_grad()
-    def _restore(self, values: Values) -> None:
-        torch._foreach_copy_(self._parameters, values)
-
-    def _loss_at(self, values: Values) -> float:
-        """The batch's loss at another point, or NaN where it is undefined."""
-        present, ranks = self._snapshot(), self._solver.ranks
-        try:
-            self._restore(values)
-            loss = self._sign * float(self._batches(backward=False))
-        except Exception as error:
-            if ranks or not is_numerical(error):
-                raise
-            return math.nan
-        finally:
-            self._restore(present)
-        return ranks.average(loss, []) if ranks else loss
-
-    def _name(self, row: int) -> str:
-        return f"Row {row} of {'this shard' if self._solver.ranks else 'the data'}"
-
-    def _blame(self, error: Exception) -> NoReturn:
-        if (row := self._batches.find_bad_row()) is None:
-            raise error
-        raise ValueError(f"{self._name(row)} makes the loss undefined: {error}") from error
+def _grow(rounds: Rounds, start: Values, size: float, gain: float) -> None:
+    """`gain` is what the way from `start` has gained on its own batch."""
+    batches, before = rounds.batches, start
+    while size < batches.total / 1.5 and not rounds.is_stuck:
+        batches.draw(round(size))
+        if not rounds.may_go_on(3):
+            return
+        here, then = rounds.snapshot(), rounds.loss_at(before)
+        if not math.isfinite(then):  # The fit may have left the domain of a row that it never saw.
+            before, then = start, rounds.loss_at(start)
+        if rounds.run_or_fall_back(ROUND, before, then + HARM * gain):
+            share = (then - rounds.first_loss) / gain if gain > 0 else -math.inf
+            size *= min(LEAST_GROWTH + GROWTH_RATE * max(0.0, WANTED_SHARE - share), 2)
+            before = here
+        else:
+            size *= 2
+        gain = rounds.first_loss - rounds.solver.run.loss

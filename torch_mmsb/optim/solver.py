@@ -22,6 +22,7 @@ from .options import read_options
 from .parameters import REPLACED, ParameterSet
 
 Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
+MakeDescent = Callable[..., Descent]  # Takes the arguments of `Descent`.
 
 
 class Solver:
@@ -54,7 +55,9 @@ class Solver:
         self.report()
         return first_loss
 
-    def advance(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
+    def advance(
+        self, closure: Callable[[], Any], observer: Observer | None, make: MakeDescent = Descent
+    ) -> Any:
         """`step`, with no word of how it ended."""
         options = self.options
         self.run.sign = -1.0 if options.maximize else 1.0
@@ -64,7 +67,7 @@ class Solver:
         with objective.session():
             self.place()
             self.messages.cause = ""
-            self._iterate(objective, observer)
+            self._iterate(objective, observer, make)
         return objective.first_loss
 
     def place(self) -> None:
@@ -76,7 +79,7 @@ class Solver:
             )
         self.messages.watch_manifolds(self.set)
 
-    def _iterate(self, objective: Objective, observer: Observer | None) -> None:
+    def _iterate(self, objective: Objective, observer: Observer | None, make: MakeDescent) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""
         run, earlier_calls = self.run, self.run.evaluations
         last_iteration = run.iterations + (self.options.max_iter if self.options.lr else 0)
@@ -88,7 +91,7 @@ class Solver:
 
         while True:
             try:
-                self._descend(objective, objective.evaluate(), last_iteration, interrupt)
+                self._descend(make, objective, last_iteration, interrupt)
                 if not self._woken():
                     return
                 run.status = Status.BUDGET_USED.value
@@ -102,14 +105,19 @@ class Solver:
         return any(parameter.grad is not None for parameter in self._unused)
 
     def _descend(
-        self, objective: Objective, loss: float, last_iteration: int, interrupt: Callable[[], bool]
+        self,
+        make: MakeDescent,
+        objective: Objective,
+        last_iteration: int,
+        interrupt: Callable[[], bool],
     ) -> None:
+        loss = objective.evaluate()
         state, rule, run = self._state, self.rule, self.run
         self._unused = [p for p in objective.parameters if p.grad is None]
         used = [p for p in objective.parameters if p.grad is not None]
         product = make_product(used, self.options.transport, self.options.maximize)
         metric = self._load(product)
-        descent = Descent(rule, self.options, product, metric, objective, run)
+        descent = make(rule, self.options, product, metric, objective, run)
         try:
             checkpoint.release_pairs(state, used, run, rule)
             if not descent.start(loss):

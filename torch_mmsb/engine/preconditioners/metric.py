@@ -60,6 +60,11 @@ class Metric(Quiet):
         """Whether it could learn, and does not yet."""
         return self._screening is not None
 
+    @property
+    def kronecker(self) -> Kronecker | None:
+        base = self._secant and self._secant.base
+        return base if isinstance(base, Kronecker) else None
+
     def start_learning(self) -> None:
         flat, rows = self._product.flat, self._product.rows()
         base = Kronecker(flat.layout(), rows, flat.ops)

@@ -25,6 +25,11 @@ def learned_capacity(size: int, costly: bool = False) -> int:
     return max(FEWEST_PAIRS, min(budget // size, MOST_PAIRS))
 
 
+def rest_after(lessons: int) -> int:
+    """The windows to leave out before the next step of learning."""
+    return min(lessons // LESSONS, MAX_REST)
+
+
 class SecantPreconditioner:
     """`base` is M, which takes covectors to vectors. A `Kronecker` learns from the pairs."""
 
@@ -39,7 +44,7 @@ class SecantPreconditioner:
         if isinstance(self.base, Kronecker):
             self.fresh += 1
             window = min(WINDOW, self.history.capacity)
-            if self.fresh >= window * (1 + min(self.lessons // LESSONS, MAX_REST)):
+            if self.fresh >= window * (1 + rest_after(self.lessons)):
                 self._learn(
                     self.base, [(slot - age) % self.history.capacity for age in range(window)]
                 )

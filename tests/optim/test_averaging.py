@@ -1,0 +1,149 @@
+import copy
+import math
+
+import geoopt
+import pytest
+import torch
+import torch.nn.functional as F  # noqa: N812
+from torch import nn
+
+from torch_mmsb import constrain, fit
+from torch_mmsb.algorithm import momentum
+from torch_mmsb.manifolds.placement import nearest_point
+
+from ..device import AWAY, Device, send
+from ..manifolds.cases import CASES, gap, random_parameter
+from ..support import randn
+
+pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
+forced = pytest.mark.usefixtures("always_averaging")
+
+
+class Student:
+    """A classifier whose labels are drawn from another network's probabilities."""
+
+    def __init__(self, *middle):
+        x = torch.randn(40_000, 20)
+        logits = 10 * nn.Sequential(nn.Linear(20, 12), nn.Tanh(), nn.Linear(12, 4))(2 * x).detach()
+        self.data = x, torch.multinomial(logits.softmax(1), 1)[:, 0]
+        self.best = F.cross_entropy(logits, self.data[1]).item()
+        layers = (
+            nn.Linear(20, 16),
+            *middle,
+            nn.Tanh(),
+            nn.Linear(16, 16),
+            nn.Tanh(),
+            nn.Linear(16, 4),
+        )
+        self.model = constrain(nn.Sequential(*layers), "0.weight", geoopt.EuclideanStiefel())
+
+    def loss(self, x, y):
+        return F.cross_entropy(self.model(x), y)
+
+    def fit(self, **options):
+        return fit(self.loss, self.model.parameters(), self.data, **options)
+
+
+def test_a_network_comes_near_its_teacher_in_many_small_steps(method):
+    task = Student()
+    result = task.fit(max_passes=20, method=method)
+    sizes = result.history["batch_size"]
+    assert result.loss < 1.1 * task.best
+    assert sizes == sorted(sizes)
+    assert sum(size < 10_000 for size in sizes) > 150
+
+
+def test_a_quick_convex_loss_is_left_to_the_method():
+    x, layer = randn(20_000, 100), nn.Linear(100, 4, bias=False).double()
+    y = x[:, :4] + randn(20_000, 4)
+    result = fit(lambda x, y: F.mse_loss(layer(x), y), layer, (x, y), max_passes=30)
+    assert result.converged
+    torch.testing.assert_close(layer.weight.T, torch.linalg.lstsq(x, y).solution, rtol=0, atol=1e-5)
+
+
+def test_the_callback_sees_the_average_and_does_not_change_the_fit():
+    task, seen = Student(), []
+    twin = copy.deepcopy(task)
+
+    def callback(result):
+        seen.append(task.loss(*task.data).item())
+        return result.iterations == 100
+
+    watched, unwatched = task.fit(callback=callback), twin.fit(max_iter=100)
+    assert watched.loss == unwatched.loss == pytest.approx(seen[-1])
+
+
+def test_a_fit_that_blows_up_goes_back_to_its_last_test(monkeypatch):
+    task, seen = Student(), {}
+
+    def callback(result):
+        seen[result.iterations] = task.loss(*task.data).item()
+        monkeypatch.setattr(momentum, "KEPT_SHARE", 30 if result.iterations > 90 else 0.5)
+
+    result = task.fit(max_iter=105, callback=callback)
+    assert max(seen.values()) > 2 * seen[60] > 2 * result.loss
+
+
+def test_batch_norm_ends_with_the_statistics_of_the_fitted_model():
+    task = Student(nn.BatchNorm1d(16))
+    task.data = 3 + task.data[0][:10_000], task.data[1][:10_000]
+    result = task.fit(max_passes=30)
+    task.model.eval()
+    assert task.loss(*task.data).item() < 1.05 * result.loss
+
+
+def test_autocast_holds_in_the_loss_and_nowhere_else():
+    task, modes = Student(), set()
+
+    def loss(x, y):
+        modes.add(torch.is_autocast_enabled("cpu"))
+        return task.loss(x, y)
+
+    with torch.autocast("cpu"):
+        result = fit(loss, task.model, task.data, max_passes=5)
+        assert torch.is_autocast_enabled("cpu")
+    frame = task.model[0].weight
+    assert modes == {True}
+    assert result.loss < 1.3 * task.best
+    torch.testing.assert_close(frame @ frame.T, torch.eye(16))
+
+
+def noisy_problem(x, answer):
+    """Rows that tilt a stiff distance to the answer, and cancel in their mean."""
+    weights = 1 + 30 * torch.rand(x.shape[:-1], dtype=torch.float64).to(x.device)[..., None]
+    rows = torch.linspace(-1, 1, 20_000, dtype=torch.float64).mul(1e4).sin()
+
+    def loss(rows):
+        difference = gap(x, answer)
+        scales = weights.mean() if difference.shape != x.shape else weights
+        return (
+            scales * difference.abs().square()
+        ).sum() + rows.mean().item() * difference.real.sum()
+
+    return loss, rows
+
+
+@forced
+@pytest.mark.parametrize("name", CASES)
+def test_averaging_alone_nears_the_answer_on_every_manifold(name, monkeypatch):
+    monkeypatch.setattr("torch_mmsb.optim.growth.FIRST_ROUND", 1)
+    x, answer = random_parameter(name), random_parameter(name).detach()
+    loss, rows = noisy_problem(x, answer)
+    first = loss(rows).item()
+    result = fit(loss, [x], rows, max_iter=70)
+    assert result.history["batch_size"][40] < 5000
+    assert result.loss < 0.02 * first
+    assert nearest_point(x, x.manifold, name)[1] == 0
+
+
+@forced
+@pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
+def test_no_devices_are_mixed(preconditioner, monkeypatch):
+    monkeypatch.setattr("torch_mmsb.optim.growth.FIRST_ROUND", 1)
+    start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
+    with Device():
+        x = send(start)
+        loss, rows = noisy_problem(x, answer.to(AWAY))
+        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner)
+        found = x.detach().cpu()
+    assert math.isclose((found * answer).sum(-1).min(), 1, abs_tol=0.01)
