@@ -79,9 +79,10 @@ def test_principal_components_by_maximizing():
     assert result.converged
 
 
-@pytest.mark.parametrize("passes", [4, 7.5])
-@both_ways
-def test_a_short_fit_keeps_its_budget_and_reports_all_the_data(passes):
+@pytest.mark.parametrize(("passes", "averaging"), [(4, False), (7.5, False), (7.5, True)])
+def test_a_short_fit_keeps_its_budget_and_reports_all_the_data(passes, averaging, request):
+    if averaging:
+        request.getfixturevalue("always_averaging")
     task = Regression(50_000)
     with pytest.warns(UserWarning, match="Raise max_passes"):
         result = task.fit(max_passes=passes)

@@ -78,7 +78,7 @@ def test_a_fit_that_blows_up_goes_back_to_its_last_test(monkeypatch):
 
     def callback(result):
         seen[result.iterations] = task.loss(*task.data).item()
-        monkeypatch.setattr(momentum, "KEPT_SHARE", 30 if result.iterations > 90 else 0.5)
+        monkeypatch.setattr(momentum, "KEPT_SHARE", 30 if result.iterations > 90 else 0.3)
 
     result = task.fit(max_iter=105, callback=callback)
     assert max(seen.values()) > 2 * seen[60] > 2 * result.loss
@@ -100,7 +100,7 @@ def test_autocast_holds_in_the_loss_and_nowhere_else():
         return task.loss(x, y)
 
     with torch.autocast("cpu"):
-        result = fit(loss, task.model, task.data, max_passes=5)
+        result = fit(loss, task.model, task.data, max_passes=10)
         assert torch.is_autocast_enabled("cpu")
     frame = task.model[0].weight
     assert modes == {True}

@@ -20,7 +20,7 @@ from .descent import Descent
 from .rule import Rule
 from .run import Run
 
-KEPT_SHARE = 0.5  # κ. With 1 the stiffest directions are unstable.
+KEPT_SHARE = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
 WARM_UP = 3  # β is at most ½ after so many iterations.
 TRUST = 3  # A step size that its search has accepted at once serves so many more batches.
 

@@ -27,7 +27,8 @@ TEST_ROWS, TEST_SHARE = 4096, 0.05  # So many, or this share of those drawn sinc
 # The noise, in multiples of the progress. Below the first the momentum rises. Above the second it
 # falls, or else the batches grow. Above the third the test is failed.
 LOW_NOISE, HIGH_NOISE, MOST_NOISE = 0.25, 1.5, 30.0
-LEAST_PROGRESS = 1e-3  # So it is with less than this share of all the progress so far.
+LEAST_PROGRESS = 0.01  # So it is with less than this share of all the progress
+DESCENT = 50  # since this iteration. What came before says more of the start than of the loss.
 MAX_FAILURES = 2  # In a row.
 
 
@@ -103,8 +104,8 @@ class Averaging:
         if not now <= then + self._margin < math.inf:
             return False
         progress, noise = then - now, rounds.loss_at(rounds.snapshot()) - now
-        self._tested, self._gain = average, self._gain + progress
-        self._margin = max(noise, progress, 0)
+        self._tested, self._margin = average, max(noise, progress, 0)
+        self._gain += progress if self._count > DESCENT else 0.0
         ratio = noise / progress if progress > 0 else math.inf
         passed = ratio < MOST_NOISE and progress > LEAST_PROGRESS * self._gain
         self._failures = 0 if passed else self._failures + 1

@@ -23,6 +23,7 @@ GROWTH_RATE = 1.5  # by this times the share that is missing.
 HARM = 0.5  # A round is undone if the next batch loses this share of what its own gained.
 SLOW = 0.25  # The gain of the first round's second half, over that of its second quarter.
 FEW_ENTRIES = 256  # For up to this many parameters even the first batch has little noise.
+FEWEST_CALLS = 50  # With fewer left in the budget, averaging would not catch up with that round.
 
 
 def fit_on_growing_batches(rounds: Rounds, watching: bool) -> None:
@@ -59,13 +60,12 @@ def _begin(rounds: Rounds, start: Values, watching: bool) -> None:
     rounds.run(FIRST_ROUND, observer=note)
     if rounds.is_stuck:
         return
-    if not _calls_for_averaging(rounds.solver.run.entries, losses):
+    if _calls_for_averaging(rounds.solver.run.entries, losses) and rounds.may_go_on(FEWEST_CALLS):
+        rounds.restore(start)  # A network that was fitted to so few rows may have lost its units.
+        rounds.solver.forget()
+        _grow(rounds, start, Averaging(rounds, watching).run(), gain=0.0)
+    else:
         _grow(rounds, start, FIRST_BATCH, gain=losses[0] - losses[-1])
-        return
-    batches.draw(FIRST_BATCH)
-    if rounds.may_go_on():
-        rounds.fall_back_if_worse(start)
-    _grow(rounds, start, Averaging(rounds, watching).run(), gain=0.0)
 
 
 def _calls_for_averaging(entries: int, losses: list[float]) -> bool:

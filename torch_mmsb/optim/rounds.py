@@ -78,7 +78,7 @@ class Rounds:
             self.run(iterations)
         return within
 
-    def fall_back_if_worse(self, fallback: Values, margin: float = 0.0) -> bool:
+    def fall_back_if_worse(self, fallback: Values, margin: float) -> bool:
         """Go there if the batch's loss is lower there by the margin, or defined only there."""
         there, here = self.loss_at(fallback), self.loss_at(self.snapshot())
         if worse := math.isfinite(there) and not here <= there + margin:

@@ -7,12 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from ..algorithm.descent import Descent
+from ..algorithm.memory import StepMemory
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..engine.factory import make_product
-from ..engine.preconditioners.metric import Metric
+from ..engine.preconditioners.metric import NOTHING, Metric
 from ..engine.preconditioners.user import UserFunction
 from ..engine.product import Product
 from ..result import Result, Status
@@ -69,6 +70,11 @@ class Solver:
             self.messages.cause = ""
             self._iterate(objective, observer, make)
         return objective.first_loss
+
+    def forget(self) -> None:
+        """Drop the pairs, the step size and the learned preconditioner."""
+        self.run.memory = StepMemory()
+        checkpoint.write_metric(self._state, NOTHING)
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
