@@ -49,7 +49,8 @@ def fit(
         params: What an optimizer takes, or one tensor, or a module.
         data: A tensor or an array, which may be memory-mapped, or a tuple of them with equal first
             axes, or a map-style `Dataset`. With `distributed`, this rank's shard.
-        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`.
+        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`. A loss that needs many iterations gets
+            averaged steps with momentum on the smaller batches, and this on the larger.
         max_passes: The most rows to evaluate, in multiples of the data. Up to two of them go to
             measuring the result, which can exceed a very small budget.
         chunk_size: The most rows that `loss_fn` gets at once. `None` is from 32 to 4096, by the

@@ -19,7 +19,7 @@ Values = list[Tensor]
 
 
 class Rounds:
-    """`observer` sees each new point, and can interrupt the fit. All runs inside `session`.
+    """`observer` sees each new point, and can interrupt the fit. Use it inside `session()`.
 
     Attributes:
         reserve: What the rounds must leave of `max_passes`. It is negative for a tiny budget.
