@@ -8,6 +8,7 @@ and only the next batch sees where it ends. M whitens the gradients. Unlike an i
 does not blow up their noise in the flat directions.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -17,12 +18,14 @@ from ..arrays.ops import Array
 from ..engine.preconditioners.whitening import Whitening
 from ..result import Status
 from .descent import Descent
+from .memory import Direction
 from .rule import Rule
 from .run import Run
 
 KEPT_SHARE = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
 WARM_UP = 3  # β is at most ½ after so many iterations.
 TRUST = 3  # A step size that its search has accepted at once serves so many more batches.
+STRETCH = 1.5  # On the usual ‖d‖. A rising loss would call for ever longer steps, and they for it.
 
 
 class Schedule(Protocol):
@@ -44,7 +47,7 @@ class MomentumDescent(Descent):
     def __init__(self, schedule: Schedule, rule: Rule, *others: Any) -> None:
         super().__init__(SteepestRule(), *others)
         self._schedule = schedule
-        self._trust, self._searched = 0, 0.0  # Steps that need no search, and the last ‖d‖ of one.
+        self._trust, self._usual = 0, 0.0  # Steps that need no search, and a running mean of ‖d‖.
         self._last: Array = None  # κd₋
 
     def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
@@ -66,20 +69,23 @@ class MomentumDescent(Descent):
 
     def _find_length(self) -> float:
         """Aim along −Mg, and return the length of d, or 0 if the search found none."""
-        memory, direction = self.run.memory, self._direction()
-        guess = self.rule.first_trial(self.run, self.options.lr) * direction.norm
-        if self._trust and guess < 2 * self._searched:
+        direction, longest = self._direction(), STRETCH * self._usual or math.inf
+        length = float(self.rule.first_trial(self.run, self.options.lr) * direction.norm)
+        if self._trust and length < longest:
             self._trust -= 1
-            return float(guess)
-        search = self._search(direction)
+        else:
+            length = min(self._search_length(direction), longest)
+        self._usual = 0.8 * (self._usual or length) + 0.2 * length
+        return length
+
+    def _search_length(self, direction: Direction) -> float:
+        memory, search = self.run.memory, self._search(direction)
         if self.changes_metric:
             self._change_metric(direction, search.last)
         elif search.accepted:
             memory.note(direction, search.last.step, search.last.slope)
             self._trust = TRUST if search.trials == 1 else 0
-            # One batch may shorten the step at once, but lengthen it only by way of the mean.
-            self._searched = float(min(search.last.step, memory.typical_step * direction.norm))
-            return self._searched
+            return float(min(search.last.step, memory.typical_step * direction.norm))
         memory.typical_step = 0.0
         return 0.0
 
