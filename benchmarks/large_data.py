@@ -20,7 +20,7 @@ from .meter import peak_bytes
 
 RATES, BATCH_SIZES, PASSES = (0.003, 0.01, 0.03, 0.1, 0.3), (128, 512, 2048), (2, 10, 40)
 SETTINGS = Path(__file__).with_name("adam_rates.json")  # What `--tune` found.
-TUNING_SEED, SEED = 1000, 1
+TUNING_SEED = 1000
 
 
 def adam(task: Task, rate: float, batch_size: int, passes: int) -> float:
@@ -69,14 +69,14 @@ def our_curve(task: Task, seconds: float) -> list[tuple[float, float, float]]:
     return curve
 
 
-def race(make: Callable, rates: dict[str, float]) -> None:
+def race(make: Callable, rates: dict[str, float], seed: int) -> None:
     runs = {}
     for passes in PASSES:
         for size in BATCH_SIZES:
-            task, rate = make(SEED), rates[f"{passes} passes of {size}"]
+            task, rate = make(seed), rates[f"{passes} passes of {size}"]
             seconds = adam(task, rate, size, passes)
             runs[passes, size] = task.mean_loss(task.train), task.mean_loss(task.held_out), seconds
-    curve = our_curve(make(SEED), max(run[2] for run in runs.values()))
+    curve = our_curve(make(seed), max(run[2] for run in runs.values()))
     for (passes, size), (loss, held_out, seconds) in runs.items():
         ours = [f"{a:.4g} | {b:.4g}" for now, a, b in curve if now <= seconds] or ["– | –"]
         share = next((f"{now / seconds:.2f}" for now, a, _ in curve if a <= loss), "–")
@@ -88,10 +88,10 @@ def race(make: Callable, rates: dict[str, float]) -> None:
         )
 
 
-def scaling() -> None:
+def scaling(seed: int) -> None:
     print("\n| Rows | Seconds a pass | Peak MiB beyond the data |\n|--:|--:|--:|")
     for count in (250_000, 500_000, 1_000_000):
-        task = colours(SEED)
+        task = colours(seed)
         rows = torch.randint(len(task.train[0]), (count,))
         data = [tensor[rows] for tensor in task.train]
         started = time.perf_counter()
@@ -104,10 +104,12 @@ def scaling() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tune", action="store_true", help="find Adam's rates, and no more")
+    parser.add_argument("--seed", type=int, default=1, help="of the models and their data")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.filterwarnings("ignore", "Stopped before convergence")
-    if parser.parse_args().tune:
+    if arguments.tune:
         rates = {
             make.__name__: {
                 f"{passes} passes of {size}": best_rate(make, size, passes)
@@ -124,8 +126,8 @@ def main() -> None:
     )
     print("| Held out | `fit`'s time to Adam's loss |\n|---|" + "--:|" * 8)
     for make in TASKS:
-        race(make, json.loads(SETTINGS.read_text())[make.__name__])
-    scaling()
+        race(make, json.loads(SETTINGS.read_text())[make.__name__], arguments.seed)
+    scaling(arguments.seed)
 
 
 if __name__ == "__main__":
