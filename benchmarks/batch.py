@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from torch_mmsb import minimize, minimize_batch
 
-from .meter import peak_bytes
+from .harness.meter import peak_bytes
 
 LOOPED = 1000  # The loop's time for more problems is extrapolated from so many.
 

@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 from torch_mmsb.arrays import ops
 from torch_mmsb.engine import factory
 
-from .meter import Meter
+from .harness.meter import Meter
+from .harness.report import REAL
+from .harness.solvers import OURS
 from .race import PROBLEMS
-from .report import REAL
-from .solvers import OURS
 
 NO_NUMBA = (factory, "fuse", lambda _: None)
 NO_NUMPY = (ops, "NUMPY_LIMIT", 0)

@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 
 from torch_mmsb import fit
 
-from .data_sets import TASKS, Task, colours
-from .meter import peak_bytes
+from .harness.meter import peak_bytes
+from .problems.data_sets import TASKS, Task, colours
 
 RATES, BATCH_SIZES, PASSES = (0.003, 0.01, 0.03, 0.1, 0.3), (128, 512, 2048), (2, 10, 40)
-SETTINGS = Path(__file__).with_name("adam_rates.json")  # What `--tune` found.
+SETTINGS = Path(__file__).parent / "harness" / "adam_rates.json"  # What `--tune` found.
 TUNING_SEED = 1000
 
 

@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from torch_mmsb import RiemannianLBFGS
 
-from . import fits, problems
-from .meter import Meter
-from .solvers import ours, torch_lbfgs
+from .harness.meter import Meter
+from .harness.solvers import ours, torch_lbfgs
+from .problems import fits, well_scaled
 
-CASES = [(problems.max_cut, 10, 100), (fits.patch_pca, 100, 400), (problems.rayleigh, 10, 40)]
+CASES = [(well_scaled.max_cut, 10, 100), (fits.patch_pca, 100, 400), (well_scaled.rayleigh, 10, 40)]
 
 
 def main() -> None:

@@ -14,9 +14,10 @@ from tqdm import tqdm
 from torch_mmsb import MMSB, RiemannianCG, Status
 from torch_mmsb.methods.conjugate_gradient import ConjugateRule
 
-from . import problems
+from .problems import well_scaled
+from .problems.problem import Problem
 
-PROBLEMS = {"Rayleigh": problems.rayleigh, "Off-diagonal": problems.off_diagonal}
+PROBLEMS = {"Rayleigh": well_scaled.rayleigh, "Off-diagonal": well_scaled.off_diagonal}
 REGULARIZERS = {"li_fukushima": "Li–Fukushima", "powell": "Powell"}
 CLASSES = {"bfgs": "BFGS", "preconvex": "Preconvex"}
 XIS = (1, 0.8, 0.1)
@@ -46,7 +47,7 @@ VARIANTS = {
 } | {f"CG, {beta.upper()}": (PaperCG, {"beta": beta}) for beta in ("hz", "dy")}
 
 
-def solve(problem: problems.Problem, variant: str, transport: str) -> tuple[float, float, float]:
+def solve(problem: Problem, variant: str, transport: str) -> tuple[float, float, float]:
     """Iterations, seconds and calls, all infinite for a run that does not converge."""
     method, options = VARIANTS[variant]
     point = problem.parameters()
@@ -96,7 +97,7 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "The line search failed")  # Counted as unsolved.
-    solve(problems.rayleigh(0), "CG, HZ", arguments.transport)  # Pays for lazy imports.
+    solve(well_scaled.rayleigh(0), "CG, HZ", arguments.transport)  # Pays for lazy imports.
 
     costs = {}
     for name, make in PROBLEMS.items():

@@ -12,23 +12,23 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from . import fits, problems
-from .meter import Meter, peak_bytes
-from .problems import Problem
-from .report import PATIENCE, plot, report
-from .solvers import OURS, PEERS, closure_alone
+from .harness.meter import Meter, peak_bytes
+from .harness.report import PATIENCE, plot, report
+from .harness.solvers import OURS, PEERS, closure_alone
+from .problems import fits, well_scaled
+from .problems.problem import Problem
 
 # The maker of each problem, the instances reported, and those on which the peers are tuned.
 PROBLEMS = {make.__name__: (make, 3, 1) for make in fits.FITS} | {
-    "Rayleigh": (problems.rayleigh, 15, 3),
-    "Off-diagonal": (problems.off_diagonal, 15, 3),
-    "Thomson": (problems.thomson, 9, 3),
-    "Brockett": (problems.brockett, 3, 1),
-    "Max-cut": (problems.max_cut, 3, 1),
-    "Centred digits": (problems.digits, 3, 1),
-    "200 tensors": (problems.many_tensors, 3, 1),
+    "Rayleigh": (well_scaled.rayleigh, 15, 3),
+    "Off-diagonal": (well_scaled.off_diagonal, 15, 3),
+    "Thomson": (well_scaled.thomson, 9, 3),
+    "Brockett": (well_scaled.brockett, 3, 1),
+    "Max-cut": (well_scaled.max_cut, 3, 1),
+    "Centred digits": (well_scaled.digits, 3, 1),
+    "200 tensors": (well_scaled.many_tensors, 3, 1),
 }
-SETTINGS = Path(__file__).with_name("settings.json")  # What `--tune` found for each peer.
+SETTINGS = Path(__file__).parent / "harness" / "settings.json"  # What `--tune` found for each peer.
 TUNING_SEED = 1000
 MEMORY_CALLS = 30
 LEAST_LIMIT = 0.3  # Seconds
@@ -137,7 +137,7 @@ def main() -> None:
         path = arguments.data / "maxG32.dat-s"
         if not path.is_file():
             parser.error(f"{path} does not exist")
-        table["maxG32"] = (lambda seed: problems.sdplib(path, seed), 3, 1)
+        table["maxG32"] = (lambda seed: well_scaled.sdplib(path, seed), 3, 1)
     elif "maxG32" in (arguments.only or ()):
         parser.error("maxG32 needs --data")
     torch.set_num_threads(arguments.threads)
@@ -146,7 +146,7 @@ def main() -> None:
     results, chosen = {}, json.loads(SETTINGS.read_text())
     with threadpool_limits(arguments.threads):
         for settings in (OURS | PEERS).values():  # Pays for lazy imports.
-            Meter(problems.rayleigh(0), calls=20).run(settings[0])
+            Meter(well_scaled.rayleigh(0), calls=20).run(settings[0])
         for name in arguments.only or table:
             make, reported, tuned = table[name]
             if arguments.tune:

@@ -8,7 +8,7 @@ import torch
 
 from torch_mmsb import MMSB
 
-from .meter import peak_bytes
+from .harness.meter import peak_bytes
 
 LAYOUTS = {
     "Unit rows of 16": lambda n: [(geoopt.Sphere(), (n // 16, 16))],

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch_mmsb import minimize
 
-from . import problems
+from .problems import well_scaled
 
 OPTIMA = {
     "mcp100": 226.1573515,
@@ -20,7 +20,7 @@ TOLERANCE = 1e-8
 
 
 def relative_error(path: Path) -> float:
-    problem = problems.sdplib(path)
+    problem = well_scaled.sdplib(path)
     point = problem.parameters()
     started = time.perf_counter()
     result = minimize(lambda: problem.loss(*point), point)

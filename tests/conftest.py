@@ -30,4 +30,4 @@ def dtype(request):
 @pytest.fixture
 def always_averaging(monkeypatch):
     """`fit` takes the way that it keeps for slow losses with many parameters."""
-    monkeypatch.setattr("torch_mmsb.optim.growth._calls_for_averaging", lambda *_: True)
+    monkeypatch.setattr("torch_mmsb.minibatch.growth._calls_for_averaging", lambda *_: True)

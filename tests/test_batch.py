@@ -8,8 +8,8 @@ import torch
 
 from benchmarks.batch import batched, eigenproblems, looped
 from torch_mmsb import Result, Status, manifolds, minimize, minimize_batch
-from torch_mmsb.engine.preconditioners import screening
 from torch_mmsb.optim import batch_solver
+from torch_mmsb.preconditioners import screening
 
 from .device import Device, send
 from .manifolds.cases import CASES, gap, random_parameter

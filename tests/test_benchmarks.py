@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import paper, problems
-from benchmarks.meter import Meter, peak_bytes
+from benchmarks import paper
+from benchmarks.harness.meter import Meter, peak_bytes
+from benchmarks.harness.solvers import OURS, PEERS
+from benchmarks.problems import well_scaled
 from benchmarks.race import replay
-from benchmarks.solvers import OURS, PEERS
 from torch_mmsb import minimize
 
 
 @pytest.mark.filterwarnings("ignore")  # The peers warn of each failed search.
 @pytest.mark.parametrize("name", OURS | PEERS)
 def test_every_solver_is_stopped_at_the_same_true_norm(name):
-    problem, solve = problems.thomson(0, 6), (OURS | PEERS)[name][0]
+    problem, solve = well_scaled.thomson(0, 6), (OURS | PEERS)[name][0]
     problem.tolerance = 1e-3
     judged = Meter(problem, 60).run(solve)
     replayed = replay(judged, solve)
@@ -29,7 +30,7 @@ def test_sdplib_format_on_the_five_cycle(tmp_path):
     rows = [f"0 1 {i} {i} 0.5\n{i} 1 {i} {i} 1" for i in range(1, 6)]
     rows += [f"0 1 {i} {j} -0.25" for i, j in [(1, 2), (2, 3), (3, 4), (4, 5), (1, 5)]]
     (tmp_path / "cycle.dat-s").write_text("\n".join([" 5", "1", "5", "{1,1,1,1,1}", *rows]))
-    problem = problems.sdplib(tmp_path / "cycle.dat-s")
+    problem = well_scaled.sdplib(tmp_path / "cycle.dat-s")
     y = problem.parameters()
     assert -minimize(lambda: problem.loss(*y), y).loss == pytest.approx((25 + 5 * 5**0.5) / 8)
 

@@ -3,11 +3,11 @@
 from . import manifolds
 from .batch import minimize_batch
 from .diagnostics import check_gradient
-from .fit import fit
 from .layers import constrain
 from .methods.conjugate_gradient import RiemannianCG
 from .methods.lbfgs import RiemannianLBFGS
 from .methods.mmsb import MMSB
+from .minibatch.fit import fit
 from .minimize import minimize
 from .result import BatchResult, Result, Status
 

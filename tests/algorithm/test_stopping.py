@@ -6,7 +6,7 @@ import geoopt
 import pytest
 import torch
 
-from benchmarks import problems
+from benchmarks.problems import well_scaled
 from torch_mmsb import MMSB, Status
 
 from ..support import bowl, on, randn, solve, with_backward
@@ -14,7 +14,7 @@ from ..support import bowl, on, randn, solve, with_backward
 
 @pytest.mark.parametrize("seed", range(10))
 def test_float32_rayleigh_ends_at_the_precision_limit(method, seed):
-    problem = problems.rayleigh(seed, torch.float32)
+    problem = well_scaled.rayleigh(seed, torch.float32)
     x = problem.parameters()
     optimizer = method(x)
     for _ in range(15):
@@ -41,7 +41,7 @@ def test_a_minimum_of_zero_made_by_cancellation_is_reached(method, dtype):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_loss_less_its_known_minimum_converges(method, dtype, seed):
-    x = on(geoopt.Sphere(), problems.thomson(seed, 32).start[0].to(dtype))
+    x = on(geoopt.Sphere(), well_scaled.thomson(seed, 32).start[0].to(dtype))
     result = solve(
         method, lambda: torch.pdist(x).reciprocal().sum() - 412.26, [x], tolerance_grad=0
     )

@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, fit, minimize
-from torch_mmsb.optim import growth
+from torch_mmsb.minibatch import growth
 
 from ..support import Model, solve
 

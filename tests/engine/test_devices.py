@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, minimize
-from torch_mmsb.engine.preconditioners import screening
+from torch_mmsb.preconditioners import screening
 
 from ..device import AWAY, Device, send
 from ..manifolds.cases import CASES, COMPLEX, random_parameter

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.optimize
 import torch
 
-from benchmarks import problems
+from benchmarks.problems import well_scaled
 from torch_mmsb import MMSB, manifolds
 
 from ..support import on, randn, solve
@@ -77,7 +77,7 @@ def test_assignment_on_the_birkhoff_polytope(method, dtype):
 
 @pytest.mark.parametrize(("points", "energy"), [(12, 49.16525306), (32, 412.2612747)])
 def test_thomson_energy(method, points, energy):
-    problem = problems.thomson(0, points)
+    problem = well_scaled.thomson(0, points)
     x = problem.parameters()
     assert solve(method, lambda: problem.loss(*x), x).loss == pytest.approx(energy, rel=1e-9)
 

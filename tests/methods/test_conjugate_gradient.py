@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import problems
+from benchmarks.problems import well_scaled
 from torch_mmsb import RiemannianCG, Status
 
 from ..support import on, randn, solve
@@ -60,7 +60,7 @@ def test_sigma_shortens_a_direction_that_transport_has_stretched(name):
 
 @pytest.mark.parametrize("beta", BETAS)
 def test_solves_the_papers_problems(beta):
-    for problem in (problems.rayleigh(0), problems.off_diagonal(0)):
+    for problem in (well_scaled.rayleigh(0), well_scaled.off_diagonal(0)):
         x = problem.parameters()
         result = solve(RiemannianCG, lambda p=problem, x=x: p.loss(*x), x, beta=beta)
         assert result.status is Status.CONVERGED

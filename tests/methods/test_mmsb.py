@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import problems
+from benchmarks.problems import well_scaled
 from torch_mmsb import MMSB, Status
 from torch_mmsb.algorithm.run import Run
 from torch_mmsb.methods.mmsb import li_fukushima, powell, preconvex
@@ -149,7 +149,9 @@ def test_paper_scaling_starts_every_search_at_lr():
     assert seen[1] == pytest.approx([1.5, 2.0])
 
 
-@pytest.mark.parametrize(("make", "limit"), [(problems.rayleigh, 80), (problems.off_diagonal, 300)])
+@pytest.mark.parametrize(
+    ("make", "limit"), [(well_scaled.rayleigh, 80), (well_scaled.off_diagonal, 300)]
+)
 def test_the_papers_problems_with_default_options(make, limit):
     calls = []
     for seed in range(100):
@@ -166,7 +168,7 @@ def test_the_papers_problems_with_default_options(make, limit):
 @pytest.mark.parametrize("regularizer", ["li_fukushima", "powell"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_unit_of_the_loss_changes_nothing(regularizer, seed):
-    problem = problems.rayleigh(seed)
+    problem = well_scaled.rayleigh(seed)
 
     def calls(scale):
         x = problem.parameters()
@@ -184,7 +186,7 @@ def test_the_unit_of_the_loss_changes_nothing(regularizer, seed):
 @pytest.mark.parametrize("regularizer", ["li_fukushima", "powell"])
 @pytest.mark.parametrize("scaling", ["auto", "paper", (0.5, 2.0)])
 def test_every_variant_finds_the_least_eigenvalue(xi, phi, regularizer, scaling):
-    problem = problems.rayleigh(0)
+    problem = well_scaled.rayleigh(0)
     x = problem.parameters()
     matrix = torch.autograd.functional.hessian(problem.loss, problem.start[0]) / 2
     options = {"xi": xi, "phi": phi, "regularizer": regularizer, "scaling": scaling}

@@ -12,7 +12,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributions import MultivariateNormal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
-from torch_mmsb.engine.preconditioners import screening
+from torch_mmsb.preconditioners import screening
 
 from ..support import Model, assert_identical
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks import fits
+from benchmarks.problems import fits
 from torch_mmsb import MMSB, constrain, minimize
 
 from ..support import on, randn, solve

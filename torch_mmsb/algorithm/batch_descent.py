@@ -18,7 +18,7 @@ from ..engine.batch.metric import BatchMetric
 from ..engine.batch.neighbourhood import BatchNeighbourhood
 from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import times
-from ..engine.preconditioners.screening import Screening
+from ..preconditioners.screening import Screening
 from ..result import Status
 from .descent import descends, start_search
 from .line_search import WolfeSearch

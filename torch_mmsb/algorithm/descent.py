@@ -19,8 +19,8 @@ from ..closure.objective import BudgetSpent, Objective
 from ..engine.alternative import calls_for_alternative
 from ..engine.batch.product import BatchProduct
 from ..engine.neighbourhood import ProductNeighbourhood
-from ..engine.preconditioners.metric import Metric
 from ..engine.product import Product
+from ..preconditioners.metric import Metric
 from ..result import Status
 from .line_search import PausedSearch, Trial, WolfeSearch
 from .memory import Direction, StepMemory

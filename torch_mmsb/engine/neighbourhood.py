@@ -16,7 +16,7 @@ from torch import Tensor
 from ..arrays.numbers import Flag, Number
 from ..arrays.ops import TorchOps, as_torch
 from ..closure.objective import BudgetSpent, Objective
-from .preconditioners.secant import learned_capacity
+from ..preconditioners.secant import learned_capacity
 from .product import Product
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..engine.buffers import Vectors
-from ..engine.preconditioners.metric import NOTHING, Saved
+from ..preconditioners.metric import NOTHING, Saved
 
 FORMAT_VERSION = 2
 METHODS = {1: "MMSB", 2: "RiemannianCG", 3: "RiemannianLBFGS"}

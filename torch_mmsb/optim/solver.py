@@ -13,9 +13,9 @@ from ..algorithm.run import Run
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..engine.factory import make_product
-from ..engine.preconditioners.metric import NOTHING, Metric
-from ..engine.preconditioners.user import UserFunction
 from ..engine.product import Product
+from ..preconditioners.metric import NOTHING, Metric
+from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
 from .messages import RANDOM, Messages, bad_gradient, find_strain, only_euclidean

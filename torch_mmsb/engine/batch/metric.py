@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...arrays.numbers import Flag, Gram, Number, root
 from ...arrays.ops import TorchOps
+from ...preconditioners.history import History
+from ...preconditioners.kronecker import Kronecker
+from ...preconditioners.secant import SecantPreconditioner, learned_capacity, metric_gram
 from ..neighbourhood import dot
-from ..preconditioners.history import History
-from ..preconditioners.kronecker import Kronecker
-from ..preconditioners.secant import SecantPreconditioner, learned_capacity, metric_gram
 from .product import BatchProduct
 
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks import fits, problems
+from benchmarks.problems import fits, well_scaled
 from torch_mmsb import MMSB, RiemannianCG, constrain, minimize
-from torch_mmsb.engine.preconditioners import screening
+from torch_mmsb.preconditioners import screening
 
-from ...manifolds.cases import CASES, gap, nearest_problem
-from ...support import Model, randn, solve
+from ..manifolds.cases import CASES, gap, nearest_problem
+from ..support import Model, randn, solve
 
 
 @pytest.fixture
@@ -78,7 +78,7 @@ def test_a_convolution_beside_another_dtype(method):
     assert (layer.weight - teacher.weight).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("make", [problems.rayleigh, problems.thomson, problems.max_cut])
+@pytest.mark.parametrize("make", [well_scaled.rayleigh, well_scaled.thomson, well_scaled.max_cut])
 def test_it_leaves_a_well_scaled_run_alone(make):
     problem, ends = make(11), []
     for preconditioner in (None, "auto"):

@@ -11,7 +11,8 @@ import torch.nn.functional as F  # noqa: N812
 from sklearn import cluster, datasets
 from torch import Tensor
 
-from .problems import Problem, SymmetricProduct
+from .problem import Problem
+from .well_scaled import SymmetricProduct
 
 FALL = 1e-6
 

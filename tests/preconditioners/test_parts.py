@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from torch_mmsb.arrays.ops import NumpyOps, TorchOps
 from torch_mmsb.engine.flat import Matrices
-from torch_mmsb.engine.preconditioners import kronecker
-from torch_mmsb.engine.preconditioners.history import History
-from torch_mmsb.engine.preconditioners.kronecker import Kronecker, dense_limit
+from torch_mmsb.preconditioners import kronecker
+from torch_mmsb.preconditioners.history import History
+from torch_mmsb.preconditioners.kronecker import Kronecker, dense_limit
 
-from ...support import randn
+from ..support import randn
 
 
 def definite(n, condition):

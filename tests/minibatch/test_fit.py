@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torch_mmsb import Status, constrain, fit, minimize
 
-from .support import Model, randn
+from ..support import Model, randn
 
 short = pytest.mark.filterwarnings("ignore:Stopped before convergence")
 both_ways = pytest.mark.usefixtures("with_and_without_averaging")

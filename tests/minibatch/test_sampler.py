@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mmsb.data.sampler import StratifiedSampler
+from torch_mmsb.minibatch.sampler import StratifiedSampler
 
 
 @given(

@@ -9,16 +9,16 @@ from typing import Any
 
 from torch import nn
 
-from .closure.modes import untraced
-from .data.batches import Batches
-from .methods.mmsb import MMSB
-from .optim.growth import fit_on_growing_batches
-from .optim.optimizer import LineSearchOptimizer, make_solver
-from .optim.options import COUNT, NONE, Allowed, check, count
-from .optim.rounds import Rounds
-from .progress import Recorder, progress_bar
-from .result import Result, Status
-from .warning import warn
+from ..closure.modes import untraced
+from ..methods.mmsb import MMSB
+from ..optim.optimizer import LineSearchOptimizer, make_solver
+from ..optim.options import COUNT, NONE, Allowed, check, count
+from ..progress import Recorder, progress_bar
+from ..result import Result, Status
+from ..warning import warn
+from .batches import Batches
+from .growth import fit_on_growing_batches
+from .rounds import Rounds
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
 FIXED_DRAWS = "The loss is random, as with dropout: this is its value for one fixed draw."

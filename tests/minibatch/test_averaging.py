@@ -8,8 +8,8 @@ import torch.nn.functional as F  # noqa: N812
 from torch import nn
 
 from torch_mmsb import constrain, fit
-from torch_mmsb.algorithm import momentum
 from torch_mmsb.manifolds.placement import nearest_point
+from torch_mmsb.minibatch import momentum
 
 from ..device import AWAY, Device, send
 from ..manifolds.cases import CASES, gap, random_parameter
@@ -126,7 +126,7 @@ def noisy_problem(x, answer):
 @forced
 @pytest.mark.parametrize("name", CASES)
 def test_averaging_alone_nears_the_answer_on_every_manifold(name, monkeypatch):
-    monkeypatch.setattr("torch_mmsb.optim.growth.FIRST_ROUND", 1)
+    monkeypatch.setattr("torch_mmsb.minibatch.growth.FIRST_ROUND", 1)
     x, answer = random_parameter(name), random_parameter(name).detach()
     loss, rows = noisy_problem(x, answer)
     first = loss(rows).item()
@@ -139,7 +139,7 @@ def test_averaging_alone_nears_the_answer_on_every_manifold(name, monkeypatch):
 @forced
 @pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
 def test_no_devices_are_mixed(preconditioner, monkeypatch):
-    monkeypatch.setattr("torch_mmsb.optim.growth.FIRST_ROUND", 1)
+    monkeypatch.setattr("torch_mmsb.minibatch.growth.FIRST_ROUND", 1)
     start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
     with Device():
         x = send(start)

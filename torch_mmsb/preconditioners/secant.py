@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays.numbers import Flag, Gram, Number, divide, maximum, root, where
-from ...arrays.ops import Array, TorchOps
+from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, where
+from ..arrays.ops import Array, TorchOps
 from .history import MAX_CURVATURE, History, is_sound
 from .kronecker import Kronecker
 

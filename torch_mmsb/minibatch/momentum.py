@@ -13,14 +13,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from ..algorithm.descent import Descent
+from ..algorithm.memory import Direction
+from ..algorithm.rule import Rule
+from ..algorithm.run import Run
 from ..arrays.numbers import Gram, Number, finite, root
 from ..arrays.ops import Array
-from ..engine.preconditioners.whitening import Whitening
 from ..result import Status
-from .descent import Descent
-from .memory import Direction
-from .rule import Rule
-from .run import Run
+from .whitening import Whitening
 
 KEPT_SHARE = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
 WARM_UP = 3  # β is at most ½ after so many iterations.

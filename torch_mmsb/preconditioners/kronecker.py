@@ -12,8 +12,8 @@ Leading axes of the rows are problems.
 
 import torch
 
-from ...arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
-from ..flat import Matrices
+from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
+from ..engine.flat import Matrices
 
 MAX_DENSE_AXIS = 512
 DENSE_BUDGET = 2**20  # Entries of all dense Q together, or as many as the parameters have.

@@ -1,11 +1,11 @@
 import numpy as np
 import torch
 
-from torch_mmsb.engine.preconditioners.kronecker import Kronecker
-from torch_mmsb.engine.preconditioners.whitening import Whitening
+from torch_mmsb.minibatch.whitening import Whitening
+from torch_mmsb.preconditioners.kronecker import Kronecker
 
-from ...manifolds.cases import aimed
-from ...support import randn
+from ..manifolds.cases import aimed
+from ..support import randn
 
 
 def test_it_finds_the_inverse_root_of_the_second_moment():

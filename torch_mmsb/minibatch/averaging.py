@@ -10,10 +10,10 @@ from functools import partial
 
 import torch
 
-from ..algorithm.momentum import MomentumDescent
 from ..algorithm.run import Run
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
+from .momentum import MomentumDescent
 from .rounds import Rounds, Values
 
 LAST_SHARE = 0.25  # Of the data. Larger batches are left to the method,

@@ -11,9 +11,9 @@ from ..algorithm.descent import Descent
 from ..algorithm.run import Run
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
-from ..data.batches import Batches
+from ..optim.solver import MakeDescent, Observer, Solver
 from ..result import Status
-from .solver import MakeDescent, Observer, Solver
+from .batches import Batches
 
 Values = list[Tensor]
 

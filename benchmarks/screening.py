@@ -11,14 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from torch_mmsb import MMSB
 
-from . import problems
-from .meter import Meter
+from .harness.meter import Meter
+from .harness.report import REAL
+from .harness.solvers import ours
+from .problems import well_scaled
+from .problems.problem import Problem
 from .race import PROBLEMS, replay
-from .report import REAL
-from .solvers import ours
 
 
-def ratio(problem: problems.Problem) -> float:
+def ratio(problem: Problem) -> float:
     solvers = [partial(ours, method=MMSB, preconditioner=choice) for choice in ("auto", None)]
     judged = [Meter(problem).run(solve) for solve in solvers]
     rounds = [
@@ -33,7 +34,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with SDPLIB's maxG32.dat-s")
     table = {name: entry[:2] for name, entry in PROBLEMS.items() if name not in REAL}
     if folder := parser.parse_args().data:
-        table["maxG32"] = partial(problems.sdplib, folder / "maxG32.dat-s"), 3
+        table["maxG32"] = partial(well_scaled.sdplib, folder / "maxG32.dat-s"), 3
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.simplefilter("ignore")

@@ -11,8 +11,8 @@ from pymanopt.optimizers import line_search
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, minimize
 
+from ..problems.problem import Problem
 from .meter import Meter
-from .problems import Problem
 
 MANY = 10**6
 RESTARTS = 20  # A solver that gives up by itself is called again, this many times.

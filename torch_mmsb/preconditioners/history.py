@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays.numbers import Flag, Number, root, where
-from ...arrays.ops import Array, TorchOps
+from ..arrays.numbers import Flag, Number, root, where
+from ..arrays.ops import Array, TorchOps
 
 MIN_COSINE = 1e-10
 MAX_CURVATURE = 1e100

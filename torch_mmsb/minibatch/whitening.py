@@ -5,10 +5,10 @@ That is where the criterion of `Kronecker` is least, if each y is a gradient and
 
 import numpy as np
 
-from ...arrays.ops import Array, Quiet, quiet
-from ..product import Product
-from .kronecker import Kronecker
-from .secant import WINDOW, rest_after
+from ..arrays.ops import Array, Quiet, quiet
+from ..engine.product import Product
+from ..preconditioners.kronecker import Kronecker
+from ..preconditioners.secant import WINDOW, rest_after
 
 
 class Whitening(Quiet):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...arrays.ops import Array, total
-from ..flat import FlatView
+from ..arrays.ops import Array, total
+from ..engine.flat import FlatView
 
 
 class UserFunction:

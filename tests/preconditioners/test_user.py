@@ -7,7 +7,7 @@ import torch
 
 from torch_mmsb import MMSB, minimize
 
-from ...support import Model, on, randn, solve
+from ..support import Model, on, randn, solve
 
 
 def test_the_inverse_hessian_solves_a_quadratic_at_once(method):

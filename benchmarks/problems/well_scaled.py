@@ -1,55 +1,14 @@
-"""The test problems, each a loss on plain tensors with a start and a tolerance."""
+"""Well-scaled problems: the paper's two, and others from the literature."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
-import geoopt
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import Tensor
 
-MANIFOLDS = {
-    "sphere": geoopt.Sphere,
-    "stiefel": geoopt.EuclideanStiefel,
-    "flat": geoopt.Euclidean,
-    "spd": geoopt.SymmetricPositiveDefinite,
-}
-
-
-@dataclass
-class Problem:
-    loss: Callable[..., Tensor]
-    kinds: list[str]  # A key of MANIFOLDS for each tensor.
-    start: list[Tensor]
-    tolerance: float
-    twice_differentiable: Callable[..., Tensor] | None = None  # Where `loss` is not.
-
-    def parameters(self) -> list[Tensor]:
-        return [
-            geoopt.ManifoldParameter(x.clone(), manifold=MANIFOLDS[kind]())
-            for kind, x in zip(self.kinds, self.start, strict=True)
-        ]
-
-    def grad_norm(self, point: list[Tensor]) -> float:
-        """The norm of the Riemannian gradient, by no code of any optimizer."""
-        with torch.enable_grad():
-            point = [x.detach().clone().requires_grad_() for x in point]
-            gradients = torch.autograd.grad(self.loss(*point), point)
-        square = 0.0
-        for kind, x, gradient in zip(self.kinds, point, gradients, strict=True):
-            x, g = x.detach().double(), gradient.double()
-            if kind == "sphere":
-                g = g - x * (x * g).sum(-1, keepdim=True)
-            elif kind == "stiefel":
-                g = g - x @ (x.mT @ g + g.mT @ x) / 2
-            elif kind == "spd":  # In the affine-invariant metric.
-                factor = torch.linalg.cholesky(x)
-                g = factor.mT @ (g + g.mT) @ factor / 2
-            square += float(g.square().sum())
-        return square**0.5
+from .problem import Problem
 
 
 class _Random:

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 import matplotlib.pyplot as plt
 
-from .fits import FITS
+from ..problems.fits import FITS
 from .solvers import PEERS
 
 PATIENCE = 6  # A solver is stopped at this multiple of the time of `minimize`.

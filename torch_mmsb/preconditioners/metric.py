@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...arrays.numbers import Gram, root
-from ...arrays.ops import Array, Quiet, as_real, as_torch, quiet
-from ..buffers import Vectors
-from ..product import Product
+from ..arrays.numbers import Gram, root
+from ..arrays.ops import Array, Quiet, as_real, as_torch, quiet
+from ..engine.buffers import Vectors
+from ..engine.product import Product
 from .history import History
 from .kronecker import Kronecker
 from .screening import Screening

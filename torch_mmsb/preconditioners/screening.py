@@ -9,9 +9,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from ...arrays.numbers import Flag, Gram, root
-from ...arrays.ops import Array, TorchOps
-from ..flat import Matrices
+from ..arrays.numbers import Flag, Gram, root
+from ..arrays.ops import Array, TorchOps
+from ..engine.flat import Matrices
 from .kronecker import TINY, along, columns_of, dense_limit, energy
 
 # The iterations at which to look. They thin out, so that looking costs a small share of any run,

@@ -9,7 +9,7 @@ from itertools import accumulate
 
 import torch
 
-from .problems import Problem
+from ..problems.problem import Problem
 
 os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Quiets the profiler.
 

@@ -1,0 +1,1 @@
+"""What the commands share: meters, the peers and their settings, and reports."""

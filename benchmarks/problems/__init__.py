@@ -1,0 +1,1 @@
+"""The problems that the commands solve."""

@@ -1,0 +1,1 @@
+"""All of `fit`: rows, sampling, the schedule of batch sizes, momentum and averaging."""
