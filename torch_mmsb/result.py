@@ -17,6 +17,7 @@ class Status(Enum):
     BUDGET_USED = 3
     LINE_SEARCH_FAILED = 4
     NON_FINITE = 5
+    INFEASIBLE = 6
 
 
 _SUCCESSES = (Status.CONVERGED, Status.PRECISION_LIMIT)
@@ -36,6 +37,10 @@ _MESSAGES = {
         "The loss or its gradient is non-finite (NaN or infinity) at the current parameters, so "
         "they stay there. Check the data and the start, and look for sqrt, log or a norm at 0."
     ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met: they are broken by up to {violation:.3g}. Look for ones "
+        "that contradict each other or the manifold, or try another start."
+    ),
 }
 
 
@@ -52,6 +57,8 @@ class Result:
         history: From `minimize` and `fit`, a list for each of `iteration`, `loss`, `grad_norm`,
             `step_size` (its length) and `evaluations`, with a row for the start and one for each
             iteration.
+        violation: The largest breach of `equalities` and `inequalities`, or 0 without any.
+        multipliers: Their Lagrange multipliers, as a pair with a tensor or `None` for each.
     """
 
     status: Status
@@ -64,6 +71,11 @@ class Result:
     _budget: str = field(
         default="Call step again, or raise max_iter and max_eval.", repr=False, compare=False
     )
+    # Older pickles lack these two, and find the defaults on the class.
+    violation: float = 0.0
+    multipliers: tuple[Tensor | None, Tensor | None] = field(
+        default=(None, None), repr=False, compare=False
+    )
 
     @property
     def converged(self) -> bool:
@@ -74,7 +86,7 @@ class Result:
     def message(self) -> str:
         """What happened, and what to try next."""
         message = _MESSAGES[self.status].format(
-            loss=self.loss, norm=self.grad_norm, budget=self._budget
+            loss=self.loss, norm=self.grad_norm, budget=self._budget, violation=self.violation
         )
         return f"{message} {self._advice}".rstrip()
 
