@@ -49,7 +49,7 @@ class Block:
     frame: Any  # and its coordinates.
     vectors: Array  # g, s and y.
     direction: Array  # The search direction, of unit length over all blocks,
-    u: Array  # and the same as a tangent vector.
+    u: Array  # and the same as a move takes it.
     move: Move | None = None
 
     def __init__(self, parts: list[Part]) -> None:
@@ -87,10 +87,7 @@ class Block:
 
     def read_gradient(self, out: Array) -> None:
         """The coordinates of the Riemannian gradient at the parameters' present values."""
-        point = self.point()
-        self.kernel.gradient(point, self.gradient(), out)
-        if self.curved:
-            self.ops.copy(self.kernel.whiten(self.kernel.frame(point), out), out)
+        self.kernel.whitened_gradient(self.point(), self.gradient(), out)
 
     def write(self, point: Array) -> None:
         if self.stacked:
@@ -100,17 +97,18 @@ class Block:
 
     def project(self, vectors: Array) -> None:
         """Project coordinates onto the tangent space, in place."""
-        tangents = self.kernel.unwhiten(self.frame, vectors)
-        self.kernel.tangent(self.x, tangents, tangents)
-        if self.curved:
-            self.ops.copy(self.kernel.whiten(self.frame, tangents), vectors)
+        self.kernel.whitened_tangent(self.x, self.frame, vectors)
 
     def confine(self) -> None:
         """Make the direction one along which the search may go."""
-        u = self.kernel.unwhiten(self.frame, self.direction)
+        u = self.kernel.to_move(self.frame, self.direction)
         self.kernel.confine(self.x, self.vectors[0, ...], u)
         if self.curved:
-            self.ops.copy(self.kernel.whiten(self.frame, u), self.direction)
+            self.ops.copy(self.kernel.from_move(self.frame, u), self.direction)
+
+    def ambient_direction(self) -> Array:
+        """The direction as a change of the parameters' entries."""
+        return self.kernel.unwhiten(self.frame, self.direction)
 
     def retract(self, t: float, inset: bool) -> bool:
         """Move the parameters to R(x, t·u)."""
@@ -134,12 +132,12 @@ class Block:
     def accept(self, transport: Transport) -> None:
         kernel, vectors = self.kernel, self.vectors
         if self.curved:
-            self.ops.copy(kernel.unwhiten(self.frame, vectors[0, ...]), vectors[0, ...])
+            self.ops.copy(kernel.to_move(self.frame, vectors[0, ...]), vectors[0, ...])
         g, step, change = vectors[0, ...], vectors[1, ...], vectors[2, ...]
         transport.advance(kernel, self.trial(), self.gradient(), g, step, change)
         if self.curved:
             self.frame = kernel.frame(self.x)
-            self.ops.copy(kernel.whiten(self.frame, vectors), vectors)
+            self.ops.copy(kernel.from_move(self.frame, vectors), vectors)
 
     def scratch(self) -> Array:
         return self.ops.view(self._values[0].new_empty(self.shape))
@@ -183,7 +181,7 @@ def make_blocks(
 
 def make_parts(parameter: Tensor, data: Tensor, maximize: bool) -> list[Part]:
     return [
-        Part(parameter, kernel, path, values, maximize, values.shape)
+        Part(parameter, kernel.for_shape(values.shape), path, values, maximize, values.shape)
         for kernel, path in kernels_of(manifold_of(parameter))
         if (values := follow(path, data)).numel()
     ]

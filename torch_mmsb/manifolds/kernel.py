@@ -37,6 +37,9 @@ class Kernel(ABC):
 
     Results go into `out`, which may be the vector `v` itself. A vector `v` may have one more
     leading axis than the point, and is then several vectors.
+
+    `tangent` and `gradient` give ambient vectors, which `whiten` turns into coordinates. `Move.u`,
+    `confine` and all methods that take a move have their vectors in the form that `to_move` gives.
     """
 
     ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
@@ -44,6 +47,7 @@ class Kernel(ABC):
     array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
     field: str | None = None  # "real" or "complex", if the points cannot be of either kind.
     square = tall = False
+    skew = False  # Its coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
 
@@ -53,6 +57,10 @@ class Kernel(ABC):
 
     def using(self, ops: type[TorchOps]) -> "Kernel":
         return type(self)(self.manifold, ops)
+
+    def for_shape(self, shape: tuple[int, ...]) -> "Kernel":
+        """The kernel that moves points of this shape fastest, under the same metric."""
+        return self
 
     @property
     def family(self) -> object:
@@ -128,6 +136,30 @@ class Kernel(ABC):
     def unwhiten(self, frame: Any, w: Array) -> Array:
         return w
 
+    def to_move(self, frame: Any, w: Array) -> Array:
+        """Coordinates as a move takes them: ambient, unless the kernel steps in coordinates."""
+        return self.unwhiten(frame, w)
+
+    def from_move(self, frame: Any, v: Array) -> Array:
+        return self.whiten(frame, v)
+
+    def whitened_gradient(self, x: Array, euclidean: Array, out: Array) -> None:
+        """The coordinates of the Riemannian gradient."""
+        self.gradient(x, euclidean, out)
+        if not self.ambient_metric:
+            self.ops.copy(self.whiten(self.frame(x), out), out)
+
+    def whitened_tangent(self, x: Array, frame: Any, w: Array) -> None:
+        """Project coordinates onto the tangent space at x, in place."""
+        v = self.unwhiten(frame, w)
+        self.tangent(x, v, v)
+        if not self.ambient_metric:
+            self.ops.copy(self.whiten(frame, v), w)
+
+    def covector(self, move: Move, euclidean: Array) -> Array:
+        """G in the form whose dot product with a vector at `move.y` is the loss's derivative."""
+        return euclidean
+
     def alternative(self) -> "Kernel | None":
         """The same points under a metric that suits losses on their entries, if this does not."""
         return None
@@ -137,8 +169,8 @@ class Kernel(ABC):
         return g
 
     def gram(self, x: Array, vectors: Array) -> Array:
-        """All inner products among `vectors`, which are stacked on the first axis."""
-        rows = self.whiten(self.frame(x), vectors).reshape(len(vectors), -1)
+        """All inner products among a move's `vectors`, which are stacked on the first axis."""
+        rows = self.from_move(self.frame(x), vectors).reshape(len(vectors), -1)
         return (rows @ self.ops.adjoint(rows)).real
 
     @abstractmethod
@@ -168,7 +200,7 @@ class Kernel(ABC):
         """Re⟨G, ẏ⟩, the derivative of the loss along the curve."""
         velocity = torch.empty_like(move.u)
         self.velocity(move, velocity)
-        return self.ops.dot(euclidean, velocity)
+        return self.ops.dot(self.covector(move, euclidean), velocity)
 
 
 class ConstantCurvature(Kernel):
