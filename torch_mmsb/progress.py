@@ -17,11 +17,18 @@ COLUMNS = ("iteration", "loss", "grad_norm", "step_size", "evaluations")
 BAR_DELAY = 1.0  # Seconds after which a run counts as long.
 
 
+def _is_terminal(stream: Any) -> bool:
+    """A redirected stream may be `None`, closed, or an object that can only write."""
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, OSError, ValueError):
+        return False
+
+
 @contextmanager
 def progress_bar(progress: bool | None, name: str, **style: Any) -> Iterator[Any]:
     """A tqdm bar, or `None` if none is to be shown."""
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    watched = (terminal or "ipykernel" in sys.modules) and is_first_rank()
+    watched = (_is_terminal(sys.stderr) or "ipykernel" in sys.modules) and is_first_rank()
     if not (watched if progress is None else progress):
         yield None
         return

@@ -11,6 +11,16 @@ import torch
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+# torch's settings of precision, as (backend, operation). One that is "none" follows its parent.
+_PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
+_PRODUCTS = ("cuda", "matmul"), ("mkldnn", "matmul")
+
+
+class _Precision(NamedTuple):
+    overall: str
+    by_backend: dict[tuple[str, str], str]
+
+
 class _Switch(NamedTuple):
     set: Callable[[Any], None]
     users: Any
@@ -19,16 +29,39 @@ class _Switch(NamedTuple):
 
 def _precision_switches() -> list[_Switch]:
     """Products of float32 in TF32 or bfloat16 would push points off their manifolds."""
-    try:
-        precision = torch.get_float32_matmul_precision()
-    except RuntimeError:  # The user has set it by backend.
-        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined, unused-ignore]
-        return [
-            _Switch(partial(setattr, b, "fp32_precision"), b.fp32_precision, "ieee")
-            for b in backends
-        ]
+    if not hasattr(torch.backends, "fp32_precision"):
+        return _older_precision_switches()
+    if all(torch._C._get_fp32_precision_getter(*key) in ("none", "ieee") for key in _PRODUCTS):
+        return []
+    return [_Switch(_write_precision, _read_precision(), _Precision("highest", {}))]
+
+
+def _older_precision_switches() -> list[_Switch]:
+    """Before torch 2.9, one setting says it all."""
+    precision = torch.get_float32_matmul_precision()
     exact = precision == "highest"
     return [] if exact else [_Switch(torch.set_float32_matmul_precision, precision, "highest")]
+
+
+def _read_precision() -> _Precision:
+    """The settings as the user made them.
+
+    A getter gives an inherited value in place of "none", and the overall getter raises if the
+    backends contradict it. So each is read with all settings before it cleared.
+    """
+    by_backend = {}
+    for key in (*_PARENTS, *_PRODUCTS):
+        by_backend[key] = torch._C._get_fp32_precision_getter(*key)
+        torch._C._set_fp32_precision_setter(*key, "none")
+    precision = _Precision(torch.get_float32_matmul_precision(), by_backend)
+    _write_precision(precision)
+    return precision
+
+
+def _write_precision(precision: _Precision) -> None:
+    torch.set_float32_matmul_precision(precision.overall)  # It overwrites those of `_PRODUCTS`.
+    for key, value in precision.by_backend.items():
+        torch._C._set_fp32_precision_setter(*key, value)
 
 
 class Modes:
