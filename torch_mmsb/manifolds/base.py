@@ -45,8 +45,24 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         return self.projx(x + u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """The retraction, which stands in for the exponential map."""
+        """The retraction, which stands in where the exponential map has no closed form."""
         return self.retr(x, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no logmap or dist, since no closed form is known. For "
+            "nearby points, proju(x, y - x) is close to logmap(x, y)."
+        )
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The squared length of the shortest geodesic, which is smooth at x = y too."""
+        return self.inner(x, self.logmap(x, y), keepdim=keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of the shortest geodesic. At x = y it and its gradient are exactly 0."""
+        square = self.dist2(x, y, keepdim=keepdim)
+        same = (self._sum_by_point(x != y, keepdim) == 0) | (square <= 0)
+        return square.masked_fill(same, 1).sqrt().masked_fill(same, 0)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return self.proju(x, u)
@@ -58,7 +74,11 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         terms = (u.conj() * (u if v is None else v)).real
-        terms = terms.expand(torch.broadcast_shapes(x.shape, terms.shape))
+        return self._sum_by_point(
+            terms.expand(torch.broadcast_shapes(x.shape, terms.shape)), keepdim
+        )
+
+    def _sum_by_point(self, terms: Tensor, keepdim: bool) -> Tensor:
         return terms.sum(tuple(range(-self.ndim, 0)), keepdim) if self.ndim else terms
 
     def _check_shape(self, shape: torch.Size, name: str) -> tuple[bool, str | None]:
@@ -84,12 +104,6 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
 
 def hermitian(a: Tensor) -> Tensor:
     return (a + a.mH) / 2
-
-
-def polar(a: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns."""
-    left, _, right = torch.linalg.svd(a, full_matrices=False)
-    return polished(left @ right)
 
 
 def polished(frame: Tensor) -> Tensor:

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Embedded
+from .base import Embedded, polished
 from .kernel import Flags, Kernel, Move
+from .spectral import implicit, is_differentiating, reciprocal
 
 OVERSAMPLING = 2
 SHRINKAGE = 1.75  # c
@@ -67,6 +68,25 @@ def _sketched(x: Tensor, rank: int) -> Factors:
 def _after_step(z: Tensor, start: Factors) -> Factors:
     """The SVD of z, a point with these factors plus a tangent vector."""
     return _within(z, torch.cat([start.right, z.mH @ start.left], -1))
+
+
+def _row_space(x: Tensor, factors: Factors, rank: int) -> Tensor:
+    """An orthonormal basis of the leading right singular vectors, with the derivatives of its span.
+
+    `factors` are constants, and hold all nonzero singular values of x. With V₀ the leading ones of
+    their right vectors, a basis V with V₀ᴴV = I solves xᴴxV = V·V₀ᴴxᴴxV.
+    """
+    unit = reciprocal(factors.values[..., :1])  # Squares must stay in the range of float32.
+    kept, rest = factors.part(slice(rank)), factors.part(slice(rank, None))
+    squares, others = (kept.values * unit) ** 2, (rest.values * unit).mT ** 2
+
+    def chord_step(basis: Tensor) -> Tensor:
+        image = x.mH @ (x @ basis * unit) * unit
+        residual = image - basis @ (kept.right.mH @ image)
+        along_rest = others * reciprocal(squares - others) * (rest.right.mH @ residual)
+        return basis + (residual + rest.right @ along_rest) * reciprocal(squares)
+
+    return polished(implicit(kept.right, chord_step))
 
 
 class FixedRankKernel(Kernel):
@@ -143,13 +163,19 @@ class FixedRank(Embedded):
     def projx(self, x: Tensor) -> Tensor:
         """The truncated SVD."""
         self._require(x)
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
-        return Factors(left, values.unsqueeze(-2), right.mH).part(slice(self.rank)).matrix()
+        left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
+        basis = _row_space(x, Factors(left, values.unsqueeze(-2), right.mH), self.rank)
+        return x @ basis @ basis.mH
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return _sketched(x, self.rank).tangent(u)
+        left, values, right = _sketched(x.detach(), self.rank)
+        rows = _row_space(x, Factors(left, values, right), self.rank)
+        columns = _row_space(x.mH, Factors(right, values, left), self.rank)
+        return Factors(columns, values, rows).tangent(u)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        if is_differentiating():  # A change of x or u may raise the rank of x + u beyond 2r.
+            return self.projx(x + u)
         return _after_step(x + u, _sketched(x, self.rank)).part(slice(self.rank)).matrix()
 
     def extra_repr(self) -> str:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
-from .base import Embedded, polar
+from .base import Embedded, hermitian
 from .kernel import Kernel, Move
+from .spectral import Spectrum, exponential, implicit, polar, sinc
 from .stiefel import StiefelKernel
 
 
@@ -58,3 +59,41 @@ class Grassmann(Embedded):
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ (x.mH @ u)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """x·cos Θ + u·sinc Θ, with Θ² = uᴴu."""
+        cosines, sincs = _cos_and_sinc(u.mH @ u)
+        return x @ cosines + u @ sincs
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The u for which `expmap` gives the frame of y's span that is nearest to x.
+
+        Its singular values are the principal angles, and `dist` is their norm.
+        """
+        x, y = self.projx(x), self.projx(y)
+        y = y @ polar(y.mH @ x)
+        cosines = hermitian(x.mH @ y)
+        _, sincs = _cos_and_sinc(_squared_angles(cosines))
+        return torch.linalg.solve(sincs, y - x @ cosines, left=False)
+
+
+def _cos_and_sinc(squares: Tensor) -> tuple[Tensor, Tensor]:
+    """cos Θ and sin(Θ)/Θ from Θ², in which they are smooth."""
+    p, zero = squares.shape[-1], torch.zeros_like(squares)
+    identity = zero + torch.eye(p, dtype=squares.dtype, device=squares.device)
+    flow = exponential(
+        torch.cat([torch.cat([zero, -squares], -1), torch.cat([identity, zero], -1)], -2)
+    )
+    return flow[..., :p, :p], flow[..., p:, :p]
+
+
+def _squared_angles(cosines: Tensor) -> Tensor:
+    """Θ² from cos Θ."""
+    spectrum = Spectrum.of(cosines)
+    angles = spectrum.values.clamp(-1, 1).acos()
+    # The divided differences of arccos².
+    slopes = -2 / (sinc((angles + angles.mT) / 2) * sinc((angles - angles.mT) / 2))
+    return implicit(
+        spectrum.matrix(angles**2),
+        lambda z: z - spectrum.weigh(slopes, _cos_and_sinc(z)[0] - cosines),
+    )

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
-from .base import Embedded, hermitian, polished
+from .groups import MatrixGroup
+from .spectral import polar
 from .stiefel import StiefelKernel
 
 
@@ -21,7 +22,7 @@ class RotationKernel(StiefelKernel):
         return self.manifold.projx(x)
 
 
-class SpecialOrthogonal(Embedded):
+class SpecialOrthogonal(MatrixGroup):
     """Rotations: real square matrices with XᵀX = I and determinant +1. `random` is uniform."""
 
     _kernel = RotationKernel
@@ -29,12 +30,4 @@ class SpecialOrthogonal(Embedded):
     def projx(self, x: Tensor) -> Tensor:
         """With x = USVᵀ, the nearest rotation is U·diag(1, …, 1, det UVᵀ)·Vᵀ."""
         self._require(x)
-        left, _, right = torch.linalg.svd(x)
-        sign = torch.linalg.det(left @ right).detach().sign()[..., None, None]
-        return polished(torch.cat([left[..., :-1], sign * left[..., -1:]], -1) @ right)
-
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ hermitian(x.mH @ u)
-
-    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return x @ torch.linalg.matrix_exp((x.mH @ u).contiguous())
+        return polar(x, special=True)

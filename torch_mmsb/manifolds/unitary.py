@@ -1,9 +1,9 @@
 """Unitary matrices, which move as complex square frames."""
 
-import torch
 from torch import Tensor
 
-from .base import Embedded, hermitian, polar
+from .groups import MatrixGroup
+from .spectral import polar
 from .stiefel import StiefelKernel
 
 
@@ -12,7 +12,7 @@ class UnitaryKernel(StiefelKernel):
     square = True
 
 
-class Unitary(Embedded):
+class Unitary(MatrixGroup):
     """Complex square matrices with XᴴX = I. `random` is uniform."""
 
     _kernel = UnitaryKernel
@@ -20,9 +20,3 @@ class Unitary(Embedded):
     def projx(self, x: Tensor) -> Tensor:
         self._require(x)
         return polar(x)
-
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ hermitian(x.mH @ u)
-
-    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return x @ torch.linalg.matrix_exp((x.mH @ u).contiguous())

@@ -1,0 +1,82 @@
+"""What rotations and unitary matrices share: geodesics t ↦ x·exp(tΩ), for a skew Ω."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import Embedded, hermitian
+from .spectral import Spectrum, exponential, implicit, reciprocal, sinc
+
+
+class MatrixGroup(Embedded):
+    """Square frames that form a group."""
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ hermitian(x.mH @ u)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return x @ exponential(x.mH @ u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """x·log(xᴴy). Half a turn away, it is one of the equally short ways."""
+        return x @ _logarithm(self.projx(x.mH @ y))
+
+
+def _logarithm(turn: Tensor) -> Tensor:
+    """The skew Ω with exp(Ω) = turn and eigenvalues iθ for |θ| ≤ π."""
+    spectrum = _angles(turn.detach())
+    skew = spectrum.matrix(1j * spectrum.values)
+    if not turn.is_complex():
+        skew = _with_half_turns(skew.real, turn.detach(), spectrum)
+        spectrum = Spectrum.of(-1j * skew)
+    angles = spectrum.values
+    # The divided differences of log. Between θ = π and θ = −π they would only magnify rounding.
+    floor = torch.finfo(angles.dtype).eps ** (2 / 3)
+    slopes = (-0.5j * (angles + angles.mT)).exp() * reciprocal(
+        sinc((angles - angles.mT) / 2), floor
+    )
+
+    def chord_step(z: Tensor) -> Tensor:
+        step = spectrum.weigh(slopes, (exponential(z) - turn).to(slopes.dtype))
+        return z - (step if turn.is_complex() else step.real)
+
+    skew = implicit(skew, chord_step)
+    return (skew - skew.mH) / 2
+
+
+def _angles(turn: Tensor) -> Spectrum:
+    """The θ of the eigenvalues exp(iθ), with axes that are orthonormal, unlike those of `eig`.
+
+    They are the axes of a Cayley transform, whose pole is put into the widest gap between the θ.
+    """
+    sizes = torch.linalg.eigvalsh(hermitian(turn)).clamp(-1, 1).acos().flip(-1)
+    marks = torch.cat([-sizes[..., :1], sizes, 2 * math.pi - sizes[..., -1:]], -1)
+    widest = marks.diff().argmax(-1, keepdim=True)
+    pole = (marks.gather(-1, widest) + marks.gather(-1, widest + 1)).unsqueeze(-1) / 2
+    shifted = turn * (-1j * pole).exp()
+    identity = torch.eye(turn.shape[-1], dtype=shifted.dtype, device=turn.device)
+    axes = Spectrum.of(
+        hermitian(1j * torch.linalg.solve(identity - shifted, identity + shifted))
+    ).axes
+    eigenvalues = (axes.conj() * (turn.to(axes.dtype) @ axes)).sum(-2, keepdim=True)
+    return Spectrum(eigenvalues.angle(), axes)
+
+
+def _with_half_turns(skew: Tensor, turn: Tensor, spectrum: Spectrum) -> Tensor:
+    """The real logarithm, mended on the planes that turn by π − δ for a small δ.
+
+    There the axes of ±θ mix. With S the skew part of the turn, and J = S/|S| its quarter turn, the
+    logarithm is πJ − S + O(δ³). Where S vanishes any J will do, and a generic matrix picks one.
+    """
+    n, eps = turn.shape[-1], torch.finfo(turn.dtype).eps
+    sizes = spectrum.values.abs()
+    pairs = (sizes > math.pi - eps ** (1 / 3)).sum(-1, keepdim=True) // 2
+    planes = spectrum.matrix(sizes.argsort(-1, descending=True).argsort(-1) < 2 * pairs).real
+    rest = torch.eye(n, dtype=turn.dtype, device=turn.device) - planes
+    generic = torch.arange(n * n, dtype=turn.dtype, device=turn.device).square().sin().view(n, n)
+    sines = planes @ ((turn - turn.mT) / 2 + eps * (generic - generic.T)) @ planes
+    sines = planes @ (sines - sines.mT) @ planes / 2  # Again, since rounding may dwarf it.
+    senses = Spectrum.of(-1j * sines * reciprocal(sines.abs().amax((-2, -1), keepdim=True)) + rest)
+    quarter_turn = senses.matrix(1j * senses.values.sign()).real
+    return rest @ skew @ rest + math.pi * quarter_turn - sines

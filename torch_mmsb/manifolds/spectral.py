@@ -1,0 +1,119 @@
+"""Functions of matrices, with first and second derivatives that hold at repeated values.
+
+Those of `svd` and `eigh` do not, and all singular values of a frame are 1. So a decomposition gives
+only the value. The derivatives come from an equation F(z, a) = 0 that defines the result z: each
+chord step z ← z − J⁻¹F(z, a), with the Jacobian J fixed at the solution, adds one exact order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .base import hermitian, polished
+from .kernel import sinhc
+
+ORDER = 2  # Of the highest exact derivative.
+
+
+def is_differentiating() -> bool:
+    return torch.is_grad_enabled() or forward_ad._current_level >= 0
+
+
+def implicit(solution: Tensor, chord_step: Callable[[Tensor], Tensor]) -> Tensor:
+    """A constant solution, given its derivatives by a step that leaves its value alone."""
+    for _ in range(ORDER if is_differentiating() else 0):
+        stepped = chord_step(solution)
+        solution = solution.detach() + (stepped - stepped.detach())
+    return solution
+
+
+def reciprocal(values: Tensor, floor: Tensor | float = 0.0) -> Tensor:
+    """1/values, but 0 up to the floor. No derivative exists there, and the value must survive."""
+    inverse = 1 / values
+    return torch.where((values.abs() > floor) & inverse.isfinite(), inverse, 0)
+
+
+class Spectrum(NamedTuple):
+    """The constant matrix axes·diag(values)·axesᴴ, with the values in a row."""
+
+    values: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, a: Tensor) -> "Spectrum":
+        """That of a Hermitian matrix."""
+        values, axes = torch.linalg.eigh(a.detach())
+        return cls(values.unsqueeze(-2), axes)
+
+    def matrix(self, values: Tensor) -> Tensor:
+        """The matrix with these axes and other values."""
+        return self.axes * values @ self.axes.mH
+
+    def weigh(self, weights: Tensor, a: Tensor) -> Tensor:
+        """a with each of its entries along these axes multiplied by a weight."""
+        return self.axes @ (weights * (self.axes.mH @ a @ self.axes)) @ self.axes.mH
+
+    def lyapunov(self, sides: Tensor) -> Tensor:
+        """The Z with AZ + ZA = sides, for this matrix A."""
+        return self.weigh(reciprocal(self.values + self.values.mT), sides)
+
+
+def polar(a: Tensor, special: bool = False) -> Tensor:
+    """The nearest matrix with orthonormal columns, and if `special` with the determinant +1.
+
+    It is the Q for which H = Qᴴa is Hermitian and a = QH.
+    """
+    left, values, right = torch.linalg.svd(a.detach(), full_matrices=False)
+    values = values.unsqueeze(-2)
+    if special:
+        sign = torch.linalg.det(left @ right).sign()[..., None, None]
+        left, values = (torch.cat([m[..., :-1], sign * m[..., -1:]], -1) for m in (left, values))
+    stretch = Spectrum(values, right.mH)
+
+    def chord_step(frame: Tensor) -> Tensor:
+        overlap = frame.mH @ a
+        step = frame @ stretch.lyapunov(overlap - overlap.mH)
+        if a.shape[-2] > a.shape[-1]:
+            step = step + (a - frame @ overlap) @ stretch.matrix(reciprocal(values))
+        return polished(frame + step)
+
+    return implicit(polished(left @ right), chord_step)
+
+
+def inverse_root(a: Tensor) -> Tensor:
+    """a^(−½) for a positive definite a: the Z with ZaZ = I."""
+    values, axes = Spectrum.of(a)
+    root = Spectrum(values.sqrt(), axes)
+    identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+    return implicit(root.matrix(values.rsqrt()), lambda z: z - root.lyapunov(z @ a @ z - identity))
+
+
+def absolute(a: Tensor) -> Tensor:
+    """A Hermitian matrix with the signs of its eigenvalues dropped: the Z with Z² = a²."""
+    values, axes = Spectrum.of(a)
+    spectrum = Spectrum(values.abs(), axes)
+    return implicit(
+        hermitian(spectrum.matrix(spectrum.values)),
+        lambda z: z - spectrum.lyapunov(z @ z - a @ a),
+    )
+
+
+def exponential(a: Tensor) -> Tensor:
+    return torch.linalg.matrix_exp(a.contiguous())
+
+
+def logarithm(a: Tensor) -> Tensor:
+    """That of a positive definite matrix."""
+    spectrum = Spectrum.of(a)
+    logs = spectrum.values.log()
+    half_gaps, means = (logs - logs.mT) / 2, (logs + logs.mT) / 2
+    slopes = (-means).exp() / sinhc(half_gaps)  # The divided differences of log.
+    return implicit(spectrum.matrix(logs), lambda z: z - spectrum.weigh(slopes, exponential(z) - a))
+
+
+def sinc(theta: Tensor) -> Tensor:
+    """sin(θ)/θ."""
+    return torch.sinc(theta / torch.pi)
