@@ -1,24 +1,91 @@
 """Frames that are orthonormal under B, with the QR retraction in that inner product.
 
-The metric is the dot product, so B is only multiplied by and never factored. With W = Bx, the
-normal part of v is WS for the Hermitian S with (WᴴW)S + S(WᴴW) = Wᴴv + vᴴW.
+Our optimizers move them in a metric M = LLᴴ that follows the units of the rows. For a dense B it is
+B, so that Lᴴx moves as a plain frame does. A sparse B is never factored, and M is its diagonal.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from .base import Embedded, hermitian
 from .kernel import Kernel, Move, broadcasts
+from .spectral import Spectrum, implicit, inverse_root, is_differentiating, polar, reciprocal
 from .stiefel import StiefelKernel
 
 
+class _Form:
+    """B and L, in the dtype and on the device of a point. A diagonal L is held as a column."""
+
+    def __init__(self, b: Tensor, like: Tensor) -> None:
+        self._source = b.clone()
+        self.b = self._source.to(like.dtype).to(like.device)
+
+    def serves(self, b: Tensor, like: Tensor) -> bool:
+        """Whether it still stands for b, which the user may have changed in any way."""
+        if (like.dtype, like.device, b.device) != (
+            self.b.dtype,
+            self.b.device,
+            self._source.device,
+        ):
+            return False
+        return all(map(torch.equal, _contents(b), _contents(self._source)))
+
+    @cached_property
+    def factor(self) -> Tensor:
+        with torch.inference_mode(False):
+            b = self._source.to(torch.promote_types(self._source.dtype, self.b.dtype))
+            if not b.is_sparse:
+                factor, failed = torch.linalg.cholesky_ex(b)
+                if not failed.any():  # It can fail once b has been cast to fewer digits.
+                    return factor.to(self.b)
+            return _diagonal(b).sqrt().unsqueeze(-1).to(self.b.dtype).to(self.b.device)
+
+    @property
+    def is_factored(self) -> bool:
+        return self.factor.shape == self.b.shape
+
+    def times(self, x: Tensor) -> Tensor:
+        """Bx."""
+        if self.b.dim() > 2:
+            return self.b @ x
+        return _by_columns(self.b.matmul, x)
+
+    def whiten(self, v: Tensor) -> Tensor:
+        """Lᴴv."""
+        if not self.is_factored:
+            return self.factor * v
+        return self.factor.mH @ v if self.b.dim() > 2 else _by_columns(self.factor.mH.matmul, v)
+
+    def solve(self, v: Tensor, adjoint: bool) -> Tensor:
+        """L⁻ᴴv or L⁻¹v."""
+        if not self.is_factored:
+            return v / self.factor
+        factor = self.factor.mH if adjoint else self.factor
+        solve = partial(torch.linalg.solve_triangular, factor, upper=adjoint)
+        return solve(v) if self.b.dim() > 2 else _by_columns(solve, v)
+
+
+# Kernels live for one step, and factoring B costs more than a step.
+_FORMS: WeakKeyDictionary[Embedded, _Form] = WeakKeyDictionary()
+
+
+def _form(manifold: Embedded, like: Tensor) -> _Form:
+    form = _FORMS.get(manifold)
+    if form is None or not form.serves(manifold.b, like):
+        with torch.inference_mode(False):
+            form = _FORMS[manifold] = _Form(manifold.b, like)
+    return form
+
+
 class GeneralizedStiefelKernel(StiefelKernel):
-    array_generic = False
+    ambient_metric = array_generic = False
     trial_gradient = Kernel.trial_gradient
-    _b: Tensor | None = None
+    _known_form: _Form | None = None
 
     @property
     def family(self) -> object:
@@ -35,39 +102,51 @@ class GeneralizedStiefelKernel(StiefelKernel):
             return f"cannot lie on a GeneralizedStiefel whose b has shape {own}"
         return super().misfit(shape)
 
-    def times_b(self, x: Tensor) -> Tensor:
-        if self._b is None:
-            self._b = self.manifold.b.to(x.device, x.dtype)
-        if self._b.dim() > 2:
-            return self._b @ x
-        columns = x.movedim(-2, 0)  # One product for the whole batch, which a sparse b needs.
-        return (self._b @ columns.flatten(1)).unflatten(1, columns.shape[1:]).movedim(0, -2)
+    def _form(self, like: Tensor) -> _Form:
+        if self._known_form is None:
+            self._known_form = _form(self.manifold, like)
+        return self._known_form
 
     def _pairing(self, x: Tensor, v: Tensor) -> Tensor:
-        return self.times_b(x).mH @ v
+        return self._form(x).times(x).mH @ v
 
     def violation(self, x: Tensor) -> float:
-        terms = (self.times_b(x).abs().mT @ x.abs()).max()  # They may be far above their sum.
+        terms = (
+            self._form(x).times(x).abs().mT @ x.abs()
+        ).max()  # They may be far above their sum.
         return super().violation(x) / max(1.0, float(terms))
 
     def project(self, x: Tensor) -> Tensor:
-        for _ in range(2):
-            values, axes = torch.linalg.eigh(hermitian(self._pairing(x, x)))
-            x = x @ (axes * values.rsqrt().unsqueeze(-2) @ axes.mH)
-        return x
+        """x(xᴴBx)^(−½), by way of a basis of its span, since xᴴBx squares the range of units."""
+        form = self._form(x)
+        scaled = form.whiten(x)
+        basis = form.solve(polar(scaled), adjoint=True)
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            basis = basis @ inverse_root(hermitian(self._pairing(basis, basis)))
+        values = torch.linalg.svdvals(scaled.detach()).unsqueeze(-2)
+        low_rank = values[..., -1:] <= torch.finfo(x.dtype).eps * values[..., :1]
+        return (basis @ polar(self._pairing(basis, x))).masked_fill(low_rank, torch.nan)
 
-    def normal_part(self, x: Tensor, v: Tensor) -> Tensor:
-        w = self.times_b(x)
-        basis, roots, axes = torch.linalg.svd(w.nan_to_num(0, 0, 0), full_matrices=False)
-        rows, columns = roots.unsqueeze(-1), roots.unsqueeze(-2)
-        sides = rows * (basis.mH @ v @ axes.mH)
-        return basis @ (rows * (sides + sides.mH) / (rows**2 + columns**2)) @ axes
+    def whiten(self, frame: Any, v: Tensor) -> Tensor:
+        return self._form(v).whiten(v)
+
+    def unwhiten(self, frame: Any, w: Tensor) -> Tensor:
+        return self._form(w).solve(w, adjoint=True)
 
     def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
-        out.copy_(v - self.normal_part(x, v))
+        form = self._form(x)
+        if form.is_factored:
+            out.copy_(v - x @ hermitian(self._pairing(x, v)))
+        else:
+            normals = form.solve(form.times(x), adjoint=False)
+            out.copy_(v - form.solve(_normal_part(normals, form.whiten(v)), adjoint=True))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        form = self._form(x)
+        self.tangent(x, form.solve(form.solve(euclidean, adjoint=False), adjoint=True), out)
 
     def _is_long(self, move: Move) -> bool:
-        return True  # The length of u says nothing of its length under B.
+        return True  # Products with B have more rounding than one pass can bear.
 
 
 class GeneralizedStiefel(Embedded):
@@ -93,12 +172,16 @@ class GeneralizedStiefel(Embedded):
         size = float((b if dense else b.values()).abs().max())
         if not float(gap.abs().max()) <= torch.finfo(b.dtype).eps ** 0.5 * size:
             raise ValueError("b must be finite and symmetric, or Hermitian if complex.")
-        if torch.linalg.cholesky_ex(b).info.any() if dense else not _has_positive_diagonal(b):
+        # Its diagonal is the test of definiteness that a sparse matrix can afford.
+        if torch.linalg.cholesky_ex(b).info.any() if dense else not (_diagonal(b) > 0).all():
             raise ValueError("b must be positive definite.")
         self.register_buffer("b", b)
 
     def _usual_dtype(self) -> torch.dtype:
         return self.b.dtype
+
+    def _from_normal(self, draw: Tensor) -> Tensor:
+        return self.projx(_form(self, draw).solve(draw, adjoint=True))
 
     def projx(self, x: Tensor) -> Tensor:
         """x(xᴴBx)^(−½), the nearest point in the norm of B."""
@@ -106,10 +189,38 @@ class GeneralizedStiefel(Embedded):
         return GeneralizedStiefelKernel(self).project(x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - GeneralizedStiefelKernel(self).normal_part(x, u)
+        return u - _normal_part(_form(self, x).times(x), u)
 
 
-def _has_positive_diagonal(b: Tensor) -> bool:
-    """The test of definiteness that a sparse matrix can afford."""
-    rows, columns = b.indices()
-    return int((b.values().real[rows == columns] > 0).sum()) == len(b)
+def _normal_part(w: Tensor, v: Tensor) -> Tensor:
+    """wS for the Hermitian S with (wᴴw)S + S(wᴴw) = wᴴv + vᴴw, which leaves wᴴ(v − wS) skew."""
+    basis, roots, axes = torch.linalg.svd(w.detach().nan_to_num(0, 0, 0), full_matrices=False)
+    rows, columns = roots.unsqueeze(-1), roots.unsqueeze(-2)
+    sides = rows * (basis.mH @ v.detach() @ axes.mH)
+    solution = (sides + sides.mH) * reciprocal(rows**2 + columns**2)
+    value = basis @ (rows * solution) @ axes  # wS itself would have more rounding.
+    if not is_differentiating():
+        return value
+    gram = Spectrum(columns**2, axes.mH)
+    normal = w @ implicit(
+        axes.mH @ solution @ axes, lambda s: s + gram.lyapunov(2 * hermitian(w.mH @ (v - w @ s)))
+    )
+    return value + (normal - normal.detach())
+
+
+def _by_columns(operation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """One operation on the columns of a whole batch, which a sparse matrix needs."""
+    columns = x.movedim(-2, 0)
+    return operation(columns.flatten(1)).unflatten(1, columns.shape[1:]).movedim(0, -2)
+
+
+def _diagonal(b: Tensor) -> Tensor:
+    if not b.is_sparse:
+        return b.diagonal(dim1=-2, dim2=-1).real
+    (rows, columns), values = _contents(b)
+    on_diagonal = rows == columns
+    return values.real.new_zeros(len(b)).index_put((rows[on_diagonal],), values.real[on_diagonal])
+
+
+def _contents(b: Tensor) -> tuple[Tensor, ...]:
+    return (b.coalesce().indices(), b.coalesce().values()) if b.is_sparse else (b,)
