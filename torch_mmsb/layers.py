@@ -2,26 +2,30 @@
 
 from typing import Any, TypeVar
 
+import geoopt
+import torch
 from torch import nn
 
 from .closure.modes import Modes
-from .manifolds.placement import manifold_parameter
-from .optim.parameters import CONSTRAINED, REPLACED
+from .manifolds.placement import nearest_point, view_for
+from .manifolds.slots import record
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
-def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
-    """Replace a parameter by a `geoopt.ManifoldParameter` at the nearest point of `manifold`.
+def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False) -> ModuleT:
+    """Make a parameter a `geoopt.ManifoldParameter`, at the nearest point of `manifold`.
 
-    The shape, `state_dict` key, dtype, device and `requires_grad` stay. Each filter of a
-    convolution counts as one row. On a manifold of frames a wide matrix gets orthonormal rows, and
-    a tall one orthonormal columns. Call it before you make the optimizer.
+    It is changed in place and stays the same object, so ties, hooks and optimizers keep it. Values
+    that are on the manifold already stay as they are. Each filter of a convolution counts as one
+    row. On a manifold of frames a wide matrix gets orthonormal rows, and a tall one orthonormal
+    columns.
 
     Args:
-        module: A layer, or a model that holds it. Weights tied within it stay tied.
+        module: A layer, or a model that holds it.
         name: The parameter's name, such as "weight" or "encoder.0.weight".
         manifold: A geoopt manifold, such as `geoopt.Sphere()` for unit-norm rows.
+        transpose: Whether the columns are the points, as for a weight stored as (in, out).
 
     Returns:
         `module`.
@@ -31,22 +35,34 @@ def constrain(module: ModuleT, name: str, manifold: Any) -> ModuleT:
         raise ValueError(
             f"{type(module).__name__} has no parameter {name!r}. It has: {', '.join(parameters)}."
         )
-    old = parameters[name]
-    if nn.parameter.is_lazy(old) or old.is_meta:
+    weight = parameters[name]
+    if nn.parameter.is_lazy(weight) or weight.is_meta:
         raise ValueError(f"{name!r} has no values yet. Initialize the module first.")
+    if not isinstance(transpose, bool):
+        raise TypeError(f"transpose must be True or False; got {transpose!r}.")
+    label = f"{name!r} with shape {tuple(weight.shape)}"
     layer = module.get_submodule(name.rpartition(".")[0])
-    has_filters = isinstance(layer, nn.modules.conv._ConvNd) and old.dim() > 2
-    with Modes([old.device.type]).suspended():
-        new = manifold_parameter(
-            old.detach(),
-            manifold,
-            merged=old.dim() - 1 if has_filters else 1,
-            name=f"{name!r} with shape {tuple(old.shape)}",
-        ).requires_grad_(old.requires_grad)
+    has_filters = isinstance(layer, nn.modules.conv._ConvNd) and weight.dim() > 2
+    if has_filters and transpose:
+        raise ValueError(
+            f"{label} belongs to a convolution, whose points are weight[0], weight[1] and so on. "
+            "transpose=True does not apply to it."
+        )
+    with Modes([weight.device.type]).suspended():
+        view = view_for(weight, manifold, weight.dim() - 1 if has_filters else 1, transpose, label)
+        point, _ = nearest_point(weight, view, label)
+        with torch.inference_mode(weight.is_inference()):
+            weight.detach().copy_(point)
+    _attach(weight, view)
     for key, parameter in parameters.items():
-        if parameter is old:
+        if parameter is weight:
             owner, _, attribute = key.rpartition(".")
-            setattr(module.get_submodule(owner), attribute, new)
-            CONSTRAINED.setdefault(module.get_submodule(owner), set()).add(attribute)
-    setattr(old, REPLACED, True)
+            record(module.get_submodule(owner), attribute, view)
     return module
+
+
+def _attach(weight: Any, manifold: Any) -> None:
+    """A new parameter would leave behind the other owners of a tied one, which we cannot see."""
+    if issubclass(type(weight), nn.Parameter):  # Any other tensor needs its class to work.
+        weight.__class__ = geoopt.ManifoldParameter
+    weight.manifold, weight.grad = manifold, None

@@ -18,8 +18,8 @@ class MatrixView(geoopt.Manifold):  # type: ignore[misc]
         self.base = base
         self.merged = merged
         self.transposed = transposed
-        self.name = f"{base.name} by rows"
-        self.ndim = base.ndim + merged - 1
+        self.name = f"{base.name} by {'columns' if transposed else 'rows'}"
+        self.ndim = (max(base.ndim, 2) if transposed else base.ndim) + merged - 1
         self.reversible = base.reversible
 
     def fold(self, weight: Tensor) -> Tensor:
@@ -61,9 +61,30 @@ class MatrixView(geoopt.Manifold):  # type: ignore[misc]
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
+        return self._measure("inner", keepdim, x, u, u if v is None else v)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._call("logmap", x, y)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self._measure("dist", keepdim, x, y)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self._measure("dist2", keepdim, x, y)
+
+    def _measure(self, method: str, keepdim: bool, x: Tensor, *others: Tensor) -> Tensor:
+        numbers: Tensor = getattr(self.base, method)(*map(self.fold, (x, *others)), keepdim=keepdim)
+        return self._spread(numbers, x) if keepdim else numbers
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         folded = map(self.fold, (x, u, u if v is None else v))
-        inner: Tensor = self.base.inner(*folded, keepdim=keepdim)
-        return inner.unflatten(-1, (-1,) + (1,) * (self.merged - 1)) if keepdim else inner
+        return self._spread(self.base.component_inner(*folded), x)
+
+    def _spread(self, numbers: Tensor, x: Tensor) -> Tensor:
+        """Numbers that broadcast to the folded weight, made to broadcast to the weight."""
+        numbers = numbers.mT if self.transposed else numbers
+        row = (1,) * self.merged if numbers.shape[-1] == 1 else x.shape[-self.merged :]
+        return numbers.unflatten(-1, row)
 
     def _check_shape(self, shape: torch.Size, name: str) -> Any:
         return self.base._check_shape(self.fold(torch.empty(shape, device="meta")).shape, name)

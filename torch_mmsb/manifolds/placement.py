@@ -44,14 +44,19 @@ def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str |
 
 
 def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, float]:
-    """A copy of `values` on the manifold, and how far off they were relative to their size."""
-    point = values.detach().clone(memory_format=torch.contiguous_format)
-    tolerance = ROUNDING_ULPS * torch.finfo(point.dtype).eps
+    """A copy of `values` on the manifold, and how far off they were relative to their size.
+
+    Values that are on it, as far as their dtype can tell, stay as they are.
+    """
+    precise = torch.promote_types(values.dtype, torch.float32)
+    point = values.detach().to(precise, memory_format=torch.contiguous_format, copy=True)
+    tolerance = ROUNDING_ULPS * torch.finfo(precise).eps
     farthest = 0.0
     for kernel, path in kernels_of(manifold):
         part = follow(path, point)
         violation = kernel.violation(part) if part.numel() else 0.0
-        if violation <= tolerance:
+        # A point in half precision is off by its rounding, but that excuses no broken bound.
+        if violation <= max(tolerance, torch.finfo(values.dtype).eps if kernel.ndim else 0.0):
             continue
         farthest = max(farthest, math.inf if math.isnan(violation) else violation)
         problem = f"{name} cannot be projected onto {type(kernel.manifold).__name__}"
@@ -63,33 +68,30 @@ def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, flo
                 f"{problem}: it has no nearest point there, as with a zero row or a matrix of "
                 "low rank. Give it other values, such as those of manifold.random(...)."
             )
-    return point, farthest
+    return point.to(values.dtype), farthest
 
 
-def manifold_parameter(weight: Tensor, manifold: Any, merged: int, name: str) -> Tensor:
-    """A `ManifoldParameter` nearest to `weight`, whose last `merged` axes make up a row."""
+def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: str) -> Any:
+    """The manifold as it applies to `weight`, whose last `merged` axes make up a row."""
     if not isinstance(manifold, geoopt.Manifold):
         raise TypeError(
             f"manifold must be an instance such as geoopt.Sphere(), but got {manifold!r}."
         )
+    weight = torch.empty(weight.shape, dtype=weight.dtype, device="meta")
     shape = weight.flatten(-merged).shape if merged > 1 else weight.shape
+    if transpose and len(shape) < 2:
+        raise ValueError(f"{name} is no matrix, so transpose=True does not apply to it.")
     frames = geoopt.ismanifold(manifold, geoopt.Stiefel) or any(
         kernel.tall and not (kernel.square or path) for kernel, path in kernels_of(manifold)
     )
-    wide = frames and len(shape) > 1 and shape[-1] > shape[-2]
-    view = (
-        MatrixView(manifold, merged, wide)
-        if wide or (merged > 1 and manifold.ndim != 0)
-        else manifold
-    )
+    if frames and len(shape) > 1 and shape[-1] != shape[-2]:
+        transpose = shape[-1] > shape[-2]  # Only one way round is a frame.
+    folds = transpose or (merged > 1 and manifold.ndim != 0)
+    view = MatrixView(manifold, merged, transpose) if folds else manifold
     fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
     if not fits:
         raise ValueError(f"{name} cannot lie on {type(manifold).__name__}: {reason}.")
     for kernel, path in kernels_of(view):
         if reason := kernel.obstacle(follow(path, weight), ()):
             raise ValueError(f"{name} {reason}.")
-    precise = weight.to(torch.promote_types(weight.dtype, torch.float32))
-    point, _ = nearest_point(precise, view, name)
-    values = torch.empty_like(weight).copy_(point)
-    parameter: Tensor = geoopt.ManifoldParameter(values, view)
-    return parameter
+    return view

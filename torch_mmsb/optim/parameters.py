@@ -1,7 +1,6 @@
 """The parameters that a step may move: found, named, checked and put on their manifolds."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -9,10 +8,9 @@ from torch import Tensor
 from ..engine.product import Product
 from ..manifolds.placement import ROUNDING_ULPS, nearest_point, obstacle
 from ..manifolds.registry import manifold_of
+from ..manifolds.slots import stripped
 
 REPLACED = "_replaced_by_constrain"  # An attribute of a parameter that its module no longer has.
-# The names that `constrain` has put on a manifold, for each module that lives.
-CONSTRAINED: WeakKeyDictionary[torch.nn.Module, set[str]] = WeakKeyDictionary()
 NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
 
 
@@ -58,9 +56,7 @@ class ParameterSet:
 
     def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
         """The plain parameters that are among these, or in the place of a constrained one."""
-        placed = {
-            getattr(m, name, None) for m, names in list(CONSTRAINED.items()) for name in names
-        }
+        placed = {parameter for parameter, _ in stripped()}
         plain = (p for p in self.parameters if manifold_of(p) is None)
         return [p for p in plain if p in constrained or p in placed]
 

@@ -1,0 +1,48 @@
+"""Remembers which parameters of a module had a manifold, since torch replaces them by plain ones.
+
+The record is a plain attribute of the module, so that it survives a copy or a pickle.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+from weakref import WeakValueDictionary
+
+import geoopt
+from torch import Tensor, nn
+
+from .registry import manifold_of
+
+_RECORD = "_parameter_manifolds"
+_MODULES: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()  # A module may not hash.
+
+
+def recorded(module: nn.Module) -> dict[str, Any]:
+    """The manifolds that the module's own parameters should have, by name."""
+    return vars(module).get(_RECORD, {})
+
+
+def record(module: nn.Module, name: str, manifold: Any) -> None:
+    others = {key: value for key, value in recorded(module).items() if key != name}
+    own = {} if type(manifold) is geoopt.Euclidean else {name: manifold}
+    vars(module)[_RECORD] = others | own
+    _MODULES[id(module)] = module
+
+
+def stripped() -> Iterator[tuple[Tensor, Any]]:
+    """Each plain parameter that stands in the place of a constrained one, with that manifold."""
+    for module in list(_MODULES.values()):
+        for name, manifold in recorded(module).items():
+            parameter = module._parameters.get(name)
+            if parameter is not None and manifold_of(parameter) is None:
+                yield parameter, manifold
+
+
+def _watch(module: nn.Module, name: str, parameter: Tensor | None) -> None:
+    for candidate in (parameter, module._parameters.get(name)):
+        if isinstance(candidate, geoopt.ManifoldParameter):
+            record(module, name, candidate.manifold)
+            return
+
+
+# `fully_shard` leaves no trace of a ManifoldParameter that the user has put into a module.
+nn.modules.module.register_module_parameter_registration_hook(_watch)
