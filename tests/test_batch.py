@@ -8,8 +8,6 @@ import torch
 
 from benchmarks.batch import batched, eigenproblems, looped
 from torch_mmsb import Result, Status, manifolds, minimize, minimize_batch
-from torch_mmsb.optim import batch_solver
-from torch_mmsb.preconditioners import screening
 
 from .device import Device, send
 from .manifolds.cases import CASES, gap, random_parameter
@@ -48,16 +46,18 @@ def test_each_problem_takes_the_steps_of_its_own_run(method):
         torch.testing.assert_close(found, start)
 
 
-@pytest.mark.parametrize(("dtype", "learns"), [(torch.float32, False), (torch.float64, True)])
+@pytest.mark.parametrize(
+    ("dtype", "preconditioner"), [(torch.float32, None), (torch.float64, "learned")]
+)
 @pytest.mark.parametrize("name", CASES)
-def test_every_manifold(name, method, dtype, learns, monkeypatch):
-    if learns:
-        monkeypatch.setattr(batch_solver, "FIRST_LEARNING", 0)
-        monkeypatch.setattr(screening, "PATIENCE", {math.inf: 4})
+def test_every_manifold(name, method, dtype, preconditioner):
     x, answer = stack_of(name, dtype), stack_of(name, dtype).detach()
     scales = torch.tensor([1e-3, 1, 30, 1e4], dtype=dtype)
     result = minimize_batch(
-        lambda: scales * gap(x, answer).abs().square().flatten(1).sum(1), [x], method=method
+        lambda: scales * gap(x, answer).abs().square().flatten(1).sum(1),
+        [x],
+        method=method,
+        preconditioner=preconditioner,
     )
     assert result.converged.all()
     assert gap(x, answer).abs().max() < 1e-3
@@ -259,11 +259,10 @@ def test_a_wrong_first_axis_shows_the_right_form():
 @pytest.mark.parametrize(
     "option",
     [
-        {"max_eval": 5},
         {"distributed": True},
         {"transport": "scaled"},
         {"preconditioner": list},
-        {"callback": id},
+        {"equalities": id},
     ],
     ids=str,
 )

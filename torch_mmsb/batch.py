@@ -12,8 +12,8 @@ from .closure.batch_objective import BATCH_FORM, BatchObjective
 from .closure.modes import untraced
 from .manifolds.registry import manifold_of
 from .methods.mmsb import MMSB
-from .optim.batch_solver import BatchSolver
-from .optim.messages import find_strain
+from .optim.batch_solver import BatchSolver, Outcomes
+from .optim.messages import find_precision_loss
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.solver import Solver
 from .progress import progress_bar
@@ -29,6 +29,7 @@ def minimize_batch(
     method: type[LineSearchOptimizer] = MMSB,
     max_iter: int = 10_000,
     progress: bool | None = None,
+    callback: Callable[[BatchResult], Any] | None = None,
     **options: Any,
 ) -> BatchResult:
     """Minimize B independent losses by changing `params` in place. Warns once of any failures.
@@ -44,8 +45,10 @@ def minimize_batch(
         method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`.
         max_iter: The most iterations of each problem.
         progress: As in `minimize`. The bar counts finished problems.
-        **options: Passed on to `method`. Not offered are `max_eval`, `distributed`, another
-            `transport`, and a function as the `preconditioner`.
+        callback: Called with the `BatchResult` so far whenever problems have taken a step, with
+            autograd off. A true return value ends the run, without a warning.
+        **options: Passed on to `method`. `max_eval` limits the calls of `loss_fn`. Not offered are
+            `distributed`, another `transport`, and a function as the `preconditioner`.
 
     Returns:
         The outcome of each problem.
@@ -60,40 +63,58 @@ def minimize_batch(
     solver = make_solver(method, params, options, minimize_batch)
     _check(solver)
     parameters, sign = solver.set.parameters, -1.0 if solver.options.maximize else 1.0
-    objective = BatchObjective(loss_fn, parameters, solver.set.name, sign)
-    batch = BatchSolver(solver, objective)
-    bar_style = {"total": objective.count, "unit": "problem"}
+    objective = BatchObjective(loss_fn, parameters, solver.options.max_eval, sign, solver.set.name)
+    batch, stopped = BatchSolver(solver, objective), False
+
+    def result_of(outcomes: Outcomes, advice: str = "") -> BatchResult:
+        return _result(outcomes, objective.calls, sign, advice, solver.messages.more_budget)
+
+    def observe() -> bool:
+        nonlocal stopped
+        if bar is not None:
+            bar.update(batch.finished - bar.n)
+        if callback is not None and (outcomes := batch.outcomes()).iterations.any():
+            stopped = bool(callback(result_of(outcomes)))
+        return stopped
+
+    bar_style = {"total": len(parameters[0]), "unit": "problem"}
     with progress_bar(progress, method.__name__, **bar_style) as bar, objective.session():
-        with _stand_ins(parameters) as undefined:
-            batch.status[undefined] = Status.NON_FINITE.value
+        with _stand_ins(parameters) as undefined, _old_gradients(parameters):
             if not undefined.all():
                 solver.place()
-            batch.run(lambda done: bar is None or bar.update(done - bar.n))
-            strain = None if undefined.all() else find_strain(solver.set)
-        if strain:
-            fatal = strain.fatal.reshape(objective.count, -1).any(1).cpu().numpy()
-            batch.status[fatal & ~undefined] = Status.LINE_SEARCH_FAILED.value
-
-    outcome, defined = batch.outcome, batch.status != Status.NON_FINITE.value
-    loss, grad_norm = (np.where(defined, v, np.nan) for v in (outcome.loss, outcome.grad_norm))
-    result = BatchResult(
-        status=list(map({s.value: s for s in Status}.__getitem__, batch.status.tolist())),
-        loss=torch.from_numpy(sign * loss),
-        grad_norm=torch.from_numpy(grad_norm),
-        iterations=torch.from_numpy(outcome.iterations),
-        evaluations=objective.calls,
-        best=int(np.nanargmin(loss)) if defined.any() else None,
-        _advice=strain.reason if strain else "",
-    )
-    if not result.converged.all():
+                batch.solve(~undefined, observe)
+            outcomes = batch.outcomes()
+            precision_loss = None if undefined.all() else find_precision_loss(solver.set)
+        if bar is not None:
+            bar.update(len(undefined) - bar.n)
+    if precision_loss:
+        fatal = precision_loss.fatal.reshape(len(undefined), -1).any(1).cpu().numpy()
+        outcomes.status[fatal & ~undefined] = Status.LINE_SEARCH_FAILED.value
+    result = result_of(outcomes, precision_loss.reason if precision_loss else "")
+    if not (stopped or result.converged.all()):
         warn(result.message)
     return result
+
+
+def _result(outcomes: Outcomes, calls: int, sign: float, advice: str, budget: str) -> BatchResult:
+    defined = outcomes.status != Status.NON_FINITE.value
+    loss, grad_norm = (np.where(defined, v, np.nan) for v in (outcomes.loss, outcomes.grad_norm))
+    statuses = {status.value: status for status in Status}
+    return BatchResult(
+        status=[statuses[value] for value in outcomes.status.tolist()],
+        loss=torch.from_numpy(sign * loss),
+        grad_norm=torch.from_numpy(grad_norm),
+        iterations=torch.from_numpy(outcomes.iterations),
+        evaluations=calls,
+        best=int(np.nanargmin(loss)) if defined.any() else None,
+        _advice=advice,
+        _budget=budget,
+    )
 
 
 def _check(solver: Solver) -> None:
     options, parameters = solver.options, solver.set.trainable
     refused = {
-        "max_eval": options.max_eval is not None,
         f"transport={options.transport!r}": options.transport != "differentiated",
         "a function as the preconditioner": callable(options.preconditioner),
     }
@@ -126,3 +147,14 @@ def _stand_ins(parameters: list[Tensor]) -> Iterator[np.ndarray]:
     finally:
         for parameter, start in starts.items():
             parameter[rows] = start
+
+
+@contextmanager
+def _old_gradients(parameters: list[Tensor]) -> Iterator[None]:
+    """Leave `.grad` as it was, since the last evaluation is at no problem's answer."""
+    gradients = [parameter.grad for parameter in parameters]
+    try:
+        yield
+    finally:
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient

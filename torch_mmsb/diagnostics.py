@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .algorithm.stopping import LOSS_ULPS
+from .algorithm.progress import LOSS_ULPS
 from .closure.modes import untraced
 from .closure.objective import Objective
 from .engine.product import Product

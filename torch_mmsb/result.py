@@ -111,6 +111,7 @@ class BatchResult:
     evaluations: int
     best: int | None
     _advice: str = ""
+    _budget: str = "Raise max_iter."
 
     @cached_property
     def converged(self) -> Tensor:
@@ -137,7 +138,7 @@ class BatchResult:
         index = operator.index(index)
         status, loss, norm = self.status[index], self.loss[index], self.grad_norm[index]
         counts = int(self.iterations[index]), self.evaluations
-        return Result(status, float(loss), float(norm), *counts, _budget="Raise max_iter.")
+        return Result(status, float(loss), float(norm), *counts, _budget=self._budget)
 
     def __repr__(self) -> str:
         counts = f"{int(self.converged.sum())} of {len(self)} converged"

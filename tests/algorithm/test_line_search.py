@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mmsb.algorithm.line_search import MAX_TRIALS, WolfeSearch
+from torch_mmsb.algorithm.line_search import MAX_TRIALS, Conditions, Trial, WolfeSearch
 
 from ..methods.trace import trace
 from ..support import on, randn
@@ -21,53 +21,54 @@ CURVES = {
 }
 
 
-def run(loss, slope, step, **options):
-    search = WolfeSearch(
-        loss(0), slope(0), step, **{"c1": 1e-4, "c2": 0.6, "strong": True} | options
-    )
-    while not search.failed:
+def run(loss, slope, step, c2=0.6, strong=True, noise=0.0):
+    """The search, and how it ended."""
+    rules = Conditions.of(1e-4, c2, strong, smooth=True, longest=math.inf)
+    search = WolfeSearch.begin(Trial(0.0, loss(0), slope(0)), step, noise, rules)
+    while True:
         try:
-            outcome = loss(search.step), slope(search.step)
+            values = loss(search.step), slope(search.step)
         except (ValueError, ArithmeticError):
-            outcome = math.nan, math.nan
-        if search.tell(*outcome):
-            break
-    return search
+            values = math.nan, math.nan
+        outcome = search.tell(*values, rules)
+        if outcome.accepted or outcome.failed:
+            return search, outcome
 
 
 @given(st.sampled_from(list(CURVES)), st.floats(-25, 25), st.floats(0.01, 0.99), st.booleans())
 def test_finds_a_wolfe_step_from_any_first_trial(name, power, c2, strong):
     loss, slope = CURVES[name]
-    search = run(loss, slope, 10**power, c2=c2, strong=strong, noise=1e-14 * abs(loss(0)))
+    search, outcome = run(loss, slope, 10**power, c2=c2, strong=strong, noise=1e-14 * abs(loss(0)))
     t = search.step
-    assert not search.failed
+    assert not outcome.failed
     assert loss(t) <= loss(0) + 1e-4 * t * slope(0)
     assert c2 * slope(0) <= slope(t) <= (-c2 * slope(0) if strong else math.inf)
 
 
 def test_only_the_weak_conditions_accept_an_overshoot():
-    assert run(*CURVES["parabola"], 1.9, strong=False).step == 1.9
-    assert run(*CURVES["parabola"], 1.9, strong=True).step == pytest.approx(1)
+    assert run(*CURVES["parabola"], 1.9, strong=False)[0].step == 1.9
+    assert run(*CURVES["parabola"], 1.9, strong=True)[0].step == pytest.approx(1)
 
 
 @pytest.mark.parametrize("strong", [False, True])
 def test_slopes_decide_where_rounding_hides_the_decrease(strong):
-    search = run(lambda t: 1.0, lambda t: 1e-20 * (t - 1), 7.0, strong=strong, noise=1e-15)
-    assert not search.failed
+    search, outcome = run(lambda t: 1.0, lambda t: 1e-20 * (t - 1), 7.0, strong=strong, noise=1e-15)
+    assert not outcome.failed
     assert search.step == pytest.approx(1)
 
 
 def test_a_wrong_slope_fails_with_no_best_point():
-    search = run(lambda t: 1 + t, lambda t: -1.0, 1.0, noise=1e-15)
-    assert search.failed
-    assert search.best is search.start
+    search, outcome = run(lambda t: 1 + t, lambda t: -1.0, 1.0, noise=1e-15)
+    assert outcome.failed
+    assert not outcome.moves
     assert search.trials <= MAX_TRIALS
 
 
 def test_a_failure_keeps_the_best_decrease():
-    search = run(lambda t: abs(t - 0.3), lambda t: math.copysign(1, t - 0.3), 1.0)
-    assert search.failed
-    assert search.best.step == pytest.approx(0.3, abs=1e-4)
+    search, outcome = run(lambda t: abs(t - 0.3), lambda t: math.copysign(1, t - 0.3), 1.0)
+    assert outcome.failed
+    assert outcome.moves
+    assert search.best.step == outcome.trial.step == pytest.approx(0.3, abs=1e-4)
 
 
 @pytest.mark.parametrize("strong", [False, True])

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, minimize
-from torch_mmsb.preconditioners import screening
 
 from ..device import AWAY, Device, send
 from ..manifolds.cases import CASES, COMPLEX, random_parameter
@@ -16,10 +15,9 @@ from ..support import Model, solve
 NAMES = sorted(CASES.keys() - COMPLEX - {"Positive", "PositiveWithLog", "PolarFrames"})
 
 
-@pytest.mark.parametrize("preconditioner", [None, "auto"])
+@pytest.mark.parametrize("preconditioner", [None, "learned"])
 @pytest.mark.parametrize("name", NAMES)
-def test_no_devices_are_mixed_and_transfers_are_few(name, method, preconditioner, monkeypatch):
-    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 2})
+def test_no_devices_are_mixed_and_transfers_are_few(name, method, preconditioner):
     start, answer = random_parameter(name), random_parameter(name).detach()
     weights = 1 + 30 * torch.rand(start.shape, dtype=torch.float64)
     options = {"max_iter": 12, "preconditioner": preconditioner}
@@ -63,9 +61,8 @@ def test_a_stalled_run_is_examined_on_the_device():
     assert result.loss == pytest.approx(8e3)
 
 
-@pytest.mark.parametrize("preconditioner", [None, "auto"])
-def test_the_default_device_plays_no_part(method, preconditioner, monkeypatch):
-    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 2})
+@pytest.mark.parametrize("preconditioner", [None, "learned"])
+def test_the_default_device_plays_no_part(method, preconditioner):
     model, reference = Model(dtype=torch.float32), Model(dtype=torch.float32)
     options = {"preconditioner": preconditioner, "tolerance_grad": 0}
     solve(method, reference.loss, reference.parameters(), **options)

@@ -12,7 +12,6 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributions import MultivariateNormal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
-from torch_mmsb.preconditioners import screening
 
 from ..support import Model, assert_identical
 
@@ -43,9 +42,8 @@ def assert_same_future(first, second):
     assert_identical(first[1].state_dict(), second[1].state_dict())
 
 
-@pytest.fixture(params=[None, "auto"])
-def preconditioner(request, monkeypatch):
-    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 17})
+@pytest.fixture(params=[None, "auto", "learned"])
+def preconditioner(request):
     return request.param
 
 
@@ -87,7 +85,7 @@ def test_a_checkpoint_taken_inside_the_closure_opens(method):
 
 
 def newer(state):
-    state["state"][0]["format_version"] = 3
+    state["state"][0]["format_version"] = 4
 
 
 def other_shape(state):
@@ -97,7 +95,7 @@ def other_shape(state):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (newer, "format version 3.*Upgrade"),
+        (newer, "format version 4.*Upgrade"),
         (other_shape, r"shape \(3, 2\) for parameter 2"),
         (lambda state: state["state"][0].pop("pairs"), "lacks pairs"),
         (lambda state: state["state"][1].pop("previous_step"), "lacks previous_step"),
@@ -130,12 +128,13 @@ def test_another_methods_checkpoint_is_refused(method, writer, steps):
 
 
 def assert_holds(new, old):
-    """The new checkpoint has every value of the old one, under its own version."""
+    """The new checkpoint has the options, the pairs and the numbers of the old one."""
     groups = [{key: group[key] for key in old["param_groups"][0]} for group in new["param_groups"]]
-    state = {i: {key: new["state"][i][key] for key in entry} for i, entry in old["state"].items()}
-    assert state[0]["format_version"] == 2
-    state[0]["format_version"] = old["state"][0]["format_version"]
-    assert_identical({"state": state, "param_groups": groups}, old)
+    assert groups == old["param_groups"]
+    assert new["state"][0]["format_version"] == 3
+    for index, entry in old["state"].items():
+        for key in entry.keys() - {"format_version", "metric_numbers", "metric_tensors", "newest"}:
+            torch.testing.assert_close(new["state"][index][key], entry[key], rtol=0, atol=0)
 
 
 def test_format_1_opens_whole(method):

@@ -18,6 +18,7 @@ def test_public_names():
     assert set(torch_mmsb.__all__) == {
         *("MMSB", "RiemannianCG", "RiemannianLBFGS", "Result", "Status"),
         *("minimize", "constrain", "check_gradient"),
+        *("argmin", "inverse_hessian"),
         *("fit", "minimize_batch", "BatchResult", "manifolds", "__version__"),
     }
     assert torch_mmsb.__version__ == "0.2.0"

@@ -7,15 +7,9 @@ from torch import nn
 
 from benchmarks.problems import fits, well_scaled
 from torch_mmsb import MMSB, RiemannianCG, constrain, minimize
-from torch_mmsb.preconditioners import screening
 
 from ..manifolds.cases import CASES, gap, nearest_problem
 from ..support import Model, randn, solve
-
-
-@pytest.fixture
-def _eager(monkeypatch):
-    monkeypatch.setattr(screening, "PATIENCE", {float("inf"): 2})
 
 
 @pytest.mark.parametrize("make", fits.FITS, ids=lambda make: make.__name__)
@@ -27,11 +21,10 @@ def test_real_fits_are_solved(make):
     assert result.evaluations <= 1500
 
 
-@pytest.mark.usefixtures("_eager")
 @pytest.mark.parametrize("name", CASES)
 def test_every_manifold(name, method, dtype):
     x, answer, loss = nearest_problem(name, dtype)
-    assert solve(method, loss, [x], preconditioner="auto", tolerance_grad=0).converged
+    assert solve(method, loss, [x], preconditioner="learned", tolerance_grad=0).converged
     assert gap(x, answer).abs().max() < 2000 * torch.finfo(dtype).eps
 
 
@@ -64,7 +57,6 @@ def test_each_conjugate_direction(beta):
     assert result.converged
 
 
-@pytest.mark.usefixtures("_eager")
 def test_a_convolution_beside_another_dtype(method):
     layer = constrain(nn.Conv2d(2, 3, 3, bias=False), "weight", geoopt.Stiefel())
     teacher = constrain(nn.Conv2d(2, 3, 3, bias=False), "weight", geoopt.Stiefel())
@@ -74,6 +66,7 @@ def test_a_convolution_beside_another_dtype(method):
         lambda: (layer(images) - targets).square().mean() + (gain - 2) ** 2,
         [layer.weight, gain],
         method=method,
+        preconditioner="learned",
     )
     assert (layer.weight - teacher.weight).abs().max() < 1e-3
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch_mmsb.arrays.ops import NumpyOps, TorchOps
 from torch_mmsb.engine.flat import Matrices
 from torch_mmsb.preconditioners import kronecker
+from torch_mmsb.preconditioners.base import Pair
 from torch_mmsb.preconditioners.history import History
 from torch_mmsb.preconditioners.kronecker import Kronecker, dense_limit
 
@@ -25,14 +26,14 @@ def test_a_history_is_the_bfgs_matrix_of_its_last_pairs(seed, capacity, count):
     torch.manual_seed(seed)
     steps = randn(count, 6)
     changes, identity = steps @ definite(6, 10) + 0.05 * randn(count, 6), torch.eye(6).double()
-    history = History.empty(steps[0], capacity, TorchOps)
-    for k, (s, y) in enumerate(zip(steps, changes, strict=True)):
-        history.store(k % capacity, min(k + 1, capacity), s, y, float(s @ y))
+    history = History(steps[0], capacity, TorchOps)
+    for s, y in zip(steps, changes, strict=True):
+        history.store(Pair(s, y, float(s @ s), float(s @ y), float(y @ y), usable=True))
     dense = identity / 2
     for s, y in zip(steps[-capacity:], changes[-capacity:], strict=True):
         v = identity - y.outer(s) / (s @ y)
         dense = v.T @ dense @ v + s.outer(s) / (s @ y)
-    found = history.apply(identity, lambda rows: rows / 2, min(count, capacity), None)
+    found = history.apply(identity, lambda rows: rows / 2, None)
     torch.testing.assert_close(found, dense)
 
 

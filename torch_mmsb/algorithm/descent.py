@@ -1,300 +1,222 @@
-"""The paper's Algorithm 1, which all three methods share."""
+"""The paper's Algorithm 1, which all methods share, for one problem or for many.
+
+It is written on numbers, which are floats or arrays. In a batch the formulas run for all problems,
+flags pick the results, and each evaluation takes every search one trial further.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple
+from typing import Protocol
+
+import numpy as np
 
 from ..arrays.numbers import (
     Flag,
     Gram,
     Number,
+    anyone,
     divide,
     finite,
-    maximum,
+    negate,
     root,
     slope_and_square,
     where,
 )
-from ..closure.objective import BudgetSpent, Objective
-from ..engine.alternative import calls_for_alternative
-from ..engine.batch.product import BatchProduct
-from ..engine.neighbourhood import ProductNeighbourhood
-from ..engine.product import Product
+from ..arrays.trees import merge, take
+from ..engine.space import Space
 from ..preconditioners.metric import Metric
-from ..result import Status
-from .line_search import PausedSearch, Trial, WolfeSearch
-from .memory import Direction, StepMemory
-from .probe import Probe
+from .line_search import Conditions, Outcome, Trial, WolfeSearch
+from .memory import Direction
 from .rule import Options, Rule
 from .run import Run
 
-AT_LIMIT = Status.PRECISION_LIMIT.value
+# Of η and −g, if the pair has missed the curvature: it then yields a direction across the slope.
+LEAST_COSINE = 1e-2
+
+Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
 
 
-def descends(gram: Gram, slope: Number, square: Number, memory: StepMemory, eps: float) -> Flag:
-    """Whether a direction with this ⟨g, η⟩ and ⟨η, η⟩ is steep enough to search along."""
-    cosine = eps if len(gram) == 1 else where(memory.agrees_with(gram[1][2]), eps, 1e-2)
-    return (square > 0) & (square < math.inf) & (-slope > cosine * root(gram[0][0]) * root(square))
+class Monitor(Protocol):
+    def going(self) -> Flag:
+        """The problems that search on."""
 
-
-def start_search(
-    rule: Rule, options: Options, run: Run, direction: Direction, product: Product | BatchProduct
-) -> WolfeSearch:
-    """Along η/‖η‖, which keeps slopes and steps within the range of float32."""
-    first = rule.first_trial(run, options.lr) * direction.norm
-    return WolfeSearch(
-        run.loss,
-        direction.slope / direction.norm,
-        run.paused.next_trial or where((first > 0) & (first < math.inf), first, options.lr),
-        c1=options.c1,
-        c2=options.c2,
-        strong=options.strong_wolfe,
-        noise=run.evidence.noise(run),
-        longest=product.longest_step,
-        trials=run.paused.trials,
-        kinked=product.has_edges,
-    )
+    def note(self, outcome: Outcome) -> None:
+        """Take in the searches that have ended."""
 
 
 class Descent:
-    """The iterations of one `step`, from a point whose loss and gradient are at hand."""
+    """The iterations of one `step`. Call `start`, and then `iterate`."""
 
     def __init__(
-        self,
-        rule: Rule,
-        options: Options,
-        product: Product,
-        metric: Metric,
-        objective: Objective,
-        run: Run,
+        self, rule: Rule, options: Options, space: Space, metric: Metric, run: Run
     ) -> None:
-        self.rule = rule
-        self.options = options
-        self.product = product
-        self.metric = metric
-        self.objective = objective
-        self.run = run
-        self.eps = max(product.eps, objective.eps)
-        self.around = ProductNeighbourhood(product, objective)
+        self.rule, self.options, self.space, self.metric, self.run = (
+            rule,
+            options,
+            space,
+            metric,
+            run,
+        )
+        self.conditions = Conditions.of(
+            options.c1, options.c2, options.strong_wolfe, space.smooth, space.longest_step
+        )
         self.gram: Gram = []
-        self.changes_metric = False  # Whether the last trial called for the alternative.
-        self.random = False  # Whether the last doubt found the loss to be random.
+        self.direction = Direction(math.nan, math.nan, math.nan, math.nan)
+        self.aimed: Flag = negate(space.everyone)  # Whether `direction` is that from x.
+        self.running: Flag = space.everyone  # Whether the problem has no verdict yet.
 
-    def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
-        """Algorithm 1. `interrupt` is asked at the start and at each new point."""
-        reported = -1
-        while True:
-            interrupted = reported < self.run.iterations and interrupt()
-            reported = self.run.iterations
-            done = interrupted or self.run.iterations >= last_iteration
-            if status := self._stopping_status(may_move=not done):
-                return status
-            if done:
-                return Status.BUDGET_USED
-            if self.run.iterations > reported:  # The check of a stall has found a way on.
-                continue
+    def iterate(self, monitor: Monitor) -> None:
+        """Algorithm 1."""
+        while anyone(going := monitor.going()):
+            self.aim(going & negate(self.aimed))  # The direction η.
+            outcome = self.try_step(going)  # R(x, αη), and the Wolfe conditions on α.
+            self.accept(outcome.moves, outcome.trial)  # The new x, g, s and y.
+            monitor.note(outcome)
 
-            direction = self._direction()  # η
-            search = self._search(direction)  # α, and x ← R(x, αη)
-            if self.changes_metric:
-                self._change_metric(direction, search.last)
-            elif search.accepted:
-                self._accept(direction, search.last)  # g, s and y
-                self.run.evidence.note_success(self.run)
-            elif search.failed:
-                self._recover(direction, search)
-            else:
-                self._postpone(direction, search)
-
-    def start(self, loss: float) -> bool:
-        """Carry the run over to this point. False, with the run as it was, if it is not finite."""
+    def aim(self, problems: Flag) -> None:
+        """Take the rule's direction, or the steepest where that does not descend."""
+        if not anyone(problems):
+            return
         run = self.run
-        gram = self.objective.agree(self.product.start(run.memory.pairs > 0))
-        if not (math.isfinite(loss) and math.isfinite(gram[0][0])):
+        paired = problems & (run.memory.pairs > 0)
+        found = self._aim_by_rule(paired) if anyone(paired) else paired
+        if anyone(left := problems & negate(found)):
+            self.forget(left & paired)
+            self.aim_steepest(left)
+        self.begin_search(problems, self.rule.first_trial(run, self.options.lr))
+
+    def _aim_by_rule(self, problems: Flag) -> Flag:
+        memory, gram = self.run.memory, self.gram
+        memory.stretch = divide(root(gram[1][1]), memory.step_length)
+        if self.rule.keeps_history:
+            gram = self.metric.gradient_gram(gram)
+        elif not self.metric.is_plain:
+            gram = self.metric.pair_gram(gram, memory.metric_length * memory.stretch)
+        try:
+            return self._aim_if_descending(problems, gram, self.rule.direction(gram, self.run))
+        except (ZeroDivisionError, OverflowError):  # Floats, from a pair at the end of their range.
             return False
-        grad_norm = math.sqrt(abs(gram[0][0]))
-        entries = sum(parameter.numel() for parameter in self.product.parameters)
-        if run.memory.pairs and (loss, grad_norm) != (run.loss, run.grad_norm):
-            gram = self.objective.agree(self.product.adopt_pair())
-            self.metric.relink(run.memory.pairs, run.memory.newest)
-        # Rounding that differs from call to call is no new batch.
-        same_problem = (
-            (entries, self.eps) == (run.entries, run.eps)
-            and abs(loss - run.loss) <= run.evidence.noise(run)
-            and run.grad_norm / 2 <= grad_norm <= 2 * run.grad_norm
-        )
-        if entries != run.entries or not (same_problem or self.rule.outlives_batch):
-            run.memory.restart()
-        self.gram = gram
-        run.loss, run.grad_norm, run.entries, run.eps = loss, grad_norm, entries, self.eps
-        run.first_grad_norm = run.first_grad_norm or grad_norm
-        if not (same_problem and run.status == AT_LIMIT):
-            run.status = Status.BUDGET_USED.value
-        if not same_problem:
-            run.evidence.loss_noise, run.paused.trials = 0.0, 0
-            run.evidence.clear(run)
-        return True
 
-    def _stopping_status(self, may_move: bool) -> Status | None:
+    def aim_steepest(self, problems: Flag) -> None:
+        """Take −Pg, or −g where that does not descend."""
+        if not self.metric.is_plain:
+            gram = self.metric.gradient_gram(self.gram)
+            problems = problems & negate(self._aim_if_descending(problems, gram, [-1.0]))
+        if anyone(problems):
+            norm = self.run.grad_norm
+            self.space.aim(problems, [-1.0], -self.gram[0][0], norm)
+            steepest = Direction(-self.gram[0][0], norm, norm, norm)
+            self.direction = merge(problems, steepest, self.direction)
+
+    def _aim_if_descending(self, problems: Flag, gram: Gram, coefficients: list[Number]) -> Flag:
         run = self.run
-        if run.is_within(self.options.tolerance_grad):
-            return Status.CONVERGED
-        if not math.isfinite(run.grad_norm):
-            return Status.LINE_SEARCH_FAILED
-        if run.status == AT_LIMIT:
-            return Status.PRECISION_LIMIT
-        return self._settle_doubt(may_move) if run.evidence.in_doubt else None
-
-    def _settle_doubt(self, may_move: bool) -> Status | None:
-        run, evidence = self.run, self.run.evidence
-        # If `max_eval` cuts this short the next step tries again, and then makes do with its calls.
-        self.around.patient, self.product.inset = self.objective.calls == 1, True
-        finding = Probe(self.around, run, evidence, True).examine()
-        self.around.patient, self.random = False, bool(finding.random)
-        evidence.loss_noise, evidence.in_doubt = float(finding.loss_noise), bool(finding.descends)
-        if finding.descends and may_move:
-            self._take_detour(Trial(*map(float, astuple(finding.trial))))
-            return None
-        self.around.retreat()
-        if finding.failed:
-            evidence.clear(run)
-            return Status.LINE_SEARCH_FAILED
-        if finding.at_limit:
-            return Status.PRECISION_LIMIT
-        if not run.memory.typical_step and 0 < finding.best_step < self.options.lr:
-            run.paused.next_trial = float(finding.best_step)  # A restart knows no better.
-        return None
-
-    def _take_detour(self, trial: Trial) -> None:
-        """Accept a step that the rule could not see. That it could not calls for learning."""
-        run, slope = self.run, (trial.loss - self.run.loss) / trial.step
-        if self.metric.dormant:
-            self.metric.start_learning()
-        run.memory.restart()
-        self._accept(Direction(2 * slope, 1.0, 1.0, run.grad_norm), trial)
-        run.memory.typical_step = float(self.metric.learned)
-        run.evidence.loss_noise = 0.0
-        run.evidence.clear(run)
-
-    def _direction(self) -> Direction:
-        """Aim along the rule's direction, or along the steepest where that does not descend."""
-        memory = self.run.memory
-        if memory.pairs:
-            memory.stretch = divide(root(self.gram[1][1]), memory.step_length)
-            gram = self._metric_gram()
-            try:
-                coefficients = self.rule.direction(gram, self.run)
-            except ArithmeticError:  # A pair that has vanished or overflowed.
-                coefficients = [math.nan]
-            if direction := self._aim(gram, coefficients):
-                return direction
-            memory.restart()
-        if self.metric.in_use and (direction := self._aim(self._metric_gram(), [-1.0])):
-            return direction
-        norm = self.run.grad_norm
-        self.product.aim([-1 / norm])
-        return Direction(-self.gram[0][0], norm, norm, norm)
-
-    def _metric_gram(self) -> Gram:
-        if not self.metric.in_use:
-            return self.gram
-        memory = self.run.memory
-        length = memory.metric_length * memory.stretch
-        return self.objective.agree(
-            self.metric.gram(self.gram, memory.pairs, memory.newest, length)
-        )
-
-    def _aim(self, gram: Gram, coefficients: list[float]) -> Direction | None:
-        memory = self.run.memory
         slope, square = slope_and_square(gram, coefficients)
-        if not descends(gram[: len(coefficients)], slope, square, memory, self.eps):
-            return None
-        norm = metric_norm = root(square)
-        if self.metric.in_use:
-            slope, norm = self.objective.agree(
-                self.metric.aim(coefficients, -slope / self.run.grad_norm)
-            )
-            if not (slope < 0 < norm < math.inf):
-                return None
+        metric_norm, metric_grad_norm, cosine = root(square), root(gram[0][0]), run.eps
+        if len(coefficients) > 1:
+            cosine = where(run.memory.agrees_with(gram[1][2]), cosine, LEAST_COSINE)
+        problems = problems & (square > 0) & (-slope > cosine * metric_grad_norm * metric_norm)
+        if not anyone(problems):
+            return problems
+        if self.metric.is_plain:
+            slope, norm = self.space.aim(problems, coefficients, slope, metric_norm)
         else:
-            self.product.aim([c / norm for c in coefficients])
-        return Direction(slope, norm, metric_norm, root(gram[0][0]))
+            slope, norm = self.metric.aim(problems, coefficients, -slope / run.grad_norm)
+        problems = problems & (slope < 0) & (norm > 0) & finite(norm)
+        direction = Direction(slope, norm, metric_norm, metric_grad_norm)
+        self.direction = merge(problems, direction, self.direction)
+        return problems
 
-    def _search(self, direction: Direction) -> WolfeSearch:
-        product, objective = self.product, self.objective
-        search = start_search(self.rule, self.options, self.run, direction, product)
-        objective.obstacle, product.inset = None, False
-        while True:
-            loss, slope = self.around.at(search.step)
-            if product.has_edges and not (product.inset or finite(loss + slope) or objective.spent):
-                product.inset = True  # The loss may be undefined on the edge alone.
-                continue
-            search.tell(loss, slope)
-            if self._may_change_metric() and search.decreases(search.last):
-                self.changes_metric = objective.agree(calls_for_alternative(product.changeable))
-            if search.accepted or search.failed or self.changes_metric or objective.spent:
-                self.run.paused = PausedSearch()
-                return search
+    def begin_search(self, problems: Flag, alpha: Number) -> None:
+        """Search along η/‖η‖, which keeps slopes and steps within the range of float32.
 
-    def _accept(self, direction: Direction, trial: Trial) -> None:
+        A search that `max_eval` has cut short goes on instead.
+        """
+        run, direction = self.run, self.direction
+        first = where(run.search.step > 0, run.search.step, alpha * direction.norm)
+        first = where((first > 0) & finite(first), first, self.options.lr)
+        start = Trial(0.0, run.loss, direction.slope / direction.norm)
+        search = WolfeSearch.begin(start, first, run.progress.noise(run), self.conditions)
+        run.search = merge(problems & (run.search.trials == 0), search, run.search)
+        self.aimed = self.aimed | problems
+        self.space.objective.obstacle = None
+
+    def try_step(self, problems: Flag) -> Outcome:
+        """Evaluate the next trial of these problems' searches."""
+        search = self.run.search
+        outcome = search.tell(*self.space.at(problems, search.step), self.conditions, problems)
+        if anyone(ended := outcome.accepted | outcome.failed):
+            search.reset(ended)
+            self.aimed = self.aimed & negate(ended)
+        return outcome
+
+    def accept(self, problems: Flag, trial: Trial) -> None:
+        """Move these problems to the trial that was evaluated last."""
+        if not anyone(problems):
+            return
         run, memory, metric = self.run, self.run.memory, self.metric
-        memory.note(direction, trial.step, trial.slope)
-        run.evidence.longest_step = maximum(run.evidence.longest_step, trial.step)
-        ring = memory.newest, memory.pairs
-        # From here on a Ctrl-C keeps the new point, and must not keep half-updated pairs.
-        memory.restart()
-        self.product.at_trial, run.loss, run.iterations = False, trial.loss, run.iterations + 1
-        self.gram = gram = self.objective.agree(self.product.accept(trial.step))
-        run.grad_norm = root(gram[0][0])
-        if metric.dormant and self.objective.agree(metric.sees_need(run.iterations, gram)):
-            metric.start_learning()
-            ring, memory.typical_step = (-1, 0), 1.0
-        slot, pairs = (ring[0] + 1) % metric.capacity, ring[1] + (ring[1] < metric.capacity)
-        if metric.in_use:
-            metric.store(slot, pairs, gram, memory.agrees_with(gram[1][2]))
-        memory.newest, memory.pairs = slot, pairs
+        memory.note(problems, self.direction, trial.step, trial.slope)
+        # From here on a Ctrl-C keeps the new point, and must not keep half a pair.
+        pairs, memory.pairs = memory.pairs + problems, 0
+        gram = self.move(problems, trial)
+        if metric.calls_for_learning(problems, gram, self.running):
+            self.start_learning()
+        if not metric.is_plain:
+            metric.update(problems & memory.agrees_with(gram[1][2]), gram)
+        if metric.is_learned:  # The first pair gives the direction its length.
+            memory.typical_step = where(problems & (pairs == 1), 1.0, memory.typical_step)
+        memory.pairs = pairs
+        if anyone(renewed := self.space.renewed):
+            self.restart(renewed)
+            run.progress.clear(renewed, run)
+            if metric.is_learned and renewed is True:
+                metric.start_learning()
 
-    def _may_change_metric(self) -> bool:
-        """A user's preconditioner is meant for the manifold's own metric."""
-        return bool(self.product.changeable) and not callable(self.options.preconditioner)
+    def move(self, problems: Flag, trial: Trial) -> Gram:
+        """`accept`, with nothing learned from the step."""
+        self.run.note_step(problems, trial)
+        self.gram = self.space.accept(problems, trial.step)
+        self.run.grad_norm = root(self.gram[0][0])
+        return self.gram
 
-    def _change_metric(self, direction: Direction, trial: Trial) -> None:
-        """Accept the trial, and start afresh from it in the alternative metric."""
-        run, product = self.run, self.product
-        self._accept(direction, trial)
-        run.memory.restart()
-        run.memory.typical_step, run.alternative, self.changes_metric = 0.0, True, False
-        product.use_alternative()
-        self.gram = self.objective.agree(product.restart())
-        run.grad_norm = root(self.gram[0][0])
-        run.evidence.clear(run)
-        if self.metric.learned:
-            self.metric.start_learning()
+    def start_learning(self) -> None:
+        self.metric.start_learning()
+        self.run.memory.typical_step = 1.0
 
-    def _postpone(self, direction: Direction, search: WolfeSearch) -> None:
-        """Leave the rest of a search that used up `max_eval` to the next step."""
-        run, last = self.run, search.last
-        run.paused = PausedSearch(search.step, search.trials)
-        if search.best is not last or not search.decreases(last):
-            raise BudgetSpent
-        self._accept(direction, last)
-        run.paused.next_trial = abs(search.step - last.step)
+    def forget(self, problems: Flag) -> None:
+        """Drop these problems' pairs, so that their next direction is the steepest."""
+        if anyone(problems):
+            self.run.memory.pairs = where(problems, 0, self.run.memory.pairs)
+            self.metric.preconditioner.forget(problems)
 
-    def _recover(self, direction: Direction, search: WolfeSearch) -> None:
-        """Keep the best decrease that a failed search saw, and forget what led to it."""
-        run, best = self.run, search.best
-        again = run.evidence.failures > 0
-        if best.step and best is not search.last and not self.objective.spent:
-            best = Trial(best.step, *self.around.at(best.step))
-        elif best is not search.last:
-            best = search.start
-        moved = best.loss < run.loss and math.isfinite(best.slope)
-        if moved:
-            self._accept(direction, best)
-        else:
-            self.around.retreat()
-        run.memory.restart()
-        run.memory.typical_step = 0.0
-        run.evidence.note_failure(moved)
-        if again:
-            self.objective.raise_obstacle()
+    def restart(self, problems: Flag) -> None:
+        """Drop their pairs and their step size."""
+        self.forget(problems)
+        self.run.memory.typical_step = where(problems, 0.0, self.run.memory.typical_step)
+
+    def start(self, loss: Number) -> Flag:
+        """Carry the run over to the point of the last evaluation. False where it is not finite.
+
+        The run of one problem then stays as it was.
+        """
+        run, space, paired = self.run, self.space, anyone(self.run.memory.pairs > 0)
+        loss, self.gram = space.start(loss, paired)
+        grad_norm = root(self.gram[0][0])
+        defined = finite(loss) & finite(grad_norm)
+        if not anyone(defined):
+            return defined
+        if paired and (loss, grad_norm) != (run.loss, run.grad_norm):
+            self.gram = space.adopt_pair()
+        if not (run.status and run.is_same_problem(loss, grad_norm, space)):
+            if space.entries_count != run.entries or not self.rule.outlives_batch:
+                self.forget(run.memory.pairs > 0)
+            run.begin_problem(loss, grad_norm, space)
+        run.loss, run.grad_norm = loss, grad_norm
+        return defined
+
+    def select(self, problems: np.ndarray) -> None:
+        """Go on with the problems of a batch that are in these places."""
+        self.metric.select(problems)
+        self.run, self.direction, self.aimed, self.running = take(
+            (self.run, self.direction, self.aimed, self.running), problems
+        )
+        self.gram = [[value[problems] for value in row] for row in self.gram]

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..arrays.numbers import (
     Flag,
     Number,
+    anyone,
     clamp,
     divide,
     finite,
@@ -17,13 +19,12 @@ from ..arrays.numbers import (
 )
 
 MAX_TRIALS = 40
-STRONG_TRIALS = 1  # On a curve with kinks, where the slope may jump over the strong condition.
+STRONG_TRIALS = 1  # On a curve with kinks.
 MAX_SLOPE = 1e150  # The square of a steeper gradient would overflow.
 MAX_BLURRED_TRIALS = 6  # In a bracket so short that rounding hides the loss, more will not help.
 
 
-@dataclass(slots=True)
-class Trial:
+class Trial(NamedTuple):
     step: Number
     loss: Number
     slope: Number
@@ -32,113 +33,122 @@ class Trial:
 def _either(flag: Flag, a: Trial, b: Trial) -> Trial:
     if type(flag) is bool:
         return a if flag else b
-    return Trial(
-        where(flag, a.step, b.step), where(flag, a.loss, b.loss), where(flag, a.slope, b.slope)
-    )
+    return Trial(*(where(flag, first, second) for first, second in zip(a, b, strict=True)))
 
 
-BEYOND = Trial(math.inf, math.nan, math.nan)  # The long end of a bracket that is still open.
+ORIGIN = Trial(0.0, 0.0, 0.0)
+BEYOND = Trial(math.inf, 0.0, 0.0)  # The long end of a bracket that is still open.
 
 
-@dataclass
-class PausedSearch:
-    """What is left of a search that `max_eval` cut short."""
+class Conditions(NamedTuple):
+    c1: float
+    c2: float
+    strong_trials: float  # So many trials must meet the strong condition, and later ones the weak.
+    longest: float
 
-    next_trial: float = 0.0
-    trials: int = 0
+    @classmethod
+    def of(cls, c1: float, c2: float, strong: bool, smooth: bool, longest: float) -> "Conditions":
+        """On a curve that is not `smooth`, the slope may jump over the strong condition."""
+        return cls(c1, c2, (math.inf if smooth else STRONG_TRIALS) if strong else 0, longest)
 
 
+class Outcome(NamedTuple):
+    """Of one trial. A search that is neither accepted nor failed goes on."""
+
+    trial: Trial
+    accepted: Flag
+    failed: Flag
+    moves: Flag  # It is accepted, or the best decrease that a failed search saw.
+
+
+@dataclass(slots=True)
 class WolfeSearch:
     """Hands out a trial `step`, and is told the loss and the slope there.
 
     With φ(t) the loss along the curve, it accepts a step t with
 
-        φ(t) ≤ φ(0) + c₁tφ′(0)   and   φ′(t) ≥ c₂φ′(0),
+        φ(t) ≤ φ(0) + c₁tφ′(0)   and   c₂φ′(0) ≤ φ′(t) ≤ −c₂φ′(0),
 
-    and if `strong` also φ′(t) ≤ −c₂φ′(0). Where the change of φ is within `noise`, the first
-    condition becomes Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), its equal on a parabola.
+    of which the weak conditions leave out the last. Where the change of φ is within `noise`, the
+    first becomes Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), its equal on a parabola.
     """
 
-    def __init__(
-        self,
-        loss: Number,
-        slope: Number,
-        step: Number,
-        *,
-        c1: float,
-        c2: float,
-        strong: bool,
-        noise: Number = 0.0,
-        longest: float = math.inf,
-        trials: int = 0,
-        kinked: bool = False,
-    ) -> None:
-        self.step = clamp(step, 0.0, longest)
-        self.trials: Number = trials
-        self.accepted: Flag = False
-        self.failed: Flag = False
-        self.start = self.last = Trial(0.0, loss, slope)
-        self.best = self.start  # Or the lowest trial that is clearly below it.
-        self._c1, self._c2 = c1, c2
-        self._strong_trials = (STRONG_TRIALS if kinked else math.inf) if strong else 0
-        self._noise, self._longest = noise, longest
-        self._short = self._shorter = self.start  # The last two trials that fell short.
-        self._long = BEYOND
-        self._width: Number = math.inf
-        self._growth: Number = 1.0
-        self._shrinkage: Number = 1.0
-        self._blurred: Number = 0
+    step: Number = 0.0
+    trials: Number = 0
+    noise: Number = 0.0
+    start: Trial = ORIGIN
+    best: Trial = ORIGIN  # The start, or the lowest trial that is clearly below it.
+    short: Trial = ORIGIN  # The ends of the bracket,
+    long: Trial = BEYOND
+    shorter: Trial = ORIGIN  # and the short end before this one.
+    width: Number = math.inf  # Of the bracket before this one.
+    growth: Number = 1.0
+    shrinkage: Number = 1.0
+    blurred: Number = 0  # Trials in a bracket so short that rounding hides the loss.
+    returning: Flag = False  # It has failed, and `step` is that of `best`.
 
-    def tell(self, loss: Number, slope: Number, idle: Flag = False) -> Flag:
-        """Whether the trial is accepted. If not, `step` is the next one or `failed` is set.
+    @classmethod
+    def begin(cls, start: Trial, step: Number, noise: Number, rules: Conditions) -> "WolfeSearch":
+        return cls(clamp(step, 0.0, rules.longest), 0, noise, start, start, start, BEYOND, start)
 
-        The outcome for an `idle` problem means nothing.
-        """
-        self.trials = self.trials + 1
+    def reset(self, problems: Flag) -> None:
+        """These problems have no search under way."""
+        self.step, self.trials = where(problems, 0.0, self.step), where(problems, 0, self.trials)
+
+    def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
+        """Take in the trial of the searches that are `going`, and set their next `step`."""
         defined = finite(loss) & (abs(slope) < MAX_SLOPE)
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
-        trial = self.last = Trial(self.step, loss, slope)
-        decreases, steep = self.decreases(trial), self._c2 * self.start.slope
-        flat = (slope >= steep) & ((slope <= -steep) | (self.trials > self._strong_trials))
-        self.accepted = decreases & flat
-        if self.accepted is not True and not (idle is not False and (self.accepted | idle).all()):
-            self._narrow(trial, decreases, defined)
-        return self.accepted
+        trial, self.trials = Trial(self.step, loss, slope), self.trials + going
+        decreases, steep = self._decreases(trial, rules.c1), rules.c2 * self.start.slope
+        flat = (slope >= steep) & ((slope <= -steep) | (self.trials > rules.strong_trials))
+        accepted = going & decreases & flat
+        if not anyone(rejected := going & negate(accepted)):
+            return Outcome(trial, accepted, rejected, accepted)
+        returned = rejected & self.returning
+        hopeless = self._narrow(trial, decreases, defined, rules.longest)
+        at_best = (self.best.step == 0) | (self.best.step == trial.step)
+        failed = returned | rejected & hopeless & at_best
+        self.returning = rejected & hopeless & negate(failed)
+        self.step = where(self.returning, self.best.step, where(going, self.step, trial.step))
+        lower = (self.best.step == trial.step) & (loss < self.start.loss)
+        return Outcome(trial, accepted, failed, accepted | failed & lower)
 
-    def decreases(self, trial: Trial) -> Flag:
+    def _decreases(self, trial: Trial, c1: float) -> Flag:
         """The first Wolfe condition."""
         change, tangent = trial.loss - self.start.loss, trial.step * self.start.slope
-        hidden = (abs(change) <= self._noise) & (-tangent <= 4 * self._noise)
-        by_slope = trial.slope <= (2 * self._c1 - 1) * self.start.slope
-        return where(hidden, by_slope, change <= self._c1 * tangent)
+        hidden = (abs(change) <= self.noise) & (-tangent <= 4 * self.noise)
+        by_slope = trial.slope <= (2 * c1 - 1) * self.start.slope
+        return where(hidden, by_slope, change <= c1 * tangent)
 
-    def _narrow(self, trial: Trial, decreases: Flag, defined: Flag) -> None:
-        record = minimum(self.best.loss, self.start.loss - self._noise)
+    def _narrow(self, trial: Trial, decreases: Flag, defined: Flag, longest: float) -> Flag:
+        """Choose the next step. True where there is none to be hoped from."""
+        record = minimum(self.best.loss, self.start.loss - self.noise)
         self.best = _either(trial.loss < record, trial, self.best)
-        short = decreases & (trial.slope < 0) & (trial.loss <= self._short.loss + self._noise)
-        self._shorter = _either(short, self._short, self._shorter)
-        a = self._short = _either(short, trial, self._short)
-        b = self._long = _either(short, self._long, trial)
+        short = decreases & (trial.slope < 0) & (trial.loss <= self.short.loss + self.noise)
+        self.shorter = _either(short, self.short, self.shorter)
+        a = self.short = _either(short, trial, self.short)
+        b = self.long = _either(short, self.long, trial)
         closed = b.step < math.inf
-        self.step = where(closed, self._interpolate(a, b), self._extrapolate(self._shorter, a))
-        self._blurred = self._blurred + (
-            defined & (-b.step * self.start.slope <= 100 * self._noise)
+        self.step = where(
+            closed, self._interpolate(a, b), minimum(self._extrapolate(self.shorter, a), longest)
         )
-        self.failed = negate(self.accepted) & (
+        self.blurred = self.blurred + (defined & (-b.step * self.start.slope <= 100 * self.noise))
+        return (
             (self.trials >= MAX_TRIALS)
-            | (self._blurred >= MAX_BLURRED_TRIALS)
+            | (self.blurred >= MAX_BLURRED_TRIALS)
             | negate((a.step < self.step) & (self.step < b.step))
         )
 
     def _extrapolate(self, a: Trial, b: Trial) -> Number:
         # Ever faster, since the step may be short by many powers of ten.
-        growth = self._growth = 4 * self._growth
+        growth = self.growth = 4 * self.growth
         guess = clamp(_secant(a, b), maximum(1.1, growth / 16) * b.step, 2.5 * growth * b.step)
-        return minimum(where(b.slope > a.slope, guess, growth * b.step), self._longest)
+        return where(b.slope > a.slope, guess, growth * b.step)
 
     def _interpolate(self, a: Trial, b: Trial) -> Number:
-        blurred = (abs(b.loss - a.loss) <= 4 * self._noise) & (b.slope > 0)
+        blurred = (abs(b.loss - a.loss) <= 4 * self.noise) & (b.slope > 0)
         guess = where(blurred, _secant(a, b), _cubic(a, b))
         inside = (a.step < guess) & (guess < b.step)
         return where(
@@ -147,16 +157,16 @@ class WolfeSearch:
 
     def _retreat(self, b: Trial, guess: Number, inside: Flag) -> Number:
         """Ever faster here too: no polynomial can tell how far out a trial on a plateau is."""
-        ceiling = where(self._shrinkage == 1, 0.95, self._shrinkage) * b.step
-        self._shrinkage = minimum(0.25, self._shrinkage * self._shrinkage)
+        ceiling = where(self.shrinkage == 1, 0.95, self.shrinkage) * b.step
+        self.shrinkage = minimum(0.25, self.shrinkage * self.shrinkage)
         return where(inside, clamp(guess, 1e-3 * ceiling, ceiling), minimum(0.25 * b.step, ceiling))
 
     def _bisect(self, a: Trial, b: Trial, guess: Number, inside: Flag) -> Number:
         """The guess, or else the middle, which is geometric in a wide bracket."""
         width = b.step - a.step
-        wide = (b.step > 30 * a.step) & ((self._width < math.inf) | (guess != guess))
-        trusted = inside & (width <= 0.66 * self._width)
-        self._width = where(wide | (a.step == 0), self._width, width)
+        wide = (b.step > 30 * a.step) & ((self.width < math.inf) | (guess != guess))
+        trusted = inside & (width <= 0.66 * self.width)
+        self.width = where(wide | (a.step == 0), self.width, width)
         guess = clamp(guess, a.step + 0.02 * width, b.step - 0.02 * width)
         return where(wide, root(a.step) * root(b.step), where(trusted, guess, a.step + width / 2))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..arrays.numbers import Number, clamp, where
+from ..arrays.trees import for_some
 
 
 @dataclass(slots=True)
@@ -17,9 +18,7 @@ class Direction:
 
 @dataclass
 class StepMemory:
-    # The pairs (s, y), which fill a ring.
-    pairs: Number = 0
-    newest: int = -1
+    pairs: Number = 0  # Made since the last restart.
 
     # The last search: α and α‖η‖, and what `Direction` held.
     step_size: Number = 0.0
@@ -31,10 +30,7 @@ class StepMemory:
     curvature: Number = 0.0  # The change of the slope times the step: ⟨s, y⟩ as the search saw it.
     typical_step: Number = 0.0  # A running mean of the best α, or 0 if it is unknown.
 
-    def restart(self) -> None:
-        """Forget the pairs, so that the next direction is −g."""
-        self.pairs, self.newest = 0, -1
-
+    @for_some
     def note(self, direction: Direction, length: Number, slope: Number) -> None:
         """Take in a step of this length, which ended at this slope along η/‖η‖."""
         alpha = length / direction.norm
@@ -47,6 +43,14 @@ class StepMemory:
         best = alpha / where(flattening > 0, flattening, 1.0)
         mean = where(self.typical_step > 0, self.typical_step, best) ** 0.9 * best**0.1
         self.typical_step = clamp(mean, best / 4, best * 4)
+
+    def usual_trial(self) -> Number:
+        """A first α for the next search.
+
+        The best α of a conjugate direction swings about a steady mean. A trial a little short of
+        that mean is nearly always accepted, and costs fewer calls than any that follows the swings.
+        """
+        return 0.85 * self.typical_step
 
     def agrees_with(self, sy: Number) -> Number:
         """Whether ⟨s, y⟩ shows the curvature that the search measured.

@@ -1,4 +1,4 @@
-"""Settles a doubt by evaluations around the accepted point, of one problem or of many."""
+"""Tells why a run has stalled, by evaluations around the accepted point."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.numbers import Flag, Number
 from ..engine.neighbourhood import NEAR_ULPS, Neighbourhood
 from .line_search import Trial
-from .stopping import LOSS_ULPS, PATIENCE, Evidence, Point
+from .progress import LOSS_ULPS, PATIENCE, Point, Progress
 
 FAR_SHARE = 1e-3  # Of the parameters' size: a second step, if the near one changes nothing.
 NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient need not even repeat.
@@ -34,44 +34,44 @@ class Finding(NamedTuple):
 
 
 class Probe:
-    """`doubted` says which problems to examine. The others stay at their points."""
+    """`stalled` says which problems to examine. The others stay at their points."""
 
-    def __init__(self, around: Neighbourhood, point: Point, evidence: Evidence, doubted: Flag):
-        self._around, self._point, self._evidence = around, point, evidence
-        self._doubted = np.asarray(doubted)
+    def __init__(self, around: Neighbourhood, point: Point, progress: Progress, stalled: Flag):
+        self._around, self._point, self._progress = around, point, progress
+        self._stalled = np.asarray(stalled)
         # From a near step along −g: the change of the loss, and the best step on a parabola.
         self._jump: Number = 0.0
         self._best_step: Number = math.nan
 
     @np.errstate(all="ignore")
     def examine(self) -> Finding:
-        point, evidence = self._point, self._evidence
+        point, progress = self._point, self._progress
         extent = self._around.aim_downhill()
         # Parameters that have shrunk to nothing still carry the rounding of the way they came.
-        travelled = np.minimum(1.0, evidence.longest_step)
+        travelled = np.minimum(1.0, progress.longest_step)
         sizes = extent, np.where(travelled > 100 * extent, travelled, 0.0)
         floor, loss_floor = self._expected(sizes)
-        allowance = evidence.allowance(point)
+        allowance = progress.allowance(point)
 
         explained = point.grad_norm <= allowance * floor
-        stuck = (evidence.failures > 0) | (evidence.idle % (3 * PATIENCE) == 0)
-        puzzling = self._doubted & stuck & ~explained
-        beyond_doubt = explained & (point.grad_norm <= NEAR_FLOOR * floor)
-        random = self._is_random(puzzling | (explained & ~beyond_doubt), loss_floor)
+        stuck = (progress.failures > 0) | (progress.idle % (3 * PATIENCE) == 0)
+        puzzling = self._stalled & stuck & ~explained
+        certain = explained & (point.grad_norm <= NEAR_FLOOR * floor)
+        random = self._is_random(puzzling | (explained & ~certain), loss_floor)
 
         # The loss may have rounding of its own, far above that of the parameters.
         measured = self._measured(np.maximum(*sizes), puzzling & ~random)
         floor = np.fmax(floor, measured.gradient)
         found = np.where(np.isnan(measured.loss), loss_floor * ~random, measured.loss)
         loss_noise = np.where(
-            puzzling, np.maximum(found, evidence.loss_noise / 2), evidence.loss_noise
+            puzzling, np.maximum(found, progress.loss_noise / 2), progress.loss_noise
         )
 
-        rounding = self._doubted & (point.grad_norm <= allowance * floor) & ~random
-        noise = np.maximum(evidence.noise(point), loss_noise)
+        rounding = self._stalled & (point.grad_norm <= allowance * floor) & ~random
+        noise = np.maximum(progress.noise(point), loss_noise)
         wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
         suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
-        failed = self._doubted & ~rounding & evidence.is_hopeless(point)
+        failed = self._stalled & ~rounding & progress.is_hopeless(point)
 
         # A step that is short for the large entries can be far too long for the small ones.
         jump = np.where((rounding | failed) & ~random, self._jump, 0.0)
@@ -95,9 +95,9 @@ class Probe:
     def _expected(self, sizes: tuple[Number, Number]) -> Rounding:
         """What one rounding error of the parameters does, from the curvature along the gradient."""
         point = self._point
-        best = Rounding(np.zeros(self._doubted.shape), np.zeros(self._doubted.shape))
+        best = Rounding(np.zeros(self._stalled.shape), np.zeros(self._stalled.shape))
         for size in sizes:
-            going = self._doubted & (size > 0)
+            going = self._stalled & (size > 0)
             for share in (NEAR_ULPS * point.eps, FAR_SHARE):
                 if not going.any():
                     break

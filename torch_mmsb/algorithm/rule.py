@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from ..arrays.numbers import Gram, Number
 from .run import Run
 
-Preconditioner = str | Callable[[list[Any]], Any] | None
+PreconditionerOption = str | Callable[[list[Any]], Any] | None
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Options:
     max_eval: int | None
     tolerance_grad: float | None
     distributed: Any
-    preconditioner: Preconditioner
+    preconditioner: PreconditionerOption
     maximize: bool
 
 
@@ -49,9 +49,5 @@ class Rule(ABC):
         """The coefficients of g, s and y in η. If that does not descend, the run restarts."""
 
     def first_trial(self, run: Run, lr: float) -> Number:
-        """The first α of a search, or 0 for a step of length `lr`.
-
-        The best α of a conjugate direction swings about a steady mean. A trial a little short of
-        that mean is nearly always accepted, and costs fewer calls than any that follows the swings.
-        """
-        return 0.85 * run.memory.typical_step
+        """The first α of a search, or 0 for a step of length `lr`."""
+        return run.memory.usual_trial()

@@ -3,24 +3,52 @@
 import math
 from dataclasses import dataclass, field
 
+from ..arrays.numbers import Flag, Number, maximum, where
+from ..engine.space import Space
 from ..result import Result, Status
-from .line_search import PausedSearch
+from .line_search import Trial, WolfeSearch
 from .memory import StepMemory
-from .stopping import Evidence, Point
+from .progress import Point, Progress
 
 
 @dataclass
 class Run(Point):
     """Each number here and in its members is in the checkpoint, so a change needs a migration."""
 
-    status: int = 0  # The value of a `Status`, or 0 before the first step.
+    status: Number = 0  # The value of a `Status`, or 0 before the first step.
+    settled: Number = 0  # That of a success which a check has earned at this point, or 0.
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.
     sign: float = 1.0  # −1 if the user's function is maximized. `loss` is always minimized.
-    alternative: bool = False  # Whether the run has changed to the kernels' alternative metrics.
     memory: StepMemory = field(default_factory=StepMemory)
-    paused: PausedSearch = field(default_factory=PausedSearch)
-    evidence: Evidence = field(default_factory=Evidence)
+    search: WolfeSearch = field(default_factory=WolfeSearch)
+    progress: Progress = field(default_factory=Progress)
+
+    def is_same_problem(self, loss: float, grad_norm: float, space: Space) -> bool:
+        """Whether a step finds what the last one left. Rounding may differ from call to call."""
+        return bool(
+            (space.entries_count, space.eps) == (self.entries, self.eps)
+            and abs(loss - self.loss) <= self.progress.noise(self)
+            and self.grad_norm / 2 <= grad_norm <= 2 * self.grad_norm
+        )
+
+    def begin_problem(self, loss: Number, grad_norm: Number, space: Space) -> None:
+        """Drop what held for another loss or point. A search keeps only its next trial."""
+        self.loss, self.grad_norm = loss, grad_norm
+        self.entries, self.eps = space.entries_count, space.eps
+        self.first_grad_norm = where(self.first_grad_norm > 0, self.first_grad_norm, grad_norm)
+        self.settled, self.search = 0, WolfeSearch(self.search.step)
+        self.progress.loss_noise = 0.0
+        self.progress.clear(True, self)
+
+    def note_step(self, problems: Flag, trial: Trial) -> None:
+        progress = self.progress
+        self.loss, self.iterations = (
+            where(problems, trial.loss, self.loss),
+            self.iterations + problems,
+        )
+        self.settled = where(problems, 0, self.settled)
+        progress.longest_step = maximum(progress.longest_step, where(problems, trial.step, 0.0))
 
     def result(self, advice: str = "") -> Result:
         status = Status(self.status)

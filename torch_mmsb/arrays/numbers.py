@@ -26,6 +26,19 @@ def negate(flag: Flag) -> Flag:
     return flag ^ True
 
 
+def anyone(flag: Flag) -> bool:
+    return flag if type(flag) is bool else bool(flag.any())
+
+
+def everyone(flag: Flag) -> bool:
+    return flag if type(flag) is bool else bool(flag.all())
+
+
+def unboxed(value: Number) -> Number:
+    """Python's own number for one of NumPy's, and any other array as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
 def maximum(a: Number, b: Number) -> Number:
     """The greater, or `a` if either is NaN."""
     return where(b > a, b, a)

@@ -3,21 +3,32 @@
 Lists, tuples and the attributes of plain objects are followed. Any other value is shared by all.
 """
 
+from collections.abc import Callable, Iterable
 from copy import copy
-from typing import Any, TypeVar
+from dataclasses import is_dataclass
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .numbers import Flag
+
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 
 
 def _fields(tree: Any) -> Any:
     """The names of the attributes, if this is an object of ours."""
-    if isinstance(tree, tuple) or not type(tree).__module__.startswith("torch_mmsb"):
+    ours = type(tree).__module__.startswith("torch_mmsb")
+    if not ours or (is_dataclass(tree) and tree.__dataclass_params__.frozen):  # type: ignore[union-attr]
         return ()
     return getattr(tree, "__slots__", None) or vars(tree)
+
+
+def _rebuilt(like: Any, parts: Iterable[Any]) -> Any:
+    return getattr(like, "_make", type(like))(parts)
 
 
 def take(tree: Tree, problems: np.ndarray) -> Tree:
@@ -27,8 +38,8 @@ def take(tree: Tree, problems: np.ndarray) -> Tree:
         found = tree.index_select(0, torch.from_numpy(problems).to(tree.device))
     elif isinstance(tree, np.ndarray):
         found = tree[problems] if tree.ndim else tree
-    elif type(tree) in (list, tuple):
-        found = type(found)(take(part, problems) for part in found)
+    elif isinstance(tree, list | tuple):
+        found = _rebuilt(tree, (take(part, problems) for part in tree))
     elif names := _fields(tree):
         found = copy(tree)
         for name in names:
@@ -36,21 +47,43 @@ def take(tree: Tree, problems: np.ndarray) -> Tree:
     return found
 
 
-def merge(flags: np.ndarray, new: Any, old: Any) -> Any:
+def merge(flags: Flag, new: Any, old: Any) -> Any:
     """`new` for the flagged problems, and `old` for the others."""
-    kind = type(new)
-    if new is old:
+    if flags is True:
+        return new
+    if flags is False or new is old:
         return old
+    kind = type(new)
     if kind is np.ndarray:
         return np.where(flags, new, old)
-    if kind in (float, int, bool):
+    if kind in (float, int, bool) or isinstance(new, np.generic):
         return old if type(old) is kind and new == old else np.where(flags, new, old)
     if isinstance(new, Tensor):
         mask = torch.from_numpy(flags).to(new.device)
         return torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
-    if kind in (list, tuple):
-        return kind(merge(flags, a, b) for a, b in zip(new, old, strict=True))
+    if isinstance(new, list | tuple):
+        return _rebuilt(new, (merge(flags, a, b) for a, b in zip(new, old, strict=True)))
     merged = object.__new__(kind)
     for name in _fields(new):
         setattr(merged, name, merge(flags, getattr(new, name), getattr(old, name)))
     return merged
+
+
+def for_some(
+    method: Callable[Concatenate[Tree, Arguments], None],
+) -> Callable[Concatenate[Tree, Flag, Arguments], None]:
+    """Give a method that assigns attributes a first argument: the problems that it applies to."""
+
+    @wraps(method)
+    def masked(
+        self: Tree, problems: Flag, /, *arguments: Arguments.args, **keywords: Arguments.kwargs
+    ) -> None:
+        if problems is True:
+            method(self, *arguments, **keywords)
+        elif problems is not False and problems.any():
+            before = copy(self)
+            method(self, *arguments, **keywords)
+            for name in _fields(self):
+                setattr(self, name, merge(problems, getattr(self, name), getattr(before, name)))
+
+    return masked

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays.numbers import Number
+from .backward import Backward
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .ranks import Ranks
@@ -48,12 +50,17 @@ class Objective:
         self.session = modes.suspended  # All calls are made inside it.
         self._closure = modes.restored(closure)
         self._max_eval = max_eval or math.inf
+        self._backward = Backward(parameters, whole=ranks is not None)
         self._ranks = ranks
         self._local_errors: set[object] = set()
 
     @property
     def spent(self) -> bool:
         return self.calls >= self._max_eval
+
+    def require_call(self) -> None:
+        if self.spent:
+            raise BudgetSpent
 
     def agree(self, numbers: Any) -> Any:
         """Numbers on which a decision rests, made the same on all ranks."""
@@ -110,36 +117,46 @@ class Objective:
         if self.obstacle is not None and not is_numerical(self.obstacle):
             raise self.obstacle
 
-    def evaluate(self) -> float:
-        if self.spent:
-            raise BudgetSpent
+    def evaluate(self) -> Number:
+        """The loss to minimize."""
+        return self._sign * self._conclude(*self._run())
+
+    def _run(self, *arguments: Any) -> tuple[Any, Number]:
+        """One call of the closure."""
+        self.require_call()
         self.calls += 1
         self.clear_gradients()
         torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
         torch._C._set_grad_enabled(True)  # A context manager costs as much as a small kernel.
         try:
-            loss = self._closure()
-            value = _as_float(loss)
-            if not self._densify():
-                self._differentiate(loss)
+            return self._closure_and_backward(*arguments)
         finally:
             torch._C._set_grad_enabled(False)
+
+    def _closure_and_backward(self) -> tuple[Any, Number]:
+        loss = self._closure()
+        value = _as_float(loss)
+        if not self._densify():
+            self._differentiate(loss)
+        return loss, value
+
+    def _conclude(self, loss: Any, value: Number) -> Number:
         if self._ranks:
             value = self._ranks.average(value, self.parameters)
             loss = torch.full_like(loss, value) if isinstance(loss, Tensor) else value
-        if self.calls == 1:
+        if self.first_loss is None:
             # A loss such as x[0] is a view, which would follow the parameter.
             shared = isinstance(loss, Tensor) and (loss._base is not None or loss.is_leaf)
             self.first_loss = loss.clone() if shared else loss
             if isinstance(loss, Tensor) and loss.dtype is torch.float32:
                 self.eps = torch.finfo(loss.dtype).eps
-        return self._sign * value
+        return value
 
-    def _differentiate(self, loss: Any) -> None:
+    def _differentiate(self, loss: Any, weights: Tensor | None = None) -> None:
         if not (isinstance(loss, Tensor) and loss.requires_grad):
             return
         try:
-            loss.backward()
+            self._backward(loss, weights)
         except RuntimeError as error:
             stale = "a second time" in str(error) or "modified by an inplace" in str(error)
             if stale and self.calls > 1:

@@ -110,12 +110,12 @@ class Block:
         """The direction as a change of the parameters' entries."""
         return self.kernel.unwhiten(self.frame, self.direction)
 
-    def retract(self, t: float, inset: bool) -> bool:
+    def retract(self, t: float) -> bool:
         """Move the parameters to R(x, t·u)."""
         if not self.stacked:
-            self.move = Move(self.x, self.u, t, self._live, inset)
+            self.move = Move(self.x, self.u, t, self._live)
             return everywhere(self.kernel.retract(self.move))
-        self.move = Move(self.x, self.u, t, self.scratch(), inset)
+        self.move = Move(self.x, self.u, t, self.scratch())
         reached = everywhere(self.kernel.retract(self.move))
         self.write(self.move.y)
         self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.

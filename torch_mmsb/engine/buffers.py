@@ -1,12 +1,12 @@
 """Flat work arrays, which let one operation cover all blocks of a dtype and device."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, as_real, as_torch, choose_ops
-from ..manifolds.fallback import FallbackKernel
+from ..manifolds.kernel import Kernel
 from ..manifolds.registry import follow
 from .blocks import Block
 
@@ -29,8 +29,7 @@ class Buffer:
         self.ops = choose_ops(like, sum(self._sizes))
         self.vectors = self.ops.view(as_real(self.rows))
         self.u: Array = None
-        # A manifold of the user's has no orthonormal coordinates.
-        self.oblique = any(isinstance(block.kernel, FallbackKernel) for block in blocks)
+        self.orthonormal = all(block.kernel.orthonormal for block in blocks)
         for block in blocks:
             block.frame = block.kernel.frame(block.point()) if block.curved else None
 
@@ -57,6 +56,15 @@ class Buffer:
         own, stored = _match(spans, out)
         torch._foreach_copy_(stored, own)
 
+    def gather_coordinates(self, coordinates: Vectors, out: Tensor) -> None:
+        """`gather` for what is in coordinates already."""
+        torch._foreach_copy_(*_match(self.spans(out), coordinates))
+
+    def scatter_coordinates(self, rows: Tensor, out: Vectors) -> None:
+        """The reverse of `gather_coordinates`."""
+        own, stored = _match(self.spans(rows), out)
+        torch._foreach_copy_(stored, own)
+
     def open(self) -> None:
         u = torch.empty_like(self.rows[0])
         self.u = self.ops.view(as_real(u))
@@ -76,7 +84,7 @@ class Buffer:
 
     def gram(self, vectors: Array, widen: bool) -> Array:
         """Inner products among real rows; with `widen`, in float64 for its range."""
-        if not (widen or self.oblique):
+        if self.orthonormal and not widen:
             return self.ops.gram(vectors)
         rows = as_torch(vectors)
         size = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
@@ -87,25 +95,19 @@ class Buffer:
 
     def slope_and_square(self) -> tuple[float, float]:
         """⟨g, u⟩ and ⟨u, u⟩."""
-        if self.oblique:
+        if not self.orthonormal:
             (_, slope), (_, square) = self.gram(self.ops.xp.stack([self.vectors[0], self.u]), False)
             return float(slope), float(square)
         return float(self.vectors[0] @ self.u), float(self.u @ self.u)
 
-    def convert(self, rows: Tensor, verb: Callable[..., None], at_trial: bool) -> None:
-        """Apply `flat` or `sharp` in place, to the blocks that have no orthonormal coordinates."""
-        for block, span in self.spans(rows):
-            if isinstance(block.kernel, FallbackKernel):
-                verb(
-                    block.kernel,
-                    block.point() if at_trial or self.u is None else block.x,
-                    span,
-                    span,
-                )
+    def points(self, rows: Tensor, at_trial: bool) -> list[tuple[Kernel, Array, Tensor]]:
+        """Each block's kernel and point, with its span of the rows."""
+        live = at_trial or self.u is None
+        return [(b.kernel, b.point() if live else b.x, span) for b, span in self.spans(rows)]
 
 
 def _gram(block: Block, vectors: Tensor) -> Tensor:
-    if isinstance(block.kernel, FallbackKernel):
+    if not block.kernel.orthonormal:
         return block.kernel.gram(block.x, vectors)
     rows = vectors.reshape(len(vectors), -1)
     return (rows @ rows.mH).real

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
-from ..manifolds.fallback import FallbackKernel
+from .blocks import Part
 from .buffers import Buffer, Vectors
 
 
@@ -24,42 +23,48 @@ class Matrices(NamedTuple):
     def stop(self) -> int:
         return self.start + math.prod(self.shape) * (1 + self.complex)
 
+    @classmethod
+    def after(
+        cls, layout: "list[Matrices]", part: Part, shape: tuple[int, ...], stacked: int = 1
+    ) -> "Matrices":
+        """The next entry of a layout, for so many parts like this one, of this shape.
 
-def matrix_shape(shape: tuple[int, ...], point_axes: int) -> tuple[int, int, int]:
-    """Points that are matrices make a batch. Any other tensor is one matrix, a filter a row."""
-    if point_axes == 2:
-        return math.prod(shape[:-2]), shape[-2], shape[-1]
-    return 1, math.prod(shape[:1]), math.prod(shape[1:])
+        Points that are matrices make a batch. Any other tensor is one matrix, a filter a row.
+        """
+        if part.kernel.ndim == 2:
+            own = stacked * math.prod(shape[:-2]), shape[-2], shape[-1]
+        else:
+            own = stacked, math.prod(shape[:1]), math.prod(shape[1:])
+        return cls(layout[-1].stop if layout else 0, own, part.values.is_complex())
 
 
 class FlatView:
     """With one buffer its rows are views. With several they are copies in the widest dtype."""
 
     def __init__(self, buffers: list[Buffer], parameters: list[Tensor]) -> None:
-        self._buffers, self._parameters = buffers, parameters
+        self._buffers, self.parameters = buffers, parameters
         self._widths = [buffer.vectors.shape[1] for buffer in buffers]
         self.size = sum(self._widths)
         self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
-        self.oblique = any(buffer.oblique for buffer in buffers)
+        self.orthonormal = all(buffer.orthonormal for buffer in buffers)
 
     def layout(self) -> list[Matrices]:
         layout: list[Matrices] = []
-        for block in (block for buffer in self._buffers for block in buffer.blocks):
-            part = block.parts[0]
-            if part.whole is not None:
-                count, height, width = matrix_shape(part.whole, part.kernel.ndim)
-                shape = count * len(block.parts), height, width
-                layout.append(
-                    Matrices(layout[-1].stop if layout else 0, shape, part.values.is_complex())
-                )
+        for parts in self.owners():
+            layout.append(Matrices.after(layout, parts[0], parts[0].whole or (), len(parts)))
         return layout
+
+    def owners(self) -> list[list[Part]]:
+        """For each entry of the layout, the parts that share its matrices equally."""
+        blocks = (block for buffer in self._buffers for block in buffer.blocks)
+        return [block.parts for block in blocks if block.parts[0].whole is not None]
 
     def _join(self, parts: list[Tensor]) -> Array:
         parts = list(map(as_real, parts))
         if len(parts) == 1:
             return self.ops.view(parts[0])
-        dtype = reduce(torch.promote_types, (part.dtype for part in parts))
-        return torch.cat([part.to(parts[0].device, dtype) for part in parts], -1)
+        widest = max(parts, key=Tensor.element_size)  # Another device may lack its dtype.
+        return torch.cat([part.to(widest.device, widest.dtype) for part in parts], -1)
 
     def _split(self, rows: Array) -> list[tuple[Buffer, Tensor]]:
         """Each buffer with its columns, in its own dtype."""
@@ -103,17 +108,19 @@ class FlatView:
                 block.read_gradient(block.ops.view(span))
         return self._join(parts)
 
-    def pack(self, vectors: Vectors) -> Array:
-        count = len(vectors[self._parameters[0]])
+    def pack(self, vectors: Vectors, gather: Callable[..., None] = Buffer.gather) -> Array:
+        count = len(vectors[self.parameters[0]])
         parts = [buffer.rows.new_empty(count, buffer.rows.shape[1]) for buffer in self._buffers]
         for buffer, part in zip(self._buffers, parts, strict=True):
-            buffer.gather(vectors, part)
+            gather(buffer, vectors, part)
         return self._join(parts)
 
-    def unpack(self, rows: Array) -> dict[Tensor, Tensor]:
-        vectors = {p: p.new_empty((len(rows), *p.shape)) for p in self._parameters}
+    def unpack(
+        self, rows: Array, scatter: Callable[..., None] = Buffer.scatter
+    ) -> dict[Tensor, Tensor]:
+        vectors = {p: p.new_empty((len(rows), *p.shape)) for p in self.parameters}
         for buffer, span in self._split(rows):
-            buffer.scatter(span, vectors)
+            scatter(buffer, span, vectors)
         return vectors
 
     def _map(self, rows: Array, change: Callable[[Buffer, Tensor], None]) -> Array:
@@ -133,16 +140,18 @@ class FlatView:
 
     def covectors(self, rows: Array, at_trial: bool = False) -> Array:
         """Rows whose dot products with tangent vectors are the inner products of these."""
-        if not self.oblique:
-            return rows
-        return self._map(
-            rows, lambda buffer, part: buffer.convert(part, FallbackKernel.flat, at_trial)
-        )
+
+        def change(buffer: Buffer, part: Tensor) -> None:
+            for kernel, x, span in buffer.points(part, at_trial):
+                kernel.flat(x, span)
+
+        return rows if self.orthonormal else self._map(rows, change)
 
     def vectors(self, rows: Array) -> Array:
         """The reverse of `covectors`."""
-        if not self.oblique:
-            return rows
-        return self._map(
-            rows, lambda buffer, part: buffer.convert(part, FallbackKernel.sharp, False)
-        )
+
+        def change(buffer: Buffer, part: Tensor) -> None:
+            for kernel, x, span in buffer.points(part, False):
+                kernel.sharp(x, span)
+
+        return rows if self.orthonormal else self._map(rows, change)

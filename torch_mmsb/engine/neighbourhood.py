@@ -5,7 +5,6 @@ The last axis of a tensor holds a problem's coordinates.
 """
 
 import math
-from abc import ABC, abstractmethod
 from itertools import pairwise
 from typing import Any
 
@@ -13,71 +12,69 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Number
+from ..arrays.numbers import Flag, Number, unboxed
 from ..arrays.ops import TorchOps, as_torch
-from ..closure.objective import BudgetSpent, Objective
-from ..preconditioners.secant import learned_capacity
-from .product import Product
+from ..arrays.rows import dot, times, unit
+from ..closure.objective import BudgetSpent
+from .space import Space
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.
 NEWTON_STEPS = 20
+CONJUGATE_ENTRIES = (
+    2**16
+)  # Of the earlier directions that a Newton step keeps, if they exceed three.
 
 
-def dot(a: Tensor, b: Tensor) -> Number:
-    return TorchOps.numbers(torch.linalg.vecdot(a, b))
+class Neighbourhood:
+    """That of these problems. The others stay where they are."""
 
-
-def times(factor: Number, rows: Tensor) -> Tensor:
-    return TorchOps.like(factor, rows)[..., None] * rows
-
-
-def unit(rows: Tensor) -> Tensor:
-    rows = rows / rows.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
-    return rows / rows.norm(dim=-1, keepdim=True).clamp_min(1)
-
-
-class Neighbourhood(ABC):
-    longest_step: float
-
-    @abstractmethod
-    def gradient(self) -> Tensor:
-        """g."""
-
-    @abstractmethod
-    def entries(self) -> Tensor:
-        """Those of x, in the order of a row."""
-
-    @abstractmethod
-    def covector(self, trial: bool) -> Tensor:
-        """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
-
-    @abstractmethod
-    def aim(self, row: Tensor) -> tuple[Number, Number]:
-        """Set the unit direction u along the projection v of the row. Returns ⟨g, v⟩ and ‖v‖."""
-
-    @abstractmethod
-    def direction(self) -> Tensor:
-        """u."""
-
-    @abstractmethod
-    def extent(self) -> Number:
-        """The t at which the coordinates that u moves have changed by their own size."""
-
-    @abstractmethod
-    def slope_terms(self) -> Number:
-        """Σ|Gᵢuᵢ| at the last trial: the size of the terms that cancel in a slope."""
-
-    @abstractmethod
-    def at(self, step: Number) -> tuple[Number, Number]:
-        """The loss and the slope at R(x, step·u), where the parameters stay. NaN if undefined."""
-
-    @abstractmethod
-    def at_rest(self) -> Number:
-        """The loss at x, evaluated anew."""
+    def __init__(self, space: Space, problems: Flag) -> None:
+        self._space, self._problems = space, problems
+        self.longest_step = space.longest_step
+        # If `max_eval` cuts a check short the next step begins with it, and must make do.
+        self._makes_do = space.objective.calls == 1
 
     def agree(self, numbers: Any) -> Any:
         """Numbers on which a decision rests, made the same on all ranks."""
-        return numbers
+        return np.asarray(self._space.objective.agree(numbers), np.float64)
+
+    def gradient(self) -> Tensor:
+        return as_torch(self._space.rows()[..., 0, :])
+
+    def entries(self) -> Tensor:
+        return as_torch(self._space.entries())
+
+    def covector(self, trial: bool) -> Tensor:
+        """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
+        space = self._space
+        if trial:
+            return as_torch(space.trial_covector())
+        return as_torch(space.covectors(space.rows()[..., :1, :])[..., 0, :])
+
+    def aim(self, row: Tensor) -> tuple[Number, Number]:
+        slope, norm = self._space.aim_along(self._problems, self._space.ops.view(row))
+        return np.asarray(slope), np.asarray(norm)
+
+    def direction(self) -> Tensor:
+        return as_torch(self._space.direction())
+
+    def extent(self) -> Number:
+        return np.asarray(self._space.extent())
+
+    def slope_terms(self) -> Number:
+        return self._space.slope_terms()
+
+    def at(self, step: Number) -> tuple[Number, Number]:
+        try:
+            return self._space.at(self._problems, unboxed(step))
+        except BudgetSpent:
+            if self._makes_do:
+                return math.nan, math.nan
+            raise
+
+    def at_rest(self) -> Number:
+        spent = self._makes_do and self._space.objective.spent
+        return math.nan if spent else self._space.at_rest(self._problems)
 
     def _weights(self, relative: Flag) -> Tensor | float:
         """Turns a gradient into the steepest direction among relative changes of the entries."""
@@ -130,6 +127,7 @@ class Neighbourhood(ABC):
         residual, step, gain = g, torch.zeros_like(g), np.zeros_like(size)
         moved, changed = torch.zeros_like(g), torch.zeros_like(g)
         past: list[tuple[Tensor, Tensor]] = []
+        kept = min(max(3, CONJUGATE_ENTRIES // g.shape[-1]), g.shape[-1] - 1)
         weights = self._weights(relative)
         for _ in range(min(NEWTON_STEPS, 2 * g.shape[-1])):
             diagonal = ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt()
@@ -155,63 +153,5 @@ class Neighbourhood(ABC):
             gain = gain - np.where(going, along * slope * size / 2, 0.0)
             moved, changed = moved + u.square(), changed + unit(image).square()
             past.append((u, times(np.where(going, 1 / curvature, 0.0), image)))
-            past = past[-min(learned_capacity(g.shape[-1]), g.shape[-1] - 1) :][: g.shape[-1] - 1]
+            past = past[max(0, len(past) - kept) :]
         return step, gain
-
-
-class ProductNeighbourhood(Neighbourhood):
-    """That of one problem. If `patient`, a trial beyond `max_eval` is NaN, and no `BudgetSpent`."""
-
-    def __init__(self, product: Product, objective: Objective) -> None:
-        self._product, self._objective = product, objective
-        self.longest_step = product.longest_step
-        self.patient = False
-
-    def agree(self, numbers: Any) -> Any:
-        return np.array(self._objective.agree(np.asarray(numbers).tolist()), np.float64)
-
-    def gradient(self) -> Tensor:
-        return as_torch(self._product.rows()[0])
-
-    def entries(self) -> Tensor:
-        return as_torch(self._product.flat.entries())
-
-    def covector(self, trial: bool) -> Tensor:
-        flat = self._product.flat
-        if trial:
-            return as_torch(flat.covectors(flat.read_gradient()[None], at_trial=True)[0])
-        return as_torch(flat.covectors(self._product.rows()[:1])[0])
-
-    def aim(self, row: Tensor) -> tuple[Number, Number]:
-        slope, norm = self.agree(self._product.aim_along(self._product.flat.ops.view(row)))
-        return slope, norm
-
-    def direction(self) -> Tensor:
-        return as_torch(self._product.flat.direction())
-
-    def extent(self) -> Number:
-        return self.agree(self._product.extent())
-
-    def slope_terms(self) -> Number:
-        return self.agree(self._product.slope_terms())
-
-    def _affords(self) -> bool:
-        if self._objective.spent and not self.patient:
-            raise BudgetSpent
-        return not self._objective.spent
-
-    def at(self, step: Number) -> tuple[Number, Number]:
-        product, objective = self._product, self._objective
-        if not (self._affords() and step < math.inf and objective.agree(product.move(float(step)))):
-            return math.nan, math.nan
-        loss = objective.at_trial(product.undo)
-        return loss, objective.agree(product.slope()) if math.isfinite(loss) else math.nan
-
-    def at_rest(self) -> Number:
-        self.retreat()
-        return self._objective.evaluate() if self._affords() else math.nan
-
-    def retreat(self) -> None:
-        """Back to x, where the gradients of a trial do not belong."""
-        self._product.undo()
-        self._objective.clear_gradients()

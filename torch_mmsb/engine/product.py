@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..arrays import ops
 from ..arrays.numbers import Gram
-from ..arrays.ops import Array, Quiet, as_torch, quiet, total
+from ..arrays.ops import Array, Quiet, TorchOps, as_torch, quiet, total
+from ..manifolds.kernel import prefers_alternative
 from .blocks import Block, make_blocks
 from .buffers import Buffer, Vectors
 from .flat import FlatView
@@ -34,7 +35,7 @@ class Product(Quiet):
             block.kernel.note_optimized(parameters)
         self.eps, self.longest_step = limits_of(parameters)
         self.has_edges = any(block.kernel.has_edges for block in self.blocks)
-        self.at_trial = self.inset = False  # `Move` says what the second means.
+        self.at_trial = False
         self.transport = TRANSPORTS[transport]
         self._curved = [block for block in self.blocks if block.curved]
         # Those that have an alternative metric, and are not in it yet.
@@ -134,7 +135,7 @@ class Product(Quiet):
         for buffer in self._buffers:
             buffer.ops.combine(coefficients, buffer.vectors[: len(coefficients)], buffer.u)
         for block in self._curved:
-            block.u = block.kernel.unwhiten(block.frame, block.direction)
+            block.u = block.kernel.to_move(block.frame, block.direction)
 
     @quiet
     def aim_along(self, row: Array) -> tuple[float, float]:
@@ -151,7 +152,7 @@ class Product(Quiet):
         for buffer in self._buffers if 0 < norm < math.inf else ():
             buffer.u /= norm
         for block in self._curved:
-            block.u = block.kernel.unwhiten(block.frame, block.direction)
+            block.u = block.kernel.to_move(block.frame, block.direction)
         return slope, norm
 
     @quiet
@@ -160,10 +161,21 @@ class Product(Quiet):
         self._follow_memory()
         self.at_trial = True
         for block in self.blocks:
-            if not block.retract(t, self.inset):
+            if not block.retract(t):
                 return False
         self._publish()
         return True
+
+    def pull_inside(self) -> bool:
+        """Take the trial just off the edges that it has reached. False if there are none."""
+        pulled = False
+        for block in (block for block in self.blocks if block.kernel.has_edges):
+            move = block.trial()
+            if block.kernel.pull_inside(move):
+                block.write(move.y)
+                pulled = True
+        self._publish()
+        return pulled
 
     def undo(self) -> None:
         """Put the parameters back at x, exactly."""
@@ -189,7 +201,7 @@ class Product(Quiet):
         for block in self.blocks:
             move, moved = block.trial(), block.scratch()
             self.transport.direction(block.kernel, move, moved)
-            slopes.append(block.ops.dot(block.gradient(), moved))
+            slopes.append(block.ops.dot(block.kernel.covector(move, block.gradient()), moved))
             if self.transport.keeps_length:
                 squares.append(block.kernel.gram(move.y, moved[None])[0, 0])
         return total(slopes) / (math.sqrt(abs(total(squares))) or 1.0)
@@ -225,6 +237,15 @@ class Product(Quiet):
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
         return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
 
+    def prefers_alternative(self) -> bool:
+        """Whether the trial speaks for the second metric of the kernels that have one."""
+        terms = [
+            block.kernel.compare_metrics(block.trial(), block.gradient(), block.vectors[0])
+            for block in self.changeable
+        ]
+        sums = sum(TorchOps.numbers(own.reshape(-1, own.shape[-1]).sum(0)) for own in terms)
+        return bool(prefers_alternative(np.array(sums).tolist()))
+
     def use_alternative(self) -> None:
         """Change the metric. `load` or `restart` must follow."""
         for block in self.changeable:
@@ -240,14 +261,15 @@ class Product(Quiet):
     @quiet
     def extent(self) -> float:
         """The t at which the coordinates that u moves have changed by their own size."""
-        overlap = total([_absolute_dot(block.x, block.u) for block in self.blocks])
-        square = total([block.ops.dot(block.u, block.u) for block in self.blocks])
+        directions = [(block, block.ambient_direction()) for block in self.blocks]
+        overlap = total([_absolute_dot(block.x, u) for block, u in directions])
+        square = total([block.ops.dot(u, u) for block, u in directions])
         return overlap / square if square > 0 else 0.0
 
     @quiet
     def slope_terms(self) -> float:
         """Σ|Gᵢuᵢ|: the size of the terms that cancel in a slope."""
-        return total([_absolute_dot(block.gradient(), block.u) for block in self.blocks])
+        return total([_absolute_dot(b.gradient(), b.ambient_direction()) for b in self.blocks])
 
 
 def limits_of(parameters: list[Tensor]) -> tuple[float, float]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .base import Embedded
-from .kernel import Kernel, Move, broadcasts
+from .kernel import Flags, Kernel, Move, broadcasts
 
 
 class BoxKernel(Kernel):
@@ -76,10 +76,14 @@ class BoxKernel(Kernel):
     def retract(self, move: Move) -> bool:
         x, (low, high) = move.x, self.edges(move.x)
         torch.clamp(x + move.t * move.u, *self.bounds(x), out=move.y)
-        if move.inset is not False:
-            move.y.copy_(torch.where((move.u != 0) & move.inset, move.y.clamp(low, high), move.y))
         move.memo = (move.y > low) & (move.y < high) | (move.y == x) & (move.u != 0)
         return True
+
+    def pull_inside(self, move: Move, points: Flags = True) -> bool:
+        inside = move.y.clamp(*self.edges(move.x))
+        pulled = (inside != move.y) & (move.u != 0) & points
+        move.y.copy_(torch.where(pulled, inside, move.y))
+        return bool(pulled.any())
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         torch.mul(v, move.memo, out=out)

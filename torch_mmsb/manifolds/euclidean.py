@@ -10,6 +10,7 @@ class EuclideanKernel(Kernel):
     ndim = 0
     ambient_metric = True
     array_generic = True
+    compiled_form = "flat"
 
     def violation(self, x: Array) -> float:
         return 0.0

@@ -14,6 +14,7 @@ from .kernel import Flags, Kernel, Move
 class FallbackKernel(Kernel):
     """Retracts by `projx(retr(x, u))`, so that no error builds up, and differentiates that."""
 
+    orthonormal = False
     _forward_mode = _reverse_mode = True
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
@@ -45,9 +46,8 @@ class FallbackKernel(Kernel):
                 gram[i, j] = gram[j, i] = self.manifold.inner(x, u, v, keepdim=True).real.sum()
         return gram
 
-    def flat(self, x: Tensor, v: Tensor, out: Tensor) -> None:
-        """The covector of v, whose dot product with a tangent vector is their inner product."""
-        _map(lambda vector: self._covector(x, vector), x, v, out)
+    def flat(self, x: Tensor, v: Tensor) -> None:
+        _map(lambda vector: self._covector(x, vector), x, v, v)
 
     def _covector(self, x: Tensor, v: Tensor) -> Tensor:
         if self._reverse_mode:
@@ -60,10 +60,9 @@ class FallbackKernel(Kernel):
                 self._reverse_mode = False
         return v
 
-    def sharp(self, x: Tensor, covector: Tensor, out: Tensor) -> None:
-        """The inverse of `flat`."""
+    def sharp(self, x: Tensor, covector: Tensor) -> None:
         if self._reverse_mode:
-            _map(lambda row: self.manifold.egrad2rgrad(x, row.clone()), x, covector, out)
+            _map(lambda row: self.manifold.egrad2rgrad(x, row.clone()), x, covector, covector)
 
     def _curve(self, x: Tensor, step: Tensor) -> Tensor:
         return self.manifold.projx(self.manifold.retr(x, step))

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.numbers import Flag, Number, divide, root
 from ..arrays.ops import Array, TorchOps
 
 Flags = bool | Tensor  # One for all the points, or a tensor that starts with their batch axes.
+LEAST_COSINE = 0.25  # Likelihoods in raw units stay below it, and least squares above.
 
 
 @dataclass(slots=True)
@@ -21,11 +23,10 @@ class Move:
     u: Array
     t: float
     y: Array
-    inset: Any = False  # Flags of points whose entries stop just short of an edge that they reach.
     memo: Any = None
 
 
-class Strain(NamedTuple):
+class PrecisionLoss(NamedTuple):
     """Why a result may be poor, as the end of a sentence, and where it cannot be trusted."""
 
     reason: str
@@ -50,6 +51,8 @@ class Kernel(ABC):
     skew = False  # Its coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
+    orthonormal = True  # `whiten` gives orthonormal coordinates. If not, `flat` holds the metric.
+    compiled_form: str | None = None  # The name of a compiled loop that has the same formulas.
 
     def __init__(self, manifold: Any, ops: type[TorchOps] = TorchOps) -> None:
         self.manifold = manifold
@@ -92,7 +95,7 @@ class Kernel(ABC):
     def note_optimized(self, parameters: Collection[Tensor]) -> None:  # noqa: B027
         """Learn which tensors move with the point, since the manifold's own may be among them."""
 
-    def strain(self, x: Tensor) -> "Strain | None":
+    def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
         """Whether x is at the limit of what its dtype can hold."""
         return None
 
@@ -160,13 +163,24 @@ class Kernel(ABC):
         """G in the form whose dot product with a vector at `move.y` is the loss's derivative."""
         return euclidean
 
-    def alternative(self) -> "Kernel | None":
-        """The same points under a metric that suits losses on their entries, if this does not."""
+    def flat(self, x: Array, v: Array) -> None:
+        """Turn coordinates, in place, into the covector whose dot products are their inner ones."""
         return None
 
-    def euclidean(self, frame: Any, g: Array) -> Array:
-        """The Euclidean gradient, from the Riemannian one's coordinates. `alternative` needs it."""
-        return g
+    def sharp(self, x: Array, covector: Array) -> None:
+        """The reverse of `flat`."""
+        return None
+
+    def alternative(self, points: Flags = True) -> "Kernel | None":
+        """The same manifold with these points under a second metric, if there is one."""
+        return None
+
+    def compare_metrics(self, move: Move, euclidean: Array, g: Array) -> Tensor:
+        """For each point of a trial, the terms that `prefers_alternative` needs, on the last axis.
+
+        g is the gradient at `move.x`, in coordinates.
+        """
+        raise NotImplementedError
 
     def gram(self, x: Array, vectors: Array) -> Array:
         """All inner products among a move's `vectors`, which are stacked on the first axis."""
@@ -180,6 +194,10 @@ class Kernel(ABC):
     @abstractmethod
     def differential(self, move: Move, v: Array, out: Array) -> None:
         """The differentiated retraction DR(x, t·u)[v]."""
+
+    def pull_inside(self, move: Move, points: Flags = True) -> bool:
+        """Take entries of these trial points just off an edge. False if none has reached one."""
+        return False
 
     def projection(self, move: Move, v: Array, out: Array) -> None:
         """v projected onto the tangent space at `move.y`, or onto the face that it has reached."""
@@ -224,6 +242,17 @@ class ConstantCurvature(Kernel):
     def family(self) -> object:
         # A curvature for each point ties the batch to its shape.
         return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
+
+
+def prefers_alternative(terms: Number) -> Flag:
+    """Whether s and y point much the same way in the entries, and far less so in the metric.
+
+    The first axis holds ⟨s, s⟩, ⟨s, y⟩ and ⟨y, y⟩ in the entries, and then in the metric.
+    """
+    in_entries, in_metric = (
+        divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:])
+    )
+    return (in_entries > LEAST_COSINE) & (in_entries > 2 * in_metric)
 
 
 def everywhere(flags: Flags) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Flags, Move, Strain, sinhc
+from .kernel import ConstantCurvature, Flags, Move, PrecisionLoss, sinhc
 
 
 class LorentzKernel(ConstantCurvature):
@@ -21,11 +21,11 @@ class LorentzKernel(ConstantCurvature):
             )
         return super().obstacle(x, optimized)
 
-    def strain(self, x: Tensor) -> Strain | None:
+    def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
         # The rounding error of a Minkowski product, as a share of k.
         error = x[..., :1].square() / self._k(x) * torch.finfo(x.dtype).eps
         reason = f"lies too far from the origin for {x.dtype} to hold hyperbolic distances"
-        return Strain(reason, error > 0.02) if error.max() > 1e-3 else None
+        return PrecisionLoss(reason, error > 0.02) if error.max() > 1e-3 else None
 
     def _time(self, x: Tensor) -> Tensor:
         return (self._k(x) + _space_dot(x, x)).sqrt()

@@ -6,12 +6,13 @@ The dot product of Cholesky factors suits that. A run changes to it when a pair 
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .base import Embedded, hermitian
-from .kernel import Flags, Kernel, Move, sinhc
+from .kernel import Flags, Kernel, Move, everywhere, sinhc
 from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
@@ -25,11 +26,21 @@ class PositiveDefiniteKernel(SymmetricKernel):
 
     field: str | None = None
 
-    def alternative(self) -> Kernel | None:
-        return CholeskyKernel(self.manifold)
+    def alternative(self, points: Flags = True) -> Kernel | None:
+        if everywhere(points):
+            return CholeskyKernel(self.manifold)
+        return EitherMetricKernel(self.manifold, torch.as_tensor(points))
 
-    def euclidean(self, frame: Frame, g: Tensor) -> Tensor:
-        return frame[1].mH @ g @ frame[1]
+    def compare_metrics(self, move: Move, euclidean: Tensor, g: Tensor) -> Tensor:
+        frame = self.frame(move.x)
+        in_entries = move.y - move.x, self._sym(euclidean) - frame[1].mH @ g @ frame[1]
+        step, new, old = move.y.new_empty(3, *move.y.shape)
+        self.velocity(move, step)
+        self.gradient(move.y, euclidean, new)
+        self.differential(move, self.unwhiten(frame, g), old)
+        in_metric = self.whiten(self.frame(move.y), torch.stack([step, new - old]))
+        pairs = [pair for s, y in (in_entries, in_metric) for pair in ((s, s), (s, y), (y, y))]
+        return torch.stack([(a.conj() * b).real.sum((-2, -1)) for a, b in pairs], -1)
 
     def _turn(self, a: Tensor) -> Tensor:
         return a.mH
@@ -63,7 +74,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
 class CholeskyKernel(PositiveDefiniteKernel):
     """The coordinates of u = wLᴴ + Lwᴴ are the triangular w, and y = (L + tw)(L + tw)ᴴ."""
 
-    def alternative(self) -> Kernel | None:
+    def alternative(self, points: Flags = True) -> Kernel | None:
         return None
 
     def whiten(self, frame: Frame, v: Tensor) -> Tensor:
@@ -96,6 +107,43 @@ class CholeskyKernel(PositiveDefiniteKernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         frame, factor = move.memo
         out.copy_(2 * self._sym(self.whiten(frame, v) @ factor.mH))
+
+
+class EitherMetricKernel(PositiveDefiniteKernel):
+    """A batch in which only the `changed` points have the metric of `CholeskyKernel`."""
+
+    def __init__(self, manifold: Any, changed: Tensor) -> None:
+        super().__init__(manifold)
+        self._changed = changed
+        self._kernels = PositiveDefiniteKernel(manifold), CholeskyKernel(manifold)
+
+    def _pick(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.where(self._changed, second, first)
+
+    def whiten(self, frame: Frame, v: Tensor) -> Tensor:
+        return self._pick(*(kernel.whiten(frame, v) for kernel in self._kernels))
+
+    def unwhiten(self, frame: Frame, w: Tensor) -> Tensor:
+        return self._pick(*(kernel.unwhiten(frame, w) for kernel in self._kernels))
+
+    def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        both = out.new_empty(2, *out.shape)
+        for kernel, own in zip(self._kernels, both, strict=True):
+            kernel.gradient(x, euclidean, own)
+        out.copy_(self._pick(*both))
+
+    def retract(self, move: Move) -> Flags:
+        steps = move.u * ~self._changed, move.u * self._changed
+        move.memo = [Move(move.x, u, move.t, torch.empty_like(move.y)) for u in steps]
+        first, second = (k.retract(own) for k, own in zip(self._kernels, move.memo, strict=True))
+        move.y.copy_(self._pick(*(own.y for own in move.memo)))
+        return first & second
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        both = out.new_empty(2, *out.shape)
+        for kernel, own_move, own in zip(self._kernels, move.memo, both, strict=True):
+            kernel.differential(own_move, v, own)
+        out.copy_(self._pick(*both))
 
 
 class HermitianKernel(PositiveDefiniteKernel):

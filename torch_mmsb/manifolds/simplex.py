@@ -69,11 +69,15 @@ class SimplexKernel(Kernel):
             (z >= 0).all(-1, keepdim=True), z, _nearest(z.masked_fill(resting, -math.inf))
         )
         y = y / y.sum(-1, keepdim=True)
-        if move.inset is not False:
-            y = torch.where(~_positive(y) & move.inset, torch.finfo(x.dtype).eps, y)
         move.y.copy_(torch.where(resting, x, y))
         move.memo = _positive(move.y) | ~resting & (move.y == x)
         return move.y.isfinite()
+
+    def pull_inside(self, move: Move, points: Flags = True) -> bool:
+        eps = torch.finfo(move.y.dtype).eps
+        pulled = (move.y < eps) & (move.y != move.x) & points
+        move.y.masked_fill_(pulled, eps)
+        return bool(pulled.any())
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         out.copy_(_centred(v, move.memo))

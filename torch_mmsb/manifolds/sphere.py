@@ -23,6 +23,7 @@ class SphereKernel(Kernel):
     ndim = 1
     ambient_metric = True
     array_generic = True
+    compiled_form: str | None = "unit rows"
 
     def violation(self, x: Array) -> float:
         return float(abs(self.ops.row_dot(x, x) - 1).max()) / 2
@@ -68,6 +69,7 @@ class SubspaceSphereKernel(SphereKernel):
     """`geoopt.Sphere(intersection=...)` and `geoopt.Sphere(complement=...)`."""
 
     array_generic = False
+    compiled_form = None
 
     @property
     def family(self) -> object:

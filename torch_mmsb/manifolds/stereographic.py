@@ -7,16 +7,16 @@ right inside a margin just short of the ball's rim, so a point that reaches it s
 import torch
 from torch import Tensor
 
-from .kernel import ConstantCurvature, Flags, Move, Strain
+from .kernel import ConstantCurvature, Flags, Move, PrecisionLoss
 
 MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 
 
 class StereographicKernel(ConstantCurvature):
-    def strain(self, x: Tensor) -> Strain | None:
+    def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
         reason = f"has points at the rim of the ball, beyond which {x.dtype} holds none"
         at_rim = self._reach(x) > 1 - 1e-6
-        return Strain(reason, torch.zeros_like(at_rim)) if at_rim.any() else None
+        return PrecisionLoss(reason, torch.zeros_like(at_rim)) if at_rim.any() else None
 
     def _reach(self, x: Tensor) -> Tensor:
         """‖x‖ as a share of the largest norm allowed."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, Preconditioner, Rule
+from ..algorithm.rule import Options, PreconditionerOption, Rule
 from ..algorithm.run import Run
 from ..arrays.numbers import Gram, Number, minimum
 from ..optim.optimizer import LineSearchOptimizer
@@ -67,7 +67,7 @@ class RiemannianCG(LineSearchOptimizer):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         distributed: Any = None,
-        preconditioner: Preconditioner = None,
+        preconditioner: PreconditionerOption = None,
         maximize: bool = False,
     ) -> None:
         search = c1, c2, strong_wolfe

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, Preconditioner, Rule
+from ..algorithm.rule import Options, PreconditionerOption, Rule
 from ..algorithm.run import Run
 from ..arrays.numbers import Gram, Number, clamp, divide, maximum, minimum, root, where
 from ..optim.optimizer import LineSearchOptimizer
@@ -146,9 +146,10 @@ class MMSB(LineSearchOptimizer):
         distributed: `True` or a process group averages the loss over the ranks. `False` solves
             this process's own problem. A job of several ranks must choose.
         preconditioner: `None` is the paper's method. "auto" learns one from the run's own steps,
-            once they show a need. A function takes a list with a tangent vector's tensor for each
-            trainable parameter, and returns such a list. It must be a symmetric, positive definite
-            linear map, best near the inverse Hessian, and may read the parameters.
+            once they show a need, and "learned" from the first on, which suits a costly closure.
+            A function takes a list with a tangent vector's tensor for each trainable parameter,
+            and returns such a list. It must be a symmetric, positive definite linear map, best
+            near the inverse Hessian, and may read the parameters.
         maximize: Whether to maximize the closure's value. Losses are reported with its sign.
     """
 
@@ -172,7 +173,7 @@ class MMSB(LineSearchOptimizer):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         distributed: Any = None,
-        preconditioner: Preconditioner = None,
+        preconditioner: PreconditionerOption = None,
         maximize: bool = False,
     ) -> None:
         search = c1, c2, strong_wolfe

@@ -6,14 +6,13 @@ the average since the last test. Their ratio sets the momentum and the size of t
 """
 
 import math
-from functools import partial
 
 import torch
 
 from ..algorithm.run import Run
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
-from .momentum import MomentumDescent
+from .momentum import Momentum
 from .rounds import Rounds, Values
 
 LAST_SHARE = 0.25  # Of the data. Larger batches are left to the method,
@@ -46,10 +45,10 @@ class Averaging:
 
     def run(self) -> float:
         """Leave the average in the parameters, and return the count of rows that it rests on."""
-        rounds, descent = self._rounds, partial(MomentumDescent, self)
+        rounds = self._rounds
         while self._draw() and math.isfinite(rounds.loss_at(self._point())):
             try:
-                rounds.run(math.inf, observer=self._observe, descent=descent)
+                rounds.run(math.inf, observer=self._observe, loop=Momentum(self))
             finally:
                 rounds.restore(self._point())
             if rounds.fall_back_if_worse(self._tested, self._margin):

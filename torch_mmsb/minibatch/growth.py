@@ -37,7 +37,8 @@ def fit_on_growing_batches(rounds: Rounds, watching: bool) -> None:
         batches.draw(batches.total)
         # Taken now and not at the end, where it would spoil batch norm's running statistics.
         first_loss = rounds.loss_at(start)
-        solver.eager, rounds.reserve = True, min(1, rounds.max_passes / 2 - 1)
+        rounds.learn_at_once()
+        rounds.reserve = min(1, rounds.max_passes / 2 - 1)
         _begin(rounds, start, watching)
     if not rounds.is_stuck:
         batches.draw(batches.total)

@@ -9,17 +9,13 @@ does not blow up their noise in the flat directions.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from ..algorithm.descent import Descent
-from ..algorithm.memory import Direction
-from ..algorithm.rule import Rule
-from ..algorithm.run import Run
-from ..arrays.numbers import Gram, Number, finite, root
+from ..algorithm.line_search import Trial
+from ..algorithm.termination import Termination
+from ..arrays.numbers import anyone, finite
 from ..arrays.ops import Array
-from ..result import Status
 from .whitening import Whitening
 
 KEPT_SHARE = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
@@ -35,72 +31,62 @@ class Schedule(Protocol):
         """Change the loss, or say False to end the step."""
 
 
-@dataclass
-class SteepestRule(Rule):
-    def direction(self, gram: Gram, run: Run) -> list[Number]:
-        return [-1.0]
+class Momentum:
+    """A loop for `Solver.advance`. A small batch gives no verdict, so any fault just ends it."""
 
-
-class MomentumDescent(Descent):
-    """After the schedule come the arguments of `Descent`, of which the rule goes unused."""
-
-    def __init__(self, schedule: Schedule, rule: Rule, *others: Any) -> None:
-        super().__init__(SteepestRule(), *others)
+    def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
+
+    def __call__(self, descent: Descent, termination: Termination) -> None:
+        run, first = descent.run, descent.run.iterations
         self._trust, self._usual = 0, 0.0  # Steps that need no search, and a running mean of ‖d‖.
         self._last: Array = None  # κd₋
-
-    def iterate(self, last_iteration: int, interrupt: Callable[[], bool]) -> Status:
-        """A small batch gives no verdict, so whatever goes wrong just ends the step."""
-        run, first = self.run, self.run.iterations
-        run.memory.restart()
-        if self.metric.dormant:
-            self.metric.start_learning()
-        base = self.metric.kronecker
-        whitening = base and Whitening(self.product, base, seed=first)
-        while not interrupt() and run.iterations < last_iteration and run.grad_norm > 0:
+        descent.forget(True)
+        factors = descent.metric.factors
+        whitening = factors and Whitening(descent.space, factors, seed=first)
+        while termination.allows_more() and run.grad_norm > 0:
             if whitening:
                 whitening.note(run.grad_norm)
             horizon = min(self._schedule.horizon, 1 + (run.iterations - first) / WARM_UP)
-            length = self._find_length()
-            if not (length and self._move(length, beta=1 - 1 / horizon)):
+            length = self._find_length(descent)
+            if not (length and self._move(descent, length, beta=1 - 1 / horizon)):
                 break
-        return Status.BUDGET_USED
 
-    def _find_length(self) -> float:
+    def _find_length(self, descent: Descent) -> float:
         """Aim along −Mg, and return the length of d, or 0 if the search found none."""
-        direction, longest = self._direction(), STRETCH * self._usual or math.inf
-        length = float(self.rule.first_trial(self.run, self.options.lr) * direction.norm)
+        descent.aim_steepest(True)
+        alpha, longest = descent.run.memory.usual_trial(), STRETCH * self._usual or math.inf
+        length = float(alpha * descent.direction.norm)
         if self._trust and length < longest:
             self._trust -= 1
         else:
-            length = min(self._search_length(direction), longest)
+            length = min(self._search_length(descent, alpha), longest)
         self._usual = 0.8 * (self._usual or length) + 0.2 * length
         return length
 
-    def _search_length(self, direction: Direction) -> float:
-        memory, search = self.run.memory, self._search(direction)
-        if self.changes_metric:
-            self._change_metric(direction, search.last)
-        elif search.accepted:
-            memory.note(direction, search.last.step, search.last.slope)
-            self._trust = TRUST if search.trials == 1 else 0
-            return float(min(search.last.step, memory.typical_step * direction.norm))
-        memory.typical_step = 0.0
-        return 0.0
+    def _search_length(self, descent: Descent, alpha: float) -> float:
+        memory, direction, trials = descent.run.memory, descent.direction, 0
+        descent.begin_search(True, alpha)
+        while anyone(descent.aimed):
+            outcome, trials = descent.try_step(True), trials + 1
+        if not outcome.accepted:
+            memory.typical_step = 0.0
+            return 0.0
+        memory.note(True, direction, outcome.trial.step, outcome.trial.slope)
+        self._trust = TRUST if trials == 1 else 0
+        return float(min(outcome.trial.step, memory.typical_step * direction.norm))
 
-    def _move(self, length: float, beta: float) -> bool:
-        run, product = self.run, self.product
-        step = KEPT_SHARE * length * product.flat.direction()
-        row = step + beta * (product.rows()[1] + step - self._last) if beta else step
+    def _move(self, descent: Descent, length: float, beta: float) -> bool:
+        space = descent.space
+        step = KEPT_SHARE * length * space.direction()
+        row = step + beta * (space.rows()[1] + step - self._last) if beta else step
         self._last = step
-        _, length = self.objective.agree(product.aim_along(row))
+        _, length = space.aim_along(True, row)
         if not (length > 0 and self._schedule.next_batch()):
             return False
-        loss, slope = self.around.at(length)
+        loss, slope = space.at(True, length)
         if not finite(loss + slope):
             return False
-        product.at_trial, run.loss, run.iterations = False, loss, run.iterations + 1
-        self.gram = self.objective.agree(product.accept(length))
-        run.grad_norm, run.memory.step_length = root(self.gram[0][0]), length
-        return True
+        descent.move(True, Trial(length, loss, slope))
+        descent.run.memory.step_length = length
+        return not space.renewed

@@ -1,17 +1,16 @@
 """Rounds of iterations on the present batch, within the budgets of a whole fit."""
 
 import math
-from dataclasses import replace
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 
-from ..algorithm.descent import Descent
+from ..algorithm.descent import Descent, Observer
 from ..algorithm.run import Run
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
-from ..optim.solver import MakeDescent, Observer, Solver
+from ..optim.solver import Loop, Solver
 from ..result import Status
 from .batches import Batches
 
@@ -35,22 +34,28 @@ class Rounds:
         self.session, self._closure = self._modes.suspended, self._modes.restored(batches)
         self.reserve, self.first_loss, self.interrupted = 0.0, math.nan, False
         self.max_passes, self._limits = max_passes, solver.options
+        self._preconditioner = solver.options.preconditioner
+
+    def learn_at_once(self) -> None:
+        """A closure over a batch is costly, so "auto" need not wait for signs of bad scales."""
+        if self._preconditioner == "auto":
+            self._preconditioner = "learned"
 
     def run(
         self,
         iterations: float,
         ceiling: float = math.nan,
         observer: Observer | None = None,
-        descent: MakeDescent = Descent,
+        loop: Loop = Descent.iterate,
     ) -> bool:
         """Iterate on the batch. False, with nothing moved, if its loss is above `ceiling`."""
         solver, calls = self.solver, self._calls_left()
         iterations = min(iterations, self._limits.max_iter - solver.run.iterations)
-        solver.options = replace(
-            self._limits,
-            max_iter=int(iterations) if self.may_go_on() else 0,
-            max_eval=None if calls == math.inf else max(1, int(calls)),
-        )
+        changes = {
+            "max_iter": int(iterations) if self.may_go_on() else 0,
+            "max_eval": None if calls == math.inf else max(1, int(calls)),
+            "preconditioner": self._preconditioner,
+        }
         self.first_loss = math.inf
 
         def observe(run: Run) -> bool:
@@ -63,7 +68,7 @@ class Rounds:
             return self.interrupted
 
         try:
-            solver.advance(self._closure, observe, descent)
+            solver.advance(self._closure, observe, loop, **changes)
         except Exception as error:
             if solver.ranks or self.first_loss < math.inf or not is_numerical(error):
                 raise

@@ -1,84 +1,110 @@
 """The layout of `Optimizer.state`, which is the format of a checkpoint.
 
-Each trainable parameter has the tensors `previous_step` and `gradient_change`. One parameter also
-has `format_version`, `method`, the numbers of `Run`, and two tuples for a metric that has a state.
-All of it exists from construction on, as `torch.distributed.checkpoint` needs, and to that a tuple
-is one value of any size. Entries are replaced and never changed in place, so a `state_dict` that a
+Each trainable parameter has the tensors `previous_step` and `gradient_change`, and its share of
+what a preconditioner has learned. Each also has all the numbers of the run, since any may be frozen
+and its state dropped. Entries are replaced and never changed in place, so a `state_dict` that a
 user holds stays as it was.
 """
 
 from collections.abc import Iterable, MutableMapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
+from ..algorithm.line_search import Trial, WolfeSearch
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..engine.buffers import Vectors
-from ..preconditioners.metric import NOTHING, Saved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METHODS = {1: "MMSB", 2: "RiemannianCG", 3: "RiemannianLBFGS"}
 TENSORS = ("previous_step", "gradient_change")
-METRIC = ("metric_numbers", "metric_tensors")
-MEMBERS = ("memory", "paused", "evidence")
-KEYS = {"curvature": "bend", "failures": "strikes"}  # Other fields are their own keys.
+# Other fields are their own keys. These have the keys that the first format gave them.
+KEYS = {
+    "curvature": "bend",
+    "failures": "strikes",
+    "stalled": "in_doubt",
+    "search_step": "next_trial",
+    "search_trials": "trials",
+}
 
 State = MutableMapping[Tensor, Any]
+Entry = dict[str, Any]
 
 
-def _holder(state: State) -> Tensor | None:
-    return next((key for key, entry in state.items() if "format_version" in entry), None)
+def _places() -> list[tuple[str, str, str]]:
+    """For each field of a run: its key, the member that has it or "", and its name there."""
+    run, members = Run(), {"memory": "", "progress": "", "search": "search_"}
+    places = [(own.name, "", own.name) for own in fields(run) if own.name not in members]
+    for member, prefix in members.items():
+        places += [(prefix + own.name, member, own.name) for own in fields(getattr(run, member))]
+    return [(KEYS.get(key, key), member, name) for key, member, name in places]
 
 
-def _held_by(state: State) -> Tensor:
-    holder = _holder(state)
-    return next(key for key, entry in state.items() if entry) if holder is None else holder
+PLACES = _places()
 
 
-def _places(run: Run) -> dict[str, tuple[object, str]]:
-    """For each key, the owner of its number and the name that it has there."""
-    return {
-        KEYS.get(field.name, field.name): (owner, field.name)
-        for owner in (run, run.memory, run.paused, run.evidence)
-        for field in fields(owner)
-        if field.name not in MEMBERS
-    }
+def numbers_of(run: Run) -> Entry:
+    owners = {"": run, "memory": run.memory, "progress": run.progress, "search": run.search}
+    if not run.search.trials:
+        owners["search"] = WolfeSearch(run.search.step)
+    numbers: Entry = {}
+    for key, member, name in PLACES:
+        if isinstance(value := getattr(owners[member], name), Trial):
+            numbers |= {f"{key}_{part}": number for part, number in value._asdict().items()}
+        else:
+            numbers[key] = value
+    return numbers
+
+
+RUN_KEYS = (*numbers_of(Run()), "format_version", "method", "alternative")
+
+
+def newest_entry(state: State) -> Entry:
+    """The entries agree, unless a partial load has filled only some of them."""
+    entries = (e for e in state.values() if isinstance(e, dict) and "format_version" in e)
+    return max(entries, key=lambda entry: entry.get("evaluations", 0), default={})
 
 
 def read_run(state: State) -> Run:
-    run, holder = Run(), _holder(state)
-    if holder is not None:
-        for key, place in _places(run).items():
-            setattr(*place, state[holder][key])
+    run, numbers = Run(), newest_entry(state)
+    for key, member, name in PLACES if numbers else ():
+        owner = getattr(run, member) if member else run
+        if isinstance(getattr(owner, name), Trial):
+            setattr(owner, name, Trial(*(numbers[f"{key}_{part}"] for part in Trial._fields)))
+        else:
+            setattr(owner, name, numbers[key])
     return run
 
 
-def write_run(state: State, run: Run, rule: Rule) -> None:
-    holder = _held_by(state)
-    numbers = {key: getattr(*place) for key, place in _places(run).items()}
-    state[holder] = (
-        state[holder] | numbers | {"format_version": FORMAT_VERSION, "method": rule.code}
-    )
+def write_run(state: State, run: Run, rule: Rule, **others: Any) -> None:
+    numbers = numbers_of(run) | {"format_version": FORMAT_VERSION, "method": rule.code} | others
+    for parameter, entry in state.items():
+        if entry:
+            state[parameter] = entry | numbers
 
 
-def prepare(state: State, parameters: Iterable[Tensor], rule: Rule, learns: bool) -> None:
+def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
     """Give zero pairs to the parameters that have none of the right shape, and then restart."""
     lead = (rule.capacity,) if rule.keeps_history else ()
-    missing = False
-    for parameter in parameters:
-        entry = state.get(parameter, {})
-        shape = (*lead, *parameter.shape)
-        if not entry or entry[TENSORS[0]].shape != shape:
-            state[parameter] = entry | {name: parameter.new_zeros(shape) for name in TENSORS}
-            missing = True
-    if missing:
-        run = read_run(state)
-        run.memory.restart()
-        write_run(state, run, rule)
-    if (learns or rule.keeps_history) and (holder := _holder(state)) is not None:
-        state[holder] = dict.fromkeys(METRIC, ()) | state[holder]
+    lacking = [
+        p for p in parameters if not state.get(p) or state[p][TENSORS[0]].shape != lead + p.shape
+    ]
+    if not lacking:
+        return
+    run, alternative = read_run(state), newest_entry(state).get("alternative", False)
+    run.memory.pairs = 0
+    drop_learned(state)
+    for parameter in lacking:
+        state[parameter] = {name: parameter.new_zeros(lead + parameter.shape) for name in TENSORS}
+    write_run(state, run, rule, alternative=alternative)
+
+
+def drop_learned(state: State) -> None:
+    for parameter, entry in state.items():
+        if len(entry) > len(TENSORS) + len(RUN_KEYS):
+            state[parameter] = {key: entry[key] for key in (*TENSORS, *RUN_KEYS)}
 
 
 def read_pairs(state: State, parameters: list[Tensor], rule: Rule) -> tuple[Vectors, Vectors]:
@@ -94,60 +120,34 @@ def write_pairs(state: State, pairs: tuple[Vectors, Vectors], rule: Rule) -> Non
             state[p] = state[p] | {name: rows if rule.keeps_history else rows[0]}
 
 
-def read_metric(state: State) -> Saved:
-    numbers, tensors = (state[_held_by(state)].get(key, ()) for key in METRIC)
-    return numbers, tensors
-
-
-def write_metric(state: State, saved: Saved) -> None:
-    holder = _held_by(state)
-    if METRIC[0] not in state[holder]:
-        return
-    # `load_state_dict` casts them like this, and a resumed run must have the same bits.
-    kind = holder.dtype if holder.is_floating_point() else None
-    tensors = tuple(tensor.to(holder.device, kind) for tensor in saved[1])
-    state[holder] = state[holder] | dict(zip(METRIC, (saved[0], tensors), strict=True))
-
-
-def release_pairs(state: State, parameters: list[Tensor], run: Run, rule: Rule) -> None:
-    """Free the pairs and the metric while a step works on its own copy.
+def release(state: State, parameters: list[Tensor]) -> None:
+    """Free the pairs and what was learned, while a step works on its own copy.
 
     What is left is a valid state without them, in case a signal handler saves it.
     """
-    write_run(state, replace(run, memory=replace(run.memory, pairs=0, newest=-1)), rule)
-    write_metric(state, NOTHING)
+    drop_learned(state)
+    for parameter, entry in state.items():
+        if entry:
+            state[parameter] = entry | {"pairs": 0, "trials": 0}
     for parameter in parameters:
-        entry = state[parameter]
-        zero = parameter.new_zeros(()).expand(entry[TENSORS[0]].shape)
-        state[parameter] = entry | dict.fromkeys(TENSORS, zero)
-
-
-def migrate(state: State) -> None:
-    """Bring a state of an older format to the present one."""
-    for key, entry in state.items():
-        if isinstance(entry, dict) and entry.get("format_version") == 1:
-            added = {"format_version": 2, "sign": 1.0, "stretch": 1.0, "alternative": False}
-            added |= {"metric_length": entry.get("step_length", 0.0)}
-            state[key] = entry | added
+        zero = parameter.new_zeros(()).expand(state[parameter][TENSORS[0]].shape)
+        state[parameter].update(dict.fromkeys(TENSORS, zero))
 
 
 def check(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
-    """Raise a `ValueError` unless this is a state of `rule` for the parameters in `groups`."""
+    """Raise a `ValueError` unless `rule` wrote this state, in any format, for these parameters."""
     name = METHODS[rule.code]
-    holder = _holder({key: entry for key, entry in state.items() if isinstance(entry, dict)})
-    if holder is None:
+    entries = [e for e in state.values() if isinstance(e, dict) and "format_version" in e]
+    if not entries:
         raise ValueError(f"The checkpoint has no format version: {name} did not write it.")
-    numbers = state[holder]
-    if numbers["format_version"] != FORMAT_VERSION:
+    if (version := max(entry["format_version"] for entry in entries)) > FORMAT_VERSION:
         raise ValueError(
-            f"The checkpoint has format version {numbers['format_version']}, and this release "
-            f"reads up to version {FORMAT_VERSION}. Upgrade torch-mmsb to open a newer format."
+            f"The checkpoint has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade torch-mmsb to open a newer format."
         )
-    if numbers.get("method") != rule.code:
-        writer = METHODS.get(numbers.get("method"), "an unknown method")
+    if (code := newest_entry(state).get("method")) != rule.code:
+        writer = METHODS.get(code or 0, "an unknown method")
         raise ValueError(f"The checkpoint is from {writer}, and cannot be loaded into {name}.")
-    if absent := [key for key in _places(Run()) if key not in numbers]:
-        raise ValueError(f"The checkpoint is incomplete: it lacks {', '.join(absent)}.")
     for index, parameter in enumerate(p for group in groups for p in group["params"]):
         entry = state.get(parameter, {})
         for key in TENSORS if entry else ():
@@ -159,3 +159,10 @@ def check(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
                     f"The checkpoint has shape {tuple(shape)} for parameter {index}, whose shape "
                     f"is {tuple(parameter.shape)}."
                 )
+
+
+def check_numbers(state: State) -> None:
+    """Raise a `ValueError` unless a state of the present format has all the numbers of its run."""
+    for entry in state.values():
+        if entry and (absent := [key for key in RUN_KEYS if key not in entry]):
+            raise ValueError(f"The checkpoint is incomplete: it lacks {', '.join(absent)}.")

@@ -1,14 +1,18 @@
 """What a run tells its user beyond its status."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import geoopt
 from torch import Tensor
 
+from ..algorithm.descent import Descent
 from ..algorithm.run import Run
-from ..manifolds.kernel import Strain
+from ..algorithm.termination import Termination
+from ..manifolds.kernel import PrecisionLoss
 from ..manifolds.registry import follow, kernels_of, manifold_of
-from ..result import Status
+from ..result import Result, Status
 from ..warning import warn
 from .parameters import ParameterSet
 
@@ -25,6 +29,7 @@ class Messages:
 
     def __init__(self) -> None:
         self.cause = ""
+        self.more_budget = "Call step again, or raise max_iter and max_eval."
         self.constrained: set[Tensor] = set()  # The parameters that have had a manifold.
         self._given: set[str] = set()
 
@@ -33,11 +38,12 @@ class Messages:
             self._given.add(kind or message)
             warn(message)
 
-    def advice(self, run: Run, preconditioner: Any) -> str:
-        """What to add to the message of the run's status."""
+    def result(self, run: Run, preconditioner: Any) -> Result:
+        """That of the run, with what there is to add to the message of its status."""
         slow = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
         crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
-        return f"{self.cause} {CRAWL}".lstrip() if crawls else self.cause
+        advice = f"{self.cause} {CRAWL}".lstrip() if crawls else self.cause
+        return replace(run.result(advice), _budget=self.more_budget)
 
     def watch_manifolds(self, parameters: ParameterSet) -> None:
         """Warn of a parameter that a conversion has turned into a plain one."""
@@ -48,6 +54,25 @@ class Messages:
                 "flags of torch.__future__. Call constrain after those."
             )
         self.constrained.update(p for p in parameters.parameters if manifold_of(p) is not None)
+
+
+def explain(parameters: ParameterSet, descent: Descent, termination: Termination) -> str:
+    """The causes of a run's status. A point that its dtype cannot hold is denied success."""
+    run, obstacle, causes = descent.run, descent.space.objective.obstacle, []
+    if run.status != Status.BUDGET_USED.value and (loss := find_precision_loss(parameters)):
+        causes.append(loss.reason)
+        if loss.fatal.any():
+            run.status = Status.LINE_SEARCH_FAILED.value
+    if run.status == Status.LINE_SEARCH_FAILED.value:
+        if obstacle is not None:
+            causes.append(f"The last search was barred by {obstacle!r:.300}.")
+        causes += [RANDOM * termination.stalls.random, only_euclidean(parameters)]
+    return " ".join(filter(None, causes))
+
+
+def explain_start(parameters: ParameterSet, loss: float) -> str:
+    """Why the loss or its gradient is not finite."""
+    return bad_gradient(parameters) if math.isfinite(loss) else only_euclidean(parameters)
 
 
 def bad_gradient(parameters: ParameterSet) -> str:
@@ -72,12 +97,12 @@ def only_euclidean(parameters: ParameterSet) -> str:
     return ""
 
 
-def find_strain(parameters: ParameterSet) -> Strain | None:
+def find_precision_loss(parameters: ParameterSet) -> PrecisionLoss | None:
     """The first parameter that is at the limit of its dtype, in a whole sentence."""
     for parameter in parameters.parameters:
         for kernel, path in kernels_of(manifold_of(parameter)):
             if not kernel.ambient_metric and (
-                found := kernel.strain(follow(path, parameter.detach()))
+                found := kernel.precision_loss(follow(path, parameter.detach()))
             ):
                 cure = "Use float64" if parameter.real.element_size() < 8 else "Add a penalty"
                 reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or move the origin."

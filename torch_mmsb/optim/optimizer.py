@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,7 +15,9 @@ from ..closure.objective import CLOSURE_FORM
 from ..closure.ranks import is_process_group
 from ..result import Result
 from . import checkpoint
+from .learned import hide_shared, reveal_shared
 from .messages import Messages
+from .migration import migrate
 from .options import check_names, plain, read_options
 from .parameters import as_groups
 from .solver import Solver
@@ -50,7 +53,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         run = checkpoint.read_run(self.state)
         if not run.status:
             return None
-        return run.result(self._messages.advice(run, self.param_groups[0]["preconditioner"]))
+        return self._messages.result(run, self.param_groups[0]["preconditioner"])
 
     @cached_property
     def _messages(self) -> Messages:
@@ -94,12 +97,19 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint that `torch.load(weights_only=True)` opens and later steps leave alone."""
         self._refill_state()
+        with suppress(ValueError):  # Options or parameters that `step` refuses can still be saved.
+            self._solver().complete_state()
         saved: dict[str, Any] = super().state_dict()
         for group in saved.get("param_groups", ()):
             for name, value in group.items():
                 if name in self.defaults or name == "initial_lr":
                     group[name] = _portable(plain(value), True)
         return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from a checkpoint of this or of an earlier release."""
+        state = {key: hide_shared(entry) for key, entry in state_dict.get("state", {}).items()}
+        super().load_state_dict(state_dict | {"state": state})
 
     def __getstate__(self) -> dict[str, Any]:
         self._refill_state()
@@ -114,8 +124,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Check a checkpoint or a pickle, before any of it takes effect."""
         groups = state["param_groups"]
-        checkpoint.migrate(state["state"])
+        reveal_shared(state["state"])
         checkpoint.check(state["state"], groups, self._rule)
+        migrate(state["state"], groups, self._rule)
+        checkpoint.check_numbers(state["state"])
         if "defaults" in state:
             state["defaults"] = {"preconditioner": None, "maximize": False} | state["defaults"]
         for group in groups:
@@ -159,6 +171,7 @@ def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: A
         ):
             group["preconditioner"] = "auto"
     solver = optimizer._solver()
+    solver.messages.more_budget = "Raise max_iter" + " or max_eval" * ("max_eval" in options) + "."
     if not solver.set.trainable:
         raise ValueError("None of params has requires_grad=True, so there is nothing to fit.")
     return solver

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..algorithm.rule import Options, Rule
 from ..closure.ranks import is_process_group
 from ..engine.transports import TRANSPORTS
+from ..preconditioners.choice import LEARNING
 
 
 class Allowed(NamedTuple):
@@ -71,7 +72,7 @@ COMMON = {
     "max_eval": COUNT | NONE,
     "tolerance_grad": NON_NEGATIVE | NONE,
     "distributed": NONE | BOOLEAN | Allowed("a process group", is_process_group),
-    "preconditioner": NONE | one_of(["auto"]) | Allowed("a function", callable),
+    "preconditioner": NONE | one_of(LEARNING) | Allowed("a function", callable),
     "maximize": BOOLEAN,
 }
 
@@ -104,6 +105,9 @@ def check_names(method: Any, names: Iterable[str], front_door: Any = None) -> No
     """Raise a `TypeError` for an unknown option, with the name that was likely meant."""
     known = _keywords(method.__init__)[1:]
     for name in names if known else ():
+        if name in ("equalities", "inequalities"):
+            door = (front_door or method).__name__
+            raise TypeError(f"{door} does not offer {name}. Further constraints are for minimize.")
         if name not in known:
             own = inspect.signature(front_door).parameters if front_door else ()
             choices = {n: n for n in (*known, *own)} | {

@@ -1,29 +1,34 @@
 """The core behind every front door: from a stored state into the loop and back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from ..algorithm.descent import Descent
+from ..algorithm.descent import Descent, Observer
 from ..algorithm.memory import StepMemory
-from ..algorithm.rule import Rule
+from ..algorithm.rule import Options, Rule
 from ..algorithm.run import Run
+from ..algorithm.termination import Termination
+from ..arrays.numbers import Number, anyone, where
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..engine.factory import make_product
-from ..engine.product import Product
-from ..preconditioners.metric import NOTHING, Metric
+from ..engine.single import SingleSpace
+from ..preconditioners.choice import LEARNING, Choice
 from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
-from .messages import RANDOM, Messages, bad_gradient, find_strain, only_euclidean
+from .messages import Messages, explain, explain_start
 from .options import read_options
 from .parameters import REPLACED, ParameterSet
+from .store import Store
 
-Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
-MakeDescent = Callable[..., Descent]  # Takes the arguments of `Descent`.
+# Takes a started descent to its end, under the monitor that Algorithm 1 would have.
+Loop = Callable[[Descent, Termination], None]
 
 
 class Solver:
@@ -41,14 +46,13 @@ class Solver:
         # The run's numbers need a parameter to stay with, even if all are frozen.
         holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
         self.ranks = find_ranks(self.options.distributed, holders)
-        checkpoint.prepare(state, holders, self.rule, self.options.preconditioner == "auto")
+        checkpoint.prepare(state, holders, self.rule)
         self.run = checkpoint.read_run(state)
-        self._state, self.messages = state, messages
-        self.eager = False  # Whether "auto" learns from the first pair on.
+        self._state, self._store, self.messages = state, Store(state, self.rule), messages
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
 
     def result(self) -> Result:
-        return self.run.result(self.messages.advice(self.run, self.options.preconditioner))
+        return self.messages.result(self.run, self.options.preconditioner)
 
     def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
         """Run up to `max_iter` iterations, warn of a failure, and return the loss from before."""
@@ -57,10 +61,14 @@ class Solver:
         return first_loss
 
     def advance(
-        self, closure: Callable[[], Any], observer: Observer | None, make: MakeDescent = Descent
+        self,
+        closure: Callable[[], Any],
+        observer: Observer | None = None,
+        loop: Loop = Descent.iterate,
+        **changes: Any,
     ) -> Any:
-        """`step`, with no word of how it ended."""
-        options = self.options
+        """`step`, with no word of how it ended. `changes` replace options for this call."""
+        options = replace(self.options, **changes) if changes else self.options
         self.run.sign = -1.0 if options.maximize else 1.0
         objective = Objective(
             closure, self.set.parameters, options.max_eval, self.ranks, self.run.sign
@@ -68,13 +76,13 @@ class Solver:
         with objective.session():
             self.place()
             self.messages.cause = ""
-            self._iterate(objective, observer, make)
+            self._iterate(options, objective, observer, loop)
         return objective.first_loss
 
     def forget(self) -> None:
         """Drop the pairs, the step size and the learned preconditioner."""
         self.run.memory = StepMemory()
-        checkpoint.write_metric(self._state, NOTHING)
+        checkpoint.drop_learned(self._state)
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
@@ -85,100 +93,90 @@ class Solver:
             )
         self.messages.watch_manifolds(self.set)
 
-    def _iterate(self, objective: Objective, observer: Observer | None, make: MakeDescent) -> None:
+    def _iterate(
+        self, options: Options, objective: Objective, observer: Observer | None, loop: Loop
+    ) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""
         run, earlier_calls = self.run, self.run.evaluations
-        last_iteration = run.iterations + (self.options.max_iter if self.options.lr else 0)
+        last_iteration = run.iterations + (options.max_iter if options.lr else 0)
 
-        def interrupt() -> bool:
+        def observe(run: Run) -> bool:
             run.evaluations = earlier_calls + objective.calls
             stop = observer is not None and objective.anyone(observer(run))
-            return stop or (bool(self._unused) and self._woken())
+            return stop or (bool(self._unused) and self._uses_more())
 
         while True:
             try:
-                self._descend(make, objective, last_iteration, interrupt)
-                if not self._woken():
-                    return
+                loss = objective.evaluate()
+                self._unused = [p for p in objective.parameters if p.grad is None]
+                if len(self._unused) == len(objective.parameters):
+                    return self._end_without_gradient(loss)
+                with self._descent(options, objective) as descent:
+                    self._explain(
+                        descent, loss, descend(descent, loss, last_iteration, observe, loop)
+                    )
+                if not self._uses_more():
+                    return None
                 run.status = Status.BUDGET_USED.value
             finally:
                 run.evaluations = earlier_calls + objective.calls
                 checkpoint.write_run(self._state, run, self.rule)
             if objective.spent or run.iterations >= last_iteration:
-                return
+                return None
 
-    def _woken(self) -> bool:
+    def _uses_more(self) -> bool:
         return any(parameter.grad is not None for parameter in self._unused)
 
-    def _descend(
-        self,
-        make: MakeDescent,
-        objective: Objective,
-        last_iteration: int,
-        interrupt: Callable[[], bool],
-    ) -> None:
-        loss = objective.evaluate()
-        state, rule, run = self._state, self.rule, self.run
-        self._unused = [p for p in objective.parameters if p.grad is None]
+    def _end_without_gradient(self, loss: float) -> None:
+        """With nothing to fit the run has converged, but no gradient is not a zero gradient."""
+        run = self.run
+        status = Status.LINE_SEARCH_FAILED if self._unused else Status.CONVERGED
+        if math.isfinite(loss):
+            run.loss, run.grad_norm, run.entries, run.memory.pairs = loss, 0.0, 0, 0
+        run.status = (status if math.isfinite(loss) else Status.NON_FINITE).value
+
+    @contextmanager
+    def _descent(self, options: Options, objective: Objective) -> Iterator[Descent]:
         used = [p for p in objective.parameters if p.grad is not None]
-        product = make_product(used, self.options.transport, self.options.maximize)
-        metric = self._load(product)
-        descent = make(rule, self.options, product, metric, objective, run)
-        try:
-            checkpoint.release_pairs(state, used, run, rule)
-            if not descent.start(loss):
-                run.status = Status.NON_FINITE.value
-                self.messages.cause = (
-                    bad_gradient(self.set) if math.isfinite(loss) else only_euclidean(self.set)
-                )
-            elif self._unused and not used:
-                run.status = Status.LINE_SEARCH_FAILED.value  # No gradient is not a zero gradient.
-            else:
-                run.status = descent.iterate(last_iteration, interrupt).value
-                self._explain(descent)
-        except BudgetSpent:
-            pass
-        finally:
-            if product.at_trial:
-                descent.around.retreat()
-            checkpoint.write_metric(state, metric.save())
-            pairs = metric.history() if rule.keeps_history and used else product.save()
-            checkpoint.write_pairs(state, pairs, rule)
+        space, choice = self._space(options, objective, used)
+        with self._store.metric(space, choice, self.run) as metric:
+            yield Descent(self.rule, options, space, metric, self.run)
 
-    def _load(self, product: Product) -> Metric:
-        """Give the product its pair, and the metric what it has learned."""
-        rule, memory, choice = self.rule, self.run.memory, self.options.preconditioner
-        if self.run.alternative and not callable(choice):
-            product.use_alternative()
-        pairs = checkpoint.read_pairs(self._state, product.parameters, rule)
-        slot = max(memory.newest, 0) if rule.keeps_history else 0
-        product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
-        if not product.parameters:
-            return Metric(product)
-        function = None
-        if callable(choice):
-            function = UserFunction(choice, product.flat, self.set.trainable, self.set.name)
-        metric = Metric(product, choice == "auto", function, pairs if rule.keeps_history else None)
-        metric.eager = self.eager
-        if not metric.load(checkpoint.read_metric(self._state)):
-            if rule.keeps_history:
-                metric.relink(memory.pairs, memory.newest)
-            elif metric.capacity > 1 or memory.newest > 0:
-                memory.restart()
-        return metric
+    def _space(
+        self, options: Options, objective: Objective, parameters: list[Tensor]
+    ) -> tuple[SingleSpace, Choice]:
+        product, function = make_product(parameters, options.transport, options.maximize), None
+        # A user's preconditioner is meant for the manifold's own metric.
+        self._store.load_pair(product, may_change_metric=not callable(options.preconditioner))
+        if callable(options.preconditioner):
+            function = UserFunction(
+                options.preconditioner, product.flat, self.set.trainable, self.set.name
+            )
+        return SingleSpace(product, objective), self.choose(options, function)
 
-    def _explain(self, descent: Descent) -> None:
-        """Find the cause of a failure, and deny success to a point that its dtype cannot hold."""
-        run, obstacle, causes = self.run, descent.objective.obstacle, []
-        if run.status != Status.BUDGET_USED.value and (strain := find_strain(self.set)):
-            causes.append(strain.reason)
-            if strain.fatal.any():
-                run.status = Status.LINE_SEARCH_FAILED.value
-        if run.status == Status.LINE_SEARCH_FAILED.value:
-            if obstacle is not None:
-                causes.append(f"The last search was barred by {obstacle!r:.300}.")
-            causes += [RANDOM * descent.random, only_euclidean(self.set)]
-        self.messages.cause = " ".join(filter(None, causes))
+    def choose(
+        self, options: Options, function: UserFunction | None = None, problems: int = 1
+    ) -> Choice:
+        """The preconditioner for each of so many problems."""
+        size = sum(p.numel() * (1 + p.is_complex()) for p in self.set.parameters) // problems
+        option = options.preconditioner if options.preconditioner in LEARNING else None
+        history_size = self.rule.capacity if self.rule.keeps_history else None
+        return Choice(option, function, size, history_size)
+
+    def complete_state(self) -> None:
+        """Give the state every entry that a run with these options may come to have."""
+        if self.set.parameters and (
+            self.rule.keeps_history or self.options.preconditioner in LEARNING
+        ):
+            objective = Objective(float, self.set.parameters)
+            with objective.session():
+                self._store.complete(*self._space(self.options, objective, self.set.parameters))
+
+    def _explain(self, descent: Descent, loss: float, termination: Termination) -> None:
+        if self.run.status == Status.NON_FINITE.value:
+            self.messages.cause = explain_start(self.set, loss)
+        else:
+            self.messages.cause = explain(self.set, descent, termination)
 
     def report(self) -> None:
         result = self.result()
@@ -195,3 +193,20 @@ class Solver:
             )
         elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
             self.messages.warn_once(result.message, result.status.name)
+
+
+def descend(
+    descent: Descent,
+    loss: Number,
+    last_iteration: float,
+    observer: Observer,
+    loop: Loop = Descent.iterate,
+) -> Termination:
+    """Take a descent from its first evaluation to the statuses in its run, in either space."""
+    descent.running = descent.start(loss)
+    descent.run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
+    termination = Termination(descent, last_iteration, observer)
+    if anyone(descent.running):
+        with suppress(BudgetSpent):
+            loop(descent, termination)
+    return termination

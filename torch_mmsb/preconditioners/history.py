@@ -12,8 +12,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, root, where
+from ..arrays.numbers import Flag, Number, anyone, everyone, root, where
 from ..arrays.ops import Array, TorchOps
+from .base import Pair, Rows, State
 
 MIN_COSINE = 1e-10
 MAX_CURVATURE = 1e100
@@ -26,32 +27,40 @@ def is_sound(ss: Number, sy: Number, yy: Number) -> Flag:
 
 
 class History:
-    def __init__(self, steps: Array, changes: Array, ops: type[TorchOps]) -> None:
-        self.steps, self.changes, self._ops = steps, changes, ops
-        self.capacity = steps.shape[-2]
-        self.inverse = np.zeros((*steps.shape[:-1], self.capacity))  # R⁻¹
-        self.curvatures = np.zeros(tuple(steps.shape[:-1]))  # D, or 0 for a pair that is skipped.
+    """Up to `capacity` pairs, each like `row`. A problem that has no usable one leaves a gap."""
 
-    @classmethod
-    def empty(cls, row: Array, capacity: int, ops: type[TorchOps]) -> "History":
-        shape = (*row.shape[:-1], capacity, row.shape[-1])
-        steps, changes = (ops.xp.zeros(shape, dtype=row.dtype, device=row.device) for _ in "sy")
-        return cls(steps, changes, ops)
+    def __init__(self, row: Array, capacity: int, ops: type[TorchOps]) -> None:
+        problems, kind = tuple(row.shape[:-1]), {"dtype": row.dtype, "device": row.device}
+        self._ops = ops
+        self.steps = ops.xp.zeros((*problems, capacity, row.shape[-1]), **kind)
+        self.changes = ops.xp.zeros_like(self.steps)
+        self.inverse = np.zeros((*problems, capacity, capacity))  # R⁻¹
+        self.curvatures = np.zeros((*problems, capacity))  # D, or 0 for a gap.
+        self.count, self.newest = 0, -1
+        self.change_norm: Number = 0.0  # That of the newest y.
+        self.scale: Number = np.zeros(problems)  # γ, or 0 until a sound pair has come.
 
-    def clear(self, problems: Flag = ...) -> None:
-        for array in (self.steps, self.changes, self.inverse, self.curvatures):
-            array[problems] = 0
+    @property
+    def capacity(self) -> int:
+        return self.steps.shape[-2]
 
-    def store(self, slot: int, count: int, s: Array, y: Array, sy: Number) -> None:
-        """Replace the oldest pair, so that `count` are held. Where sy is 0 it leaves a gap."""
-        self.steps[..., slot, :], self.changes[..., slot, :] = s, y
-        skipped = sy == 0
-        if skipped is not False:
-            self.steps[..., slot, :][skipped] = self.changes[..., slot, :][skipped] = 0
+    def clear(self, problems: Flag) -> None:
+        self.inverse[problems] = self.curvatures[problems] = 0
+        if everyone(problems):
+            self.count, self.newest = 0, -1
+
+    def store(self, pair: Pair) -> None:
+        """Replace the oldest pair."""
+        slot, count = (self.newest + 1) % self.capacity, min(self.count + 1, self.capacity)
+        sy = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
+        self.steps[..., slot, :], self.changes[..., slot, :] = pair.s, pair.y
+        if anyone(gap := sy == 0):
+            self.steps[..., slot, :][gap] = self.changes[..., slot, :][gap] = 0
         column = self._ops.product(
             self.changes[..., slot : slot + 1, :], self.steps[..., :count, :].mT
         )
         self._link(slot, self._ops.numbers(column).mT, sy)
+        self.count, self.newest, self.change_norm = count, slot, root(pair.yy)
 
     def _link(self, slot: int, column: Array, sy: Number) -> None:
         count = column.shape[-2]
@@ -62,8 +71,9 @@ class History:
         inverse[..., slot] = (new.T / where(sy == 0, np.inf, sy)).T
         self.curvatures[..., slot] = sy
 
-    def relink(self, count: int, newest: int) -> None:
+    def relink(self) -> None:
         """Find R⁻¹ anew for the pairs of one problem."""
+        count, newest = self.count, self.newest
         ops, steps, changes = self._ops, self.steps[:count], self.changes[:count]
         products = ops.numbers(ops.product(steps, changes.mT))
         ss, yy = (ops.numbers(ops.row_dot(rows, rows))[:, 0] for rows in (steps, changes))
@@ -72,11 +82,11 @@ class History:
         for slot in np.roll(range(count), -newest - 1):
             self._link(slot, products[:, slot, None], float(curvatures[slot]))
 
-    def apply(
-        self, rows: Array, initial: Callable[[Array], Array], count: int, without: int | None
-    ) -> Array:
-        """Hv for each row v, from the first `count` pairs but for the one in slot `without`."""
-        ops = self._ops
+    def apply(self, rows: Array, initial: Callable[[Array], Array], without: int | None) -> Array:
+        """Hv for each row v, from all pairs but the one in slot `without`."""
+        ops, count = self._ops, self.count
+        if not count:
+            return initial(rows)
         steps, changes = self.steps[..., :count, :], self.changes[..., :count, :]
         inverse, curvatures = self.inverse[..., :count, :count], self.curvatures[..., None, :count]
         if without is not None:  # The newest pair has no entry of R⁻¹ outside its own column.
@@ -86,6 +96,26 @@ class History:
         r = initial(_plus_product(rows, -alpha, changes, ops))
         weights = (alpha * curvatures - ops.numbers(ops.product(r, changes.mT))) @ inverse
         return _plus_product(r, weights, steps, ops)
+
+    def state(self) -> State:
+        return {
+            "history_steps": Rows(self.steps),
+            "history_changes": Rows(self.changes),
+            "history_inverse": self.inverse,
+            "history_curvatures": self.curvatures,
+            "history_count": self.count,
+            "newest": self.newest,
+            "change_norm": float(self.change_norm),
+            "history_scale": float(self.scale),
+        }
+
+    def load(self, state: State) -> None:
+        self.steps, self.changes = state["history_steps"].array, state["history_changes"].array
+        self.inverse, self.curvatures = state["history_inverse"], state["history_curvatures"]
+        self.count, self.newest = int(state["history_count"]), int(state["newest"])
+        self.change_norm, self.scale = state["change_norm"], state["history_scale"]
+        if self.count and not self.curvatures.any():  # The first format held the pairs alone.
+            self.relink()
 
 
 def _plus_product(rows: Array, weights: Array, pairs: Array, ops: type[TorchOps]) -> Array:

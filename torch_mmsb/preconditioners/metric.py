@@ -1,196 +1,141 @@
-"""The metric in which one product's directions are found.
+"""The metric in which directions are found, for one problem or for many.
 
 A preconditioner P turns a rule into the same rule in the metric P⁻¹: it gets the inner products
 among Pg, s and Py, and its coefficients are theirs. The direction is then projected.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from torch import Tensor
 
-from ..arrays.numbers import Gram, root
-from ..arrays.ops import Array, Quiet, as_real, as_torch, quiet
-from ..engine.buffers import Vectors
-from ..engine.product import Product
-from .history import History
+from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, where
+from ..arrays.ops import Array, Quiet, quiet
+from ..arrays.trees import take
+from ..engine.space import Space
+from .base import Identity, Pair, Preconditioner, State
+from .choice import Choice, Kind
+from .factors import KroneckerFactors
 from .kronecker import Kronecker
 from .screening import Screening
-from .secant import SecantPreconditioner, learned_capacity, metric_gram
-
-Saved = tuple[tuple[float, ...], tuple[Tensor, ...]]
-NOTHING: Saved = ((), ())
 
 
 class Metric(Quiet):
-    """Plain until there is a `function`, or a `history` of the rule's own, or it has `learned`.
+    """Holds the preconditioner that `choice` makes, and changes it when learning begins."""
 
-    Args:
-        learns: Whether a Kronecker preconditioner is learned once the run shows a need for one.
-        function: The user's preconditioner, on rows.
-        history: The stored steps and gradient changes of a rule that keeps several pairs.
-    """
-
-    def __init__(
-        self,
-        product: Product,
-        learns: bool = False,
-        function: Callable[[Array], Array] | None = None,
-        history: tuple[Vectors, Vectors] | None = None,
-    ) -> None:
+    def __init__(self, space: Space, choice: Choice, kind: Kind | None = None) -> None:
         super().__init__()
-        self._product, self._function = product, function
-        self._own_history = history is not None
-        self._secant: SecantPreconditioner | None = None
-        self._screening: Screening | None = None
+        self._space, self.choice = space, choice
+        self.kind = choice.first_kind if kind is None else kind
+        self.preconditioner: Preconditioner = choice.make(self.kind, space)
+        self.screening: Screening | None = None
+        if choice.learns and self.kind is Kind.GIVEN:
+            self.screening = Screening(space.layout(), space.rows(), space.ops)
         self._images: Array = None  # Pg and Py
-        self.learned = self.eager = False
-        if history is not None:
-            flat = product.flat
-            ring = History(flat.pack(history[0]), flat.covectors(flat.pack(history[1])), flat.ops)
-            self._secant = SecantPreconditioner(ring, function or flat.vectors, flat.ops)
-        if learns:
-            self._screening = Screening(product.flat.layout(), (), product.flat.ops)
-        self.in_use = bool(function or history or product.has_edges)
-        self.capacity = self._secant.history.capacity if self._secant else 1
 
     @property
-    def dormant(self) -> bool:
-        """Whether it could learn, and does not yet."""
-        return self._screening is not None
+    def is_plain(self) -> bool:
+        return type(self.preconditioner) is Identity
 
     @property
-    def kronecker(self) -> Kronecker | None:
-        base = self._secant and self._secant.base
-        return base if isinstance(base, Kronecker) else None
+    def is_learned(self) -> bool:
+        return self.kind is not Kind.GIVEN
+
+    @property
+    def factors(self) -> Kronecker | None:
+        """Those that it learns, if it does."""
+        base = getattr(self.preconditioner, "base", None)
+        return base.kronecker if isinstance(base, KroneckerFactors) else None
 
     def start_learning(self) -> None:
-        flat, rows = self._product.flat, self._product.rows()
-        base = Kronecker(flat.layout(), rows, flat.ops)
-        if self._secant is None:
-            ring = History.empty(rows[0], learned_capacity(flat.size, self.eager), flat.ops)
-            self._secant = SecantPreconditioner(ring, base, flat.ops)
-        self._secant.base, self._screening = base, None
-        self.in_use = self.learned = True
-        self.capacity = self._secant.history.capacity
+        """Begin to learn, or begin anew."""
+        self.kind, self.screening = self.choice.learned_kind, None
+        self.preconditioner = self.choice.make(self.kind, self._space)
 
-    def sees_need(self, iteration: int, gram: Gram) -> bool:
-        """Whether the run, with this new pair, shows that learning would pay."""
-        screening = self._screening
-        if screening is None or self.eager or not screening.is_due(iteration):
-            return self.eager
-        if screening.is_spread(gram):
-            self._look(screening, gram)
-        return bool(screening.is_convinced(iteration))
+    def select(self, problems: np.ndarray) -> None:
+        """Go on with the problems in these places alone."""
+        self.preconditioner = take(self.preconditioner, problems)
+        self.screening = take(self.screening, problems)
 
-    @quiet
-    def _look(self, screening: Screening, gram: Gram) -> None:
-        rows = self._product.rows()
-        screening.look(rows[1:2] / root(gram[1][1]), rows[2:] / root(gram[2][2]))
+    def calls_for_learning(self, problems: Flag, gram: Gram, running: Flag) -> bool:
+        """Whether learning would pay, now that these of the running problems have a new pair."""
+        screening = self.screening
+        if screening is None or not screening.count_pair():
+            return False
+        self._look(screening, problems & screening.is_spread(gram), gram)
+        return bool(self._space.objective.agree(screening.is_convinced(running)))
 
     @quiet
-    def store(self, slot: int, count: int, gram: Gram, wanted: bool) -> None:
-        """Put the product's pair into the history, if there is one, where `count` then lie."""
-        if self._secant is not None:
-            if count == 1:
-                self._secant.history.clear()
-            rows = self._product.rows()
-            y = self._product.flat.covectors(rows[2:])[0]
-            self._secant.store(slot, count, rows[1], y, gram, wanted)
+    def _look(self, screening: Screening, problems: Flag, gram: Gram) -> None:
+        if np.any(problems):
+            rows = self._space.rows()
+            s, y = (self._times(1 / np.sqrt(gram[i][i]), rows[..., i : i + 1, :]) for i in (1, 2))
+            screening.look(s, y, problems)
 
     @quiet
-    def gram(self, plain: Gram, count: int, newest: int, length: float) -> Gram:
-        """The inner products for a rule. One that keeps a history gets ⟨g, Pg⟩ alone."""
-        flat, rows = self._product.flat, self._product.rows()
-        rows = rows[::2] if count and not self._own_history else rows[:1]
-        if self._secant is None and self._function is None:
-            self._images = rows
-            return plain
-        rows = flat.covectors(rows)
-        if self._secant is not None:
-            y_norm = root(plain[2][2]) if count else 0.0
-            self._images = self._secant.apply(rows, count, newest, y_norm, not self._own_history)
-        elif self._function is not None:
-            self._images = self._function(rows)
-        norms = [1.0, 1.0]
-        if self._product.eps > 1e-10:  # Within float32's range.
-            norms = [root(plain[2 * i][2 * i]) or 1.0 for i in range(len(rows))]
-            rows = rows / flat.ops.like(np.array(norms)[:, None], rows)
-        products = flat.ops.product(rows, self._images.mT).tolist()
-        gg = norms[0] * products[0][0]
-        if len(rows) == 1:
-            return [[gg]]
-        return metric_gram(plain, gg, norms[0] * products[0][1], norms[1] * products[1][1], length)
+    def update(self, usable: Flag, gram: Gram) -> None:
+        """Hand the space's pair to the preconditioner."""
+        rows, ((_, ss, sy), (_, _, yy)) = self._space.rows(), gram[1:]
+        y = self._space.covectors(rows[..., 2:, :])[..., 0, :]
+        self.preconditioner.update(Pair(rows[..., 1, :], y, ss, sy, yy, usable))
 
     @quiet
-    def aim(self, coefficients: list[float], size: float) -> tuple[float, float]:
+    def gradient_gram(self, plain: Gram) -> Gram:
+        """⟨g, Pg⟩ alone."""
+        g = self._space.covectors(self._space.rows()[..., :1, :])
+        self._images = self.preconditioner.apply(g)
+        return self._products(g, [plain[0][0]])
+
+    @quiet
+    def pair_gram(self, plain: Gram, length: Number) -> Gram:
+        """The inner products among Pg, s and Py, in the metric P⁻¹.
+
+        Only ⟨s, P⁻¹s⟩ would need the inverse. It is the square of the `length` that the step had in
+        the last metric, but no less than that of the projection of s onto Pg and Py.
+        """
+        rows = self._space.covectors(self._space.rows()[..., ::2, :])
+        self._images = self.preconditioner.apply_before_newest(rows)
+        (gg, gy), (_, yy) = self._products(rows, [plain[0][0], plain[2][2]])
+        gs, sy = plain[0][1], plain[1][2]
+        along_g, cosine = divide(gs, root(gg)), divide(gy, root(gg) * root(yy))
+        across = divide(sy, root(yy)) - cosine * along_g
+        least = along_g * along_g + across * across / maximum(1 - cosine * cosine, 1e-4)
+        return [[gg, gs, gy], [gs, maximum(length * length, least), sy], [gy, sy, yy]]
+
+    def _products(self, rows: Array, squares: list[Number]) -> Gram:
+        """Those of the rows, which have these squares, with their images."""
+        space = self._space
+        if rows.dtype.itemsize > 4:
+            return space.numbers(space.ops.product(rows, self._images.mT))
+        norms = [where(square > 0, root(square), 1.0) for square in squares]  # For float32's range.
+        rows = rows / space.ops.like(np.stack(norms, -1)[..., None], rows)
+        products = space.numbers(space.ops.product(rows, self._images.mT))
+        return [[norm * value for value in row] for norm, row in zip(norms, products, strict=True)]
+
+    def _times(self, factor: Number, rows: Array) -> Array:
+        if type(factor) is float:
+            return factor * rows
+        return self._space.ops.like(factor, rows)[..., None, None] * rows
+
+    @quiet
+    def aim(
+        self, problems: Flag, coefficients: list[Number], size: Number
+    ) -> tuple[Number, Number]:
         """Set u along a rule's η, which is about so long. Returns ⟨g, η⟩ and ‖η‖."""
-        row = coefficients[0] / size * self._images[0]
+        images, self._images = self._images, None
+        row = self._times(coefficients[0] / size, images[..., :1, :])
         if len(coefficients) > 1:
-            add_scaled = self._product.flat.ops.add_scaled
-            add_scaled(row, self._product.rows()[1], coefficients[1] / size, row)
-            add_scaled(row, self._images[1], coefficients[2] / size, row)
-        self._images = None
-        slope, norm = self._product.aim_along(row)
+            others = self._space.rows()[..., 1:2, :], images[..., 1:, :]
+            for coefficient, other in zip(coefficients[1:], others, strict=True):
+                if type(weight := coefficient / size) is float:
+                    self._space.ops.add_scaled(row, other, weight, row)
+                else:
+                    row += self._times(weight, other)
+        slope, norm = self._space.aim_along(problems, row[..., 0, :])
         return slope * size, norm * size
 
-    def history(self) -> tuple[Vectors, Vectors]:
-        """The rule's own pairs, as tangent vectors at x."""
-        assert self._secant is not None
-        flat, ring = self._product.flat, self._secant.history
-        return flat.unpack(ring.steps), flat.unpack(flat.vectors(ring.changes))
+    def state(self) -> State:
+        return self.preconditioner.state() | (self.screening.state() if self.screening else {})
 
     @quiet
-    def relink(self, count: int, newest: int) -> None:
-        """Retake the products of the rule's own pairs, which may stem from another point."""
-        if self._secant is not None and self._own_history:
-            self._secant.history.relink(count, newest)
-
-    def _state(self) -> tuple[list[Any], list[Array]]:
-        """The numbers and the arrays that a checkpoint must hold beside the rule's pairs."""
-        numbers, arrays, secant = [], [], self._secant
-        if secant is not None:
-            numbers += [secant.history.curvatures, secant.history.inverse]
-            if isinstance(secant.base, Kronecker):
-                arrays += secant.base.arrays()
-            if not self._own_history:
-                arrays += [secant.history.steps, secant.history.changes]
-        if self._screening is not None:
-            numbers.append(self._screening.scores)
-            arrays += self._screening.directions
-        return numbers, arrays
-
-    def save(self) -> Saved:
-        numbers, arrays = self._state()
-        if not numbers:
-            return NOTHING
-        secant = self._secant
-        counts = [secant.scale, secant.lessons, secant.fresh] if secant else [0, 0, 0]
-        values = np.concatenate([[self.learned, *counts], *map(np.ravel, numbers)])
-        return tuple(values.tolist()), tuple(as_real(as_torch(array)) for array in arrays)
-
-    def load(self, saved: Saved) -> bool:
-        """Take up what `save` gave. False if it is of other parameters or options."""
-        values, tensors = np.array(saved[0]), saved[1]
-        if len(values) and values[0] and self.dormant:
-            self.start_learning()
-        if self._screening is not None and tensors:
-            self._screening.prepare(self._product.rows())
-        numbers, arrays = self._state()
-        targets = [as_real(as_torch(array)) for array in arrays]
-        sizes = [4, *(array.size for array in numbers)]
-        fits = len(values) == sum(sizes) and [t.shape for t in targets] == [
-            t.shape for t in tensors
-        ]
-        if not (fits and bool(values[0]) == self.learned):
-            return not numbers and not len(values)
-        (_, scale, lessons, fresh), *parts = np.split(values, np.cumsum(sizes[:-1]))
-        for array, part in zip(numbers, parts, strict=True):
-            array.flat = part
-        for target, tensor in zip(targets, tensors, strict=True):
-            target.copy_(tensor)
-        if self._secant is not None:
-            self._secant.scale = scale
-            self._secant.lessons, self._secant.fresh = int(lessons), int(fresh)
-        return True
+    def load(self, state: State) -> None:
+        self.preconditioner.load(state)
+        if self.screening:
+            self.screening.load(state)

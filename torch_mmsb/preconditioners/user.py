@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..arrays.ops import Array, total
 from ..engine.flat import FlatView
+from .base import Preconditioner
 
 
-class UserFunction:
+class UserFunction(Preconditioner):
     """Calls the function on tensors shaped like the parameters, and checks what it returns."""
 
     def __init__(
@@ -23,7 +24,7 @@ class UserFunction:
     ) -> None:
         self._function, self._flat, self._trainable, self._name = function, flat, trainable, name
 
-    def __call__(self, rows: Array) -> Array:
+    def apply(self, rows: Array) -> Array:
         flat = self._flat
         vectors = flat.unpack(flat.project(flat.vectors(rows)))
         for index in range(len(rows)):

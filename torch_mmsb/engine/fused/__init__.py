@@ -4,8 +4,6 @@ from functools import cache
 from typing import Any
 
 from ...arrays import ops
-from ...manifolds.euclidean import EuclideanKernel
-from ...manifolds.sphere import SphereKernel
 from ...warning import warn
 from ..blocks import Part
 from ..product import Product
@@ -17,7 +15,7 @@ def fuse(plain: Product) -> Product | None:
     """A product that gives the same iterates faster, if the loops can take all of this one."""
     parts = [part for block in plain.blocks for part in block.parts]
     # Plain parameters alone would not repay the loading of Numba.
-    has_rows = any(type(part.kernel) is SphereKernel for part in parts)
+    has_rows = any(part.kernel.compiled_form == "unit rows" for part in parts)
     if not (has_rows and type(plain.transport) is Transport and all(map(_suits, parts))):
         return None
     forms = {(part.values.element_size(), *row_form(part)[1]) for part in parts}
@@ -29,9 +27,9 @@ def _suits(part: Part) -> bool:
     values = part.values
     if not values.is_cpu or not values.is_contiguous() or values.is_complex():
         return False
-    if type(part.kernel) is SphereKernel:
+    if part.kernel.compiled_form == "unit rows":
         return values.shape[-1] <= ops.LONG_ROW
-    return type(part.kernel) is EuclideanKernel
+    return part.kernel.compiled_form == "flat"
 
 
 @cache

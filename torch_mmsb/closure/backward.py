@@ -1,0 +1,54 @@
+"""Differentiates a loss with respect to our parameters, and leaves other tensors alone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Backward:
+    """Adds gradients to the parameters' `.grad`, as `loss.backward()` would.
+
+    The loss may use tensors with graphs of their own, such as an upstream layer's output. That
+    graph is not freed, and no other leaf's `.grad` changes. The first loss decides how.
+
+    Args:
+        whole: Whether the backward pass must visit every leaf, as the hooks of torch's
+            data-parallel wrappers need.
+    """
+
+    def __init__(self, parameters: list[Tensor], whole: bool = False) -> None:
+        self._parameters, self._whole = parameters, whole
+        self._others: list[Tensor] | None = None
+
+    def __call__(self, loss: Tensor, weights: Tensor | None = None) -> None:
+        if self._others is None:
+            self._inspect(loss)
+        if not self._whole:
+            torch.autograd.backward(loss, weights, inputs=self._parameters or None)
+            return
+        saved = [(other, other.grad) for other in self._others or ()]
+        try:
+            for other, _ in saved:
+                other.grad = None
+            torch.autograd.backward(loss, weights, retain_graph=bool(saved))
+        finally:
+            for other, gradient in saved:
+                other.grad = gradient
+
+    def _inspect(self, loss: Tensor) -> None:
+        nodes, ours = list(_nodes(loss)), set(self._parameters)
+        # Reentrant checkpointing hides its parameters from the graph, and refuses `inputs`.
+        self._whole |= any("checkpoint" in type(node).__name__.lower() for node in nodes)
+        leaves = (node.variable for node in nodes if hasattr(node, "variable"))
+        self._others = [leaf for leaf in leaves if leaf not in ours]
+
+
+def _nodes(loss: Tensor) -> Iterator[Any]:
+    seen, waiting = set(), [loss.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting.extend(parent for parent, _ in node.next_functions)

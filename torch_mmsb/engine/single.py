@@ -1,0 +1,117 @@
+"""The space of one problem, whose numbers are floats."""
+
+import math
+
+from ..arrays.numbers import Flag, Gram
+from ..arrays.ops import Array
+from ..closure.objective import Objective
+from .flat import Matrices
+from .product import Product
+from .space import Space
+
+
+class SingleSpace(Space):
+    """A loaded product with its loss. All ranks get the same numbers from it."""
+
+    everyone = True
+
+    def __init__(self, product: Product, objective: Objective) -> None:
+        self.product, self.objective = product, objective
+        self.ops = product.flat.ops
+        self.entries_count = sum(parameter.numel() for parameter in product.parameters)
+        self.eps = max(product.eps, objective.eps)
+        self.longest_step, self.smooth = product.longest_step, not product.has_edges
+        self._agree = objective.agree
+        self._loss = self._trial_loss = math.nan
+        self._avoids_edges = self._changes_metric = False
+
+    def layout(self) -> list[Matrices]:
+        return self.product.flat.layout()
+
+    def start(self, loss: float, paired: bool) -> tuple[float, Gram]:
+        gram = self._agree(self.product.start(paired))
+        self._loss = loss
+        return loss if math.isfinite(gram[0][0]) else math.nan, gram
+
+    def adopt_pair(self) -> Gram:
+        return self._agree(self.product.adopt_pair())
+
+    def aim(
+        self, problems: Flag, coefficients: list[float], slope: float, norm: float
+    ) -> tuple[float, float]:
+        weights = [coefficient / norm for coefficient in coefficients]
+        self.product.aim(weights)
+        if self.smooth:
+            return slope, norm
+        kept_slope, kept_norm = self.aim_along(problems, self.direction())
+        return kept_slope * norm, kept_norm * norm
+
+    def aim_along(self, problems: Flag, row: Array) -> tuple[float, float]:
+        self._avoids_edges = False
+        slope, norm = self._agree(self.product.aim_along(row))
+        return slope, norm
+
+    def at(self, problems: Flag, step: float) -> tuple[float, float]:
+        product, objective = self.product, self.objective
+        objective.require_call()
+        if not (step < math.inf and self._agree(product.move(step))):
+            return math.nan, math.nan
+        if self._avoids_edges:
+            product.pull_inside()
+        loss = self._trial_loss = objective.at_trial(product.undo)
+        slope = self._agree(product.slope()) if math.isfinite(loss) else math.nan
+        if not (self.smooth or self._avoids_edges or math.isfinite(slope)):
+            self._avoids_edges = True  # The loss may be undefined on the edge alone.
+            if self._agree(product.pull_inside()):
+                return self.at(problems, step)
+        if product.changeable:
+            # One long step in the wrong metric can ruin the point, so the curve ends here.
+            self._changes_metric = loss < self._loss and self._agree(product.prefers_alternative())
+        return loss, 0.0 if self._changes_metric else slope
+
+    def at_rest(self, problems: Flag) -> float:
+        self.retreat(problems)
+        return self.objective.evaluate()
+
+    def accept(self, problems: Flag, step: float) -> Gram:
+        product, self._loss = self.product, self._trial_loss
+        gram = product.accept(step)
+        self.renewed, self._changes_metric = bool(self._changes_metric), False
+        if self.renewed:
+            product.use_alternative()
+            gram[0][0] = product.restart()[0][0]
+        return self._agree(gram)
+
+    def retreat(self, problems: Flag) -> None:
+        if problems and self.product.at_trial:
+            self.product.undo()
+            self.objective.clear_gradients()  # They belong to the trial.
+
+    def rows(self) -> Array:
+        return self.product.rows()
+
+    def direction(self) -> Array:
+        return self.product.flat.direction()
+
+    def entries(self) -> Array:
+        self.product.rows()  # A product may put off the work of a step until it is asked for these.
+        return self.product.flat.entries()
+
+    def covectors(self, rows: Array) -> Array:
+        return self.product.flat.covectors(rows)
+
+    def vectors(self, rows: Array) -> Array:
+        return self.product.flat.vectors(rows)
+
+    def project(self, rows: Array) -> Array:
+        return self.product.flat.project(rows)
+
+    def trial_covector(self) -> Array:
+        flat = self.product.flat
+        return flat.covectors(flat.read_gradient()[None], at_trial=True)[0]
+
+    def extent(self) -> float:
+        return self._agree(self.product.extent())
+
+    def slope_terms(self) -> float:
+        return self._agree(self.product.slope_terms())

@@ -1,0 +1,107 @@
+"""A preconditioner's state as entries of a checkpoint, each shaped like its parameter or its axes.
+
+Numbers and small arrays belong to no one parameter, so all have them.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays.ops import Array, as_torch
+from ..engine.buffers import Buffer
+from ..engine.flat import FlatView
+from ..preconditioners import base
+from ..preconditioners.base import Factors, Rows
+from .checkpoint import Entry, State
+
+SHARED = ("history_inverse", "history_curvatures", "bfgs_matrix")  # The small arrays.
+
+
+def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
+    entries: dict[Tensor, Entry] = {parameter: {} for parameter in flat.parameters}
+    for name, value in learned.items():
+        if isinstance(value, Rows):
+            for parameter, rows in flat.unpack(value.array, Buffer.scatter_coordinates).items():
+                entries[parameter][name] = rows
+        elif isinstance(value, Factors):
+            for array, owners in zip(value.arrays, _owners(flat, name), strict=True):
+                shares = () if array is None else as_torch(array).chunk(len(owners))
+                for (parameter, key), share in zip(owners, shares, strict=False):
+                    # `load_state_dict` casts it like this, and a resumed run must have its bits.
+                    kind = parameter.dtype if share.is_complex() else parameter.real.dtype
+                    entries[parameter][key] = share.to(parameter.device, kind, copy=True)
+        else:
+            shared = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+            for entry in entries.values():
+                entry[name] = shared
+    return entries
+
+
+def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | None:
+    """What the entries hold under the names of a fresh state. `None` if they lack a part of it."""
+    entries = {parameter: state[parameter] for parameter in flat.parameters}
+    learned: base.State = {}
+    first = entries[flat.parameters[0]]
+    for name, value in fresh.items():
+        if isinstance(value, Factors):
+            places = zip(value.arrays, _owners(flat, name), strict=True)
+            learned[name] = Factors([_joined(like, own, entries, flat) for like, own in places])
+        elif not all(name in entry for entry in entries.values()):
+            return None
+        elif isinstance(value, Rows):
+            rows = {parameter: entry[name] for parameter, entry in entries.items()}
+            if len({len(stack) for stack in rows.values()}) > 1:
+                return None
+            learned[name] = Rows(flat.pack(rows, Buffer.gather_coordinates))
+        elif isinstance(value, np.ndarray):
+            learned[name] = np.array(first[name].tolist())
+        else:
+            learned[name] = first[name]
+    return learned
+
+
+def _owners(flat: FlatView, name: str) -> Iterator[list[tuple[Tensor, str]]]:
+    """For each entry of the layout, the parameters that share it, each with its key."""
+    seen: Counter[Tensor] = Counter()  # A product of manifolds has several parts.
+    for parts in flat.owners():
+        owners = []
+        for part in parts:
+            number = seen[part.parameter]
+            owners.append((part.parameter, f"{name}_{number}" if number else name))
+            seen[part.parameter] += 1
+        yield owners
+
+
+def _joined(
+    like: Array, owners: list[tuple[Tensor, str]], entries: dict[Tensor, Entry], flat: FlatView
+) -> Array:
+    shares = [entries[parameter].get(key) for parameter, key in owners]
+    if like is None or any(share is None for share in shares):
+        return like
+    joined, like = torch.cat(shares), as_torch(like)  # type: ignore[arg-type]
+    kind = like.real.dtype.to_complex() if joined.is_complex() else like.real.dtype
+    return flat.ops.view(joined.to(like.device, kind))
+
+
+class Uncast:
+    """Hides a small array from `load_state_dict`, which would round it to its parameter's dtype."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+
+def hide_shared(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    return entry | {name: Uncast(entry[name]) for name in SHARED if name in entry}
+
+
+def reveal_shared(state: State) -> None:
+    for entry in state.values():
+        for name in SHARED if isinstance(entry, dict) else ():
+            if isinstance(entry.get(name), Uncast):
+                entry[name] = entry[name].tensor

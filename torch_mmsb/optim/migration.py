@@ -1,0 +1,115 @@
+"""Brings a checkpoint of an older format to the present one, with all that it has learned."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algorithm.rule import Rule
+from ..algorithm.run import Run
+from ..arrays.ops import as_complex
+from ..engine.flat import FlatView
+from ..engine.product import Product
+from ..preconditioners import base
+from ..preconditioners.base import Factors, Rows
+from ..preconditioners.choice import Kind
+from ..result import Status
+from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
+from .learned import entries_of
+
+SIDES = ("left", "right")
+
+
+def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
+    """In the older formats, one parameter held the numbers of the run and all that was learned."""
+    versions = {key: entry.get("format_version", FORMAT_VERSION) for key, entry in state.items()}
+    holder = min(versions, key=versions.__getitem__)
+    if versions[holder] == FORMAT_VERSION:
+        return
+    old = state[holder]
+    if versions[holder] == 1:
+        old = old | {"sign": 1.0, "stretch": 1.0, "alternative": False}
+        old["metric_length"] = old.get("step_length", 0.0)
+
+    numbers = {key: value for key, value in numbers_of(Run()).items() if key.startswith("search_")}
+    numbers |= {key: old[key] for key in RUN_KEYS if key in old}
+    at_limit = old.get("status") == Status.PRECISION_LIMIT.value
+    numbers |= {"format_version": FORMAT_VERSION, "trials": 0, "settled": old["status"] * at_limit}
+    listed = dict.fromkeys(p for group in groups for p in group["params"] if state.get(p))
+    learned = _learned(old, _used(state, list(listed), old["entries"]), state, rule)
+    for parameter in listed:
+        pairs = {name: state[parameter][name] for name in TENSORS}
+        state[parameter] = pairs | numbers | learned.get(parameter, {})
+
+
+def _used(state: State, listed: list[Tensor], entries: int) -> list[Tensor]:
+    """The parameters that the last step optimized, if that can be told."""
+    trainable = [p for p in listed if p.requires_grad]
+    moved = [p for p in listed if any(state[p][name].any() for name in TENSORS)]
+    guesses = listed, trainable, moved, [p for p in moved if p.requires_grad]
+    fitting = (guess for guess in guesses if sum(p.numel() for p in guess) == entries)
+    return [parameter for parameter in next(fitting, []) if parameter.numel()]
+
+
+@torch.no_grad()
+def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> dict[Tensor, Entry]:
+    """Format 2 had a tuple of numbers and one of tensors, whose places gave their meaning."""
+    values, tensors = np.array(old.get("metric_numbers", ())), list(old.get("metric_tensors", ()))
+    if not used or not (len(values) or rule.keeps_history):
+        return {}
+    product = Product(used, "differentiated")
+    product.load(*[{p: p.new_zeros((1, *p.shape)) for p in used}] * 2)
+    flat = product.flat
+    has_factors, scale, fits, unfitted = values[:4] if len(values) else np.zeros(4)
+    learned: base.State = {"learned": (Kind.KRONECKER if has_factors else Kind.GIVEN).value}
+    rest = values[4:]
+
+    if has_factors or rule.keeps_history:
+        capacity = len(state[used[0]][TENSORS[0]] if rule.keeps_history else tensors[-1])
+        length = capacity + capacity**2
+        history, rest = (rest[:length], rest[length:]) if len(rest) else (np.zeros(length), rest)
+        learned |= {
+            "history_curvatures": history[:capacity].copy(),
+            "history_inverse": history[capacity:].reshape(capacity, capacity).copy(),
+            "history_count": min(old["pairs"], capacity),
+            "newest": old["newest"],
+            "change_norm": 0.0,
+            "history_scale": float(scale),
+        }
+    if has_factors:
+        if not rule.keeps_history:
+            *tensors, steps, changes = tensors
+            learned |= {"history_steps": Rows(steps), "history_changes": Rows(changes)}
+        learned |= {"factor_fits": int(fits), "unfitted_pairs": int(unfitted)}
+        learned |= _factors(tensors, flat)
+    elif len(rest):
+        learned |= {"scale_score": float(rest[0]), "stiffness_score": float(rest[1])}
+        learned |= {"screened_pairs": old["iterations"]} | _stiff_directions(tensors, flat)
+    return entries_of(learned, flat)
+
+
+def _factors(tensors: list[Tensor], flat: FlatView) -> base.State:
+    """Q and Q⁻¹ for each axis, but for a width of one. Complex entries were pairs of real ones."""
+    waiting = iter(tensors)
+    names = [f"{side}_{part}" for side in SIDES for part in ("factor", "inverse")]
+    factors = {name: Factors([]) for name in names}
+    for matrices in flat.layout():
+        for name in names:
+            tensor = None if name.startswith("right") and matrices.shape[2] == 1 else next(waiting)
+            if tensor is not None and matrices.complex and tensor.shape[-1] > 1:
+                tensor = as_complex(tensor)
+            factors[name].arrays.append(tensor)
+    return dict(factors)
+
+
+def _stiff_directions(tensors: list[Tensor], flat: FlatView) -> base.State:
+    """One for each axis that was short enough to be dense, once the run had looked at a pair."""
+    directions = {f"{side}_stiff_direction": Factors([]) for side in SIDES}
+    for matrices in flat.layout():
+        for own, length in zip(directions.values(), matrices.shape[1:], strict=True):
+            tensor = tensors.pop(0) if tensors and tensors[0].shape[-2] == length else None
+            own.arrays.append(
+                as_complex(tensor) if tensor is not None and matrices.complex else tensor
+            )
+    return dict(directions)

@@ -1,0 +1,104 @@
+"""Carries the pairs and the metric of one problem from `Optimizer.state` into a step and back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..algorithm.rule import Rule
+from ..algorithm.run import Run
+from ..engine.flat import FlatView
+from ..engine.product import Product
+from ..engine.single import SingleSpace
+from ..preconditioners import base
+from ..preconditioners.base import Rows
+from ..preconditioners.choice import Choice, Kind
+from ..preconditioners.metric import Metric
+from . import checkpoint
+from .learned import entries_of, state_from
+
+# The rows of a history. A rule that keeps one has them as its pairs, which are tangent vectors.
+HISTORY = ("history_steps", "history_changes")
+
+
+class Store:
+    def __init__(self, state: checkpoint.State, rule: Rule) -> None:
+        self._state, self._rule = state, rule
+
+    def load_pair(self, product: Product, may_change_metric: bool) -> None:
+        """Give the product the newest pair, in the coordinates that the run had."""
+        numbers = checkpoint.newest_entry(self._state)
+        if not may_change_metric:
+            product.changeable = []
+        elif numbers["alternative"]:
+            product.use_alternative()
+        pairs = checkpoint.read_pairs(self._state, product.parameters, self._rule)
+        slot = max(numbers.get("newest", 0), 0) if self._rule.keeps_history else 0
+        product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
+
+    @contextmanager
+    def metric(self, space: SingleSpace, choice: Choice, run: Run) -> Iterator[Metric]:
+        """The metric for a step. However that ends, the state then holds all that it left."""
+        state, product = self._state, space.product
+        metric = self._load(space, choice)
+        if not run.memory.pairs:
+            metric.preconditioner.forget(True)
+        could_change = bool(product.changeable)
+        try:
+            checkpoint.release(state, product.parameters)
+            yield metric
+        finally:
+            space.retreat(True)
+            if could_change and not product.changeable:
+                checkpoint.write_run(state, run, self._rule, alternative=True)
+            self._save(metric, product)
+
+    def _load(self, space: SingleSpace, choice: Choice) -> Metric:
+        flat, saved = space.product.flat, self._state[space.product.parameters[0]].get("learned")
+        kind = Kind(saved) if saved is not None and Kind(saved) in choice.kinds else None
+        if kind is Kind.GIVEN and choice.option == "learned":
+            kind = None
+        metric = Metric(space, choice, kind)
+        if not (fresh := metric.state()):
+            return metric
+        pairs = self._own_history(flat) if self._rule.keeps_history else {}
+        wanted = {name: value for name, value in fresh.items() if name not in pairs}
+        learned = state_from(self._state, wanted, flat)
+        if learned is None and pairs:  # The pairs outlive a change of the preconditioner.
+            history = {n: v for n, v in wanted.items() if n.startswith("history_") or n == "newest"}
+            learned = wanted | (state_from(self._state, history, flat) or {})
+        if learned is not None:
+            metric.load(learned | pairs)
+        return metric
+
+    def _own_history(self, flat: FlatView) -> base.State:
+        steps, changes = map(
+            flat.pack, checkpoint.read_pairs(self._state, flat.parameters, self._rule)
+        )
+        return dict(zip(HISTORY, (Rows(steps), Rows(flat.covectors(changes))), strict=True))
+
+    def _save(self, metric: Metric, product: Product) -> None:
+        flat, learned = product.flat, metric.state()
+        if self._rule.keeps_history:
+            steps, changes = (learned.pop(name).array for name in HISTORY)
+            pairs = flat.unpack(steps), flat.unpack(flat.vectors(changes))
+        else:
+            pairs = product.save()  # type: ignore[assignment]
+        checkpoint.write_pairs(self._state, pairs, self._rule)
+        if learned:
+            for parameter, entry in entries_of(learned, flat).items():
+                self._state[parameter] = (
+                    self._state[parameter] | entry | {"learned": metric.kind.value}
+                )
+
+    def complete(self, space: SingleSpace, choice: Choice) -> None:
+        """Add the entries that any run of this kind may come to have, as they are at its start.
+
+        `torch.distributed.checkpoint` loads only the keys that the new optimizer's state has.
+        """
+        state, flat = self._state, space.product.flat
+        active = checkpoint.newest_entry(state).get("learned", choice.first_kind.value)
+        for kind in sorted(choice.kinds, key=lambda kind: kind.value):
+            fresh = Metric(space, choice, kind).state()
+            for name in HISTORY if self._rule.keeps_history else ():
+                del fresh[name]
+            for parameter, entry in entries_of(fresh | {"learned": active}, flat).items():
+                state[parameter] = entry | state[parameter]
