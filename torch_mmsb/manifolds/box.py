@@ -114,6 +114,14 @@ class Box(Embedded):
         self.register_buffer("low", low.clone())
         self.register_buffer("high", high.clone())
 
+    @property
+    def dtype(self) -> None:
+        """The bounds follow the point, so a `ProductManifold` may have any dtype."""
+
+    @property
+    def device(self) -> None:
+        """And any device."""
+
     def _from_normal(self, draw: Tensor) -> Tensor:
         """Uniform between finite bounds, and otherwise normal or half-normal."""
         low, high = BoxKernel(self).bounds(draw)
@@ -128,6 +136,9 @@ class Box(Embedded):
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u.expand(torch.broadcast_shapes(x.shape, u.shape))
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return y - x
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return -BoxKernel(self).inward(x, -u)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .base import Embedded, hermitian
 from .kernel import Flags, Kernel, Move, everywhere, sinhc
+from .spectral import absolute, logarithm
 from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
@@ -52,8 +53,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
         x = self._sym(x)
         if self._contains(x).all():
             return x
-        values, axes = torch.linalg.eigh(x)
-        return self._sym(axes * values.abs().unsqueeze(-2) @ axes.mH)
+        return self._sym(absolute(x))
 
     def retract(self, move: Move) -> Flags:
         factor, inverse = self.frame(move.x)
@@ -180,9 +180,25 @@ class HermitianPositiveDefinite(Embedded):
         """The exponential map."""
         return hermitian(x @ torch.linalg.matrix_exp(torch.linalg.solve(x, u).contiguous()))
 
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """L·log(L⁻¹yL⁻ᴴ)·Lᴴ, for x = LLᴴ."""
+        factor, relative = _relative_logarithm(x, y)
+        return hermitian(factor @ relative @ factor.mH)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """Σ log²λ over the eigenvalues of x⁻¹y."""
+        return super().inner(x, _relative_logarithm(x, y)[1], keepdim=keepdim)
+
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         kernel = HermitianKernel(self)
         return kernel.unwhiten(kernel.frame(y), kernel.whiten(kernel.frame(x), v))
+
+
+def _relative_logarithm(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    factor = torch.linalg.cholesky(hermitian(x))
+    half = torch.linalg.solve_triangular(factor, y, upper=False)
+    whitened = torch.linalg.solve_triangular(factor, half.mH, upper=False)
+    return factor, logarithm(hermitian(whitened))
 
 
 def _half(a: Tensor) -> Tensor:

@@ -99,5 +99,8 @@ class Simplex(Embedded):
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - u.mean(-1, keepdim=True)
 
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return y - x
+
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return _gradient(x, u)
