@@ -29,6 +29,12 @@ class BoxKernel(Kernel):
         own = tuple(self.manifold.low.shape)
         return None if broadcasts(own, shape) else f"cannot lie in a Box with bounds of shape {own}"
 
+    def restricted(self, axis: int, start: int, length: int) -> Kernel:
+        low, high = self.manifold.low, self.manifold.high
+        if low.dim() < -axis or low.shape[axis] == 1:
+            return self
+        return type(self)(Box(low.narrow(axis, start, length), high.narrow(axis, start, length)))
+
     def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self._bounds is None:
             low, high = self.manifold.low, self.manifold.high
