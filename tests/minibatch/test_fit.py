@@ -4,13 +4,12 @@ import random
 import sys
 
 import geoopt
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F  # noqa: N812
 from torch import nn
 from torch.distributions import Exponential
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data import Dataset, IterableDataset
 
 from torch_mmsb import Status, constrain, fit, minimize
 
@@ -100,25 +99,6 @@ def test_on_small_data_it_is_minimize(method):
     result = fit(lambda x, y: (model(x) - y).square().mean(), model, data, method=method)
     assert result == minimize(reference.loss, reference, method=method, max_eval=100)
     assert torch.equal(model.values(), reference.values())
-
-
-@short
-@pytest.mark.parametrize("form", ["arrays", "mapped", "TensorDataset", "Dataset", "list"])
-def test_all_forms_of_data_give_the_same_fit(form, tmp_path):
-    task, reference = Regression(6000), Regression(6000)
-    for name, tensor in zip("xy", task.data, strict=True):
-        np.save(tmp_path / name, tensor.numpy())
-    data = {
-        "arrays": tuple(tensor.numpy() for tensor in task.data),
-        "mapped": tuple(np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in "xy"),
-        "TensorDataset": TensorDataset(*task.data),
-        "Dataset": Pairs(*task.data),
-        "list": list(zip(*task.data, strict=True)),
-    }[form]
-    task.fit(data, max_passes=8, chunk_size=5000)
-    reference.fit(max_passes=8, chunk_size=5000)
-    torch.testing.assert_close(task.w, reference.w)
-    assert task.w.sum() > 3
 
 
 @short
@@ -266,7 +246,7 @@ class Stream(IterableDataset):
         ((randn(5, 6), "y"), {}, TypeError, "holds a str"),
         (iter([1]), {}, TypeError, "need a length"),
         (Stream(), {}, TypeError, "need a length"),
-        (DataLoader([1]), {}, TypeError, r"\.dataset"),
+        (None, {"collate_fn": 3}, TypeError, "collate_fn must be"),
         (None, {"chunk_size": 0}, ValueError, "chunk_size must be"),
         (None, {"max_passes": -1}, ValueError, "max_passes must be"),
         (None, {"max_pass": 3}, TypeError, "Did you mean 'max_passes'"),

@@ -1,140 +1,136 @@
-"""The mean loss over a batch that stays fixed until the next is drawn."""
+"""The mean loss over a minibatch that stays fixed until the next is drawn."""
 
 import math
 import random
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from itertools import islice
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..closure.errors import is_numerical
+from ..closure.errors import _OUT_OF_MEMORY
 from ..closure.ranks import Ranks
-from .rows import Arguments, Rows
+from .chunk import ChunkLoss, Term, read
 from .sampler import StratifiedSampler
 
 
 class Batches:
     """Calling it gives this rank's term of the batch's loss, whose gradient is left in `.grad`.
 
+    All ranks make equally many forward and backward calls.
+
     Attributes:
         total: The rows of all ranks.
         size: Those of them in the batch.
         passes: The rows evaluated so far, over `total`.
-        is_random: Whether the loss has drawn random numbers.
+        chunks: How many calls of the user's loss the batch takes on each rank.
     """
 
-    def __init__(
-        self,
-        loss_fn: Callable[..., Any],
-        data: Any,
-        chunk_size: int | None,
-        seed: int,
-        parameters: list[Tensor],
-        ranks: Ranks | None,
-    ) -> None:
-        self._loss_fn, self._parameters = loss_fn, parameters
+    def __init__(self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None) -> None:
+        self.loss, self.ranks = loss, ranks
         self._seeds = random.Random(f"{seed} {ranks.rank if ranks else 0}")
-        self._seed = self._whole_seed = self._seeds.getrandbits(63)
-        self.size, self.passes, self.is_random = 0, 0.0, False
-        own = [0, 0]
-        try:
-            self._rows = Rows(data)
-            with self._fixed_draws():
-                own = [self._rows.count, chunk_size or self._rows.usual_chunk_size()]
-        finally:  # The other ranks must hear of a fault too.
-            self._shards = ranks.gather(own) if ranks else [own]
-        if bad := [rank for rank, (count, _) in enumerate(self._shards) if not count]:
-            raise ValueError(f"The data of rank {bad[0]} are empty or malformed.")
+        self._seed = self._whole_seed = self._seeds.getrandbits(62)
+        own = [loss.rows.count, chunk_size]
+        self._shards = ranks.gather(own) if ranks else [own]
         self.total = sum(count for count, _ in self._shards)
-        self._weight = self._rows.count * len(self._shards) / self.total
+        self.size, self.passes = 0, 0.0
+
+    @property
+    def chunks(self) -> int:
+        return self._sampler.chunks * self._pieces
+
+    def chunks_of(self, size: int) -> int:
+        return max(math.ceil(self._share(count, size) / most) for count, most in self._shards)
+
+    def _share(self, count: int, size: int) -> int:
+        return -(-count * size // self.total)
 
     def draw(self, size: int) -> None:
         """Fix a new batch, of which each rank has its share. All the data make only one."""
-        self.size = size
-        self._seed = self._whole_seed if size == self.total else self._seeds.getrandbits(63)
-
-        def share(count: int) -> int:
-            return -(-count * size // self.total)
-
-        # DistributedDataParallel needs as many backward passes on one rank as on any other.
-        chunks = max(math.ceil(share(count) / most) for count, most in self._shards)
-        rows = self._rows
-        self._sampler = StratifiedSampler(
-            rows.count, share(rows.count), chunks, self._seed, rows.is_mapped
-        )
-        with self._fixed_draws():
-            self._kept = list(rows.load(self._sampler)) if chunks == 1 else None
+        self.size, self._pieces = size, 1
+        self._means: list[float] = []  # Of its chunks, in the last call.
+        self._seed = self._whole_seed if size == self.total else self._seeds.getrandbits(62)
+        count, chunks = self.loss.rows.count, self.chunks_of(size)
+        self._sampler = StratifiedSampler(count, self._share(count, size), chunks, self._seed)
+        self._only_chunk = list(self._sampler) if chunks == 1 else None
 
     def __call__(self, backward: bool = True) -> Tensor:
         self.passes += self.size / self.total
-        total, kind = 0.0, torch.float64
-        with self._fixed_draws(), torch.enable_grad():
-            for weight, arguments in self._chunks():
-                loss = _checked(self._loss_fn(*arguments))
-                if backward and loss.requires_grad:
-                    (loss * weight).backward()
-                total, kind = total + weight * loss.item(), loss.dtype
-        return torch.tensor(total, dtype=kind, device="cpu")
+        # The rows of a rank in the mean, were all shards sampled as densely as this one.
+        divisor = self._sampler.size * self.total / (self.loss.rows.count * len(self._shards))
+        terms = self._terms(divisor, backward)
+        means, weights = (read(side) for side in zip(*terms, strict=True))
+        self._means = means
+        if negative := [weight for weight in weights if weight < 0]:
+            raise ValueError(f"The weight in (mean, weight) must be >= 0, but is {negative[0]}.")
+        loss = sum(w / divisor * mean for mean, w in zip(means, weights, strict=True) if w)
+        if self.loss.is_weighted:
+            loss *= self._normalize(sum(weights) / divisor, backward)
+        return torch.tensor(loss, dtype=terms[0].mean.dtype, device="cpu")
 
-    def _chunks(self) -> Iterator[tuple[float, Arguments]]:
-        sampler = self._sampler
-        if self._kept is not None:
-            yield self._weight, self._kept[0]
-            return
-        sizes: list[int] = []
+    def each_chunk(self) -> Iterator[tuple[Tensor, int, bool]]:
+        """Its rows, its seed, and whether it counts. One that does not just keeps ranks in step."""
+        index = 0
+        for chunk in self._only_chunk or self._sampler:
+            for first in range(min(self._pieces, len(chunk))):
+                rows = chunk if self._pieces == 1 else chunk[first :: self._pieces]
+                yield rows, self._seed + 2 * index, True
+                index += 1
+        if self.ranks:
+            yield from [(rows, self._seed, False)] * (self.chunks - index)
 
-        def noted() -> Iterable[Tensor]:
-            for rows in sampler:
-                sizes.append(len(rows))
-                yield rows
+    def highest_chunks(self, count: int) -> list[Tensor]:
+        """The rows of those with the highest losses in the last call."""
+        order = sorted(range(self.chunks), key=lambda i: self._means[i : i + 1], reverse=True)
+        chosen = set(order[:count])
+        return [rows for i, (rows, _, _) in enumerate(self.each_chunk()) if i in chosen]
 
-        for arguments in self._rows.load(noted()):
-            yield self._weight * sizes.pop(0) / sampler.size, arguments
-        yield from [(0.0, arguments)] * (sampler.chunks - sampler.size)
+    def _terms(self, divisor: float, backward: bool) -> list[Term]:
+        while True:
+            terms = []
+            try:
+                for rows, seed, counts in self.each_chunk():
+                    own_divisor = divisor if counts else math.inf
+                    term = self.loss(rows, seed, own_divisor if backward else None)
+                    if counts:
+                        terms.append(term)
+                return terms
+            except (RuntimeError, MemoryError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+                self._halve_chunks(error)
+            for parameter in self.loss.parameters if backward else ():
+                parameter.grad = None
 
-    @contextmanager
-    def _fixed_draws(self) -> Iterator[None]:
-        """Dropout gets the same masks at each call, and the global random state is left alone."""
-        devices = list({p.device for p in self._parameters if not (p.is_cpu or p.is_meta)})
-        with torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cuda"):
-            for device in devices:
-                state = torch.Generator(device).manual_seed(self._seed).get_state()
-                torch.get_device_module(device).set_rng_state(state, device)
-            before = torch.default_generator.manual_seed(self._seed).get_state()
-            yield
-            self.is_random |= not torch.equal(before, torch.default_generator.get_state())
+    def _halve_chunks(self, error: Exception) -> None:
+        """The batch keeps its rows, so a line search on it can go on."""
+        size = math.ceil(self._sampler.size / self.chunks)
+        if size == 1 or self.ranks:  # The other ranks may be waiting in `backward`.
+            cure = "Pass a smaller chunk_size" if size > 1 else "No chunk_size can be smaller"
+            kind = MemoryError if isinstance(error, MemoryError) else torch.OutOfMemoryError
+            raise kind(
+                f"loss_fn ran out of memory on a chunk of {size} row(s). {cure}. The parameters "
+                "hold the fit so far."
+            ) from error
+        self._pieces *= 2
+        self._shards[0][1] = math.ceil(size / 2)
+
+    def _normalize(self, weight: float, backward: bool) -> float:
+        """Divide the gradient by the batch's weight, and return the factor."""
+        weight = self.ranks.average(weight, []) if self.ranks else weight
+        if not weight and self.size == self.total:
+            raise ValueError("loss_fn returned the weight 0 for all the data. Has it any labels?")
+        factor = 1 / weight if weight else 0.0
+        for parameter in self.loss.parameters if backward else ():
+            if parameter.grad is not None:
+                parameter.grad.mul_(factor)
+        return factor
 
     def find_bad_row(self) -> int | None:
-        """A row whose loss or gradient is not finite, by bisection, unless all seem to be so."""
-        parts, saw_good = list(islice(filter(self._is_bad, self._sampler), 1)), False
-        while parts and len(parts[0]) > 1:
-            parts = list(filter(self._is_bad, parts[0].tensor_split(2)))
-            saw_good |= len(parts) < 2
-        return int(parts[0]) if parts and saw_good else None
+        from .bad_rows import find_bad_row
 
-    def _is_bad(self, rows: Tensor) -> bool:
-        with self._fixed_draws(), torch.enable_grad():
-            try:  # Batch norm refuses a single row.
-                loss = self._loss_fn(*next(self._rows.load([rows.expand(max(len(rows), 2))])))
-            except Exception as error:
-                if is_numerical(error):
-                    return True
-                raise
-            found = torch.autograd.grad(loss, self._parameters, allow_unused=True)
-        return not all(t.to_dense().isfinite().all() for t in (loss, *found) if t is not None)
+        return getattr(find_bad_row(self), "own", None)
 
 
-def _checked(loss: Any) -> Tensor:
-    if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"loss_fn must return the mean loss as a tensor, but returned a {type(loss).__name__}."
-        )
-    if loss.numel() != 1 or loss.is_complex():
-        raise ValueError(
-            "loss_fn must return the mean loss of its rows, a real scalar, but returned shape "
-            f"{tuple(loss.shape)} and dtype {loss.dtype}. Reduce it with mean()."
-        )
-    return loss
+def _is_out_of_memory(error: Exception) -> bool:
+    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return known or bool(_OUT_OF_MEMORY.search(str(error)))

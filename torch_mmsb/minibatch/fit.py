@@ -2,12 +2,9 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-
-from torch import nn
 
 from ..closure.modes import untraced
 from ..methods.mmsb import MMSB
@@ -16,8 +13,10 @@ from ..optim.options import COUNT, NONE, Allowed, check, count
 from ..progress import Recorder, progress_bar
 from ..result import Result, Status
 from ..warning import warn
-from .batches import Batches
+from . import chunking
 from .growth import fit_on_growing_batches
+from .policy import Policy
+from .problem import Problem
 from .rounds import Rounds
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
@@ -33,9 +32,11 @@ def fit(
     method: type[LineSearchOptimizer] = MMSB,
     max_passes: float = 100,
     chunk_size: int | None = None,
+    collate_fn: Callable[[list[Any]], Any] | None = None,
     seed: int = 0,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
+    _policy: Policy = Policy(),  # noqa: B008
     **options: Any,
 ) -> Result:
     """Minimize the mean loss over `data` by changing `params` in place.
@@ -44,17 +45,22 @@ def fit(
     It warns if it does not converge.
 
     Args:
-        loss_fn: Takes some rows, one argument for each tensor of the data, and returns their mean
-            loss. It must neither call `backward` nor change the rows.
+        loss_fn: Takes some rows, one argument for each column of the data, and returns their mean
+            loss. If that mean is not divided by the count of rows, return `(mean, weight)`, with
+            what it is divided by: the count of labels, or the sum of the class weights. It must not
+            call `backward`.
         params: What an optimizer takes, or one tensor, or a module.
-        data: A tensor or an array, which may be memory-mapped, or a tuple of them with equal first
-            axes, or a map-style `Dataset`. With `distributed`, this rank's shard.
+        data: A tensor, an array, a sparse matrix, a pandas table or a list of strings, or a tuple
+            or a mapping of such columns, or a map-style `Dataset`, or a `DataLoader`. With
+            `distributed`, this rank's shard.
         method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`. A loss that needs many iterations gets
             averaged steps with momentum on the smaller batches, and this on the larger.
         max_passes: The most rows to evaluate, in multiples of the data. Up to two of them go to
             measuring the result, which can exceed a very small budget.
-        chunk_size: The most rows that `loss_fn` gets at once. `None` is from 32 to 4096, by the
-            size of a row.
+        chunk_size: The most rows that `loss_fn` gets at once. `None` is a loader's batch size, or
+            as many as fit in some hundreds of megabytes. It is halved if memory runs out.
+        collate_fn: Joins a list of rows, as a `DataLoader`'s does. A tuple or list that it returns
+            is spread over the arguments of `loss_fn`.
         seed: Decides the batches, and the random numbers that `loss_fn` draws from torch.
         progress: As in `minimize`. The bar counts passes.
         callback: As in `minimize`. It sees the loss of the present batch. While points are
@@ -74,8 +80,11 @@ def fit(
     chunk_size = check("chunk_size", chunk_size, COUNT | NONE)
     seed = int(check("seed", seed, count(0)))
     solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
+    if not (collate_fn is None or callable(collate_fn)):
+        raise TypeError(f"collate_fn must be a function or None, but is {collate_fn!r}.")
     parameters = solver.set.parameters
-    batches = Batches(loss_fn, data, chunk_size and int(chunk_size), seed, parameters, solver.ranks)
+    problem = Problem(loss_fn, data, collate_fn, parameters, solver.ranks, _policy.chunks)
+    batches = problem.prepare(params, chunk_size and int(chunk_size), seed)
 
     def extras() -> dict[str, float]:
         return {"batch_size": batches.size, "passes": min(batches.passes, max_passes)}
@@ -83,11 +92,20 @@ def fit(
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
     with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
         recorder = Recorder(parameters, callback, bar, extras)
+        spare = min(problem.passes_to_finish(), max_passes / 4)
+        batches.passes = (batches.passes + spare) * (batches.total > 4096)
         rounds = Rounds(solver, batches, max_passes, recorder)
-        with _finite_buffers(params), rounds.session():
-            fit_on_growing_batches(rounds, watching=callback is not None)
-    if batches.is_random:
+        try:
+            with rounds.session():
+                fit_on_growing_batches(rounds, watching=callback is not None)
+        finally:
+            problem.modules.restore_spoiled_buffers()
+    chunked = not rounds.is_stuck and problem.depends_on_chunks(recorder.history["loss"][0])
+    problem.update_statistics(wary=rounds.is_stuck)
+    if batches.loss.generators.were_used:
         solver.messages.cause = f"{solver.messages.cause} {FIXED_DRAWS}".lstrip()
+    if chunked:
+        warn(chunking.ADVICE)
     solver.report()
     limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
     advice = "" if rounds.interrupted else f"Raise {' or '.join(limits)}."
@@ -95,16 +113,3 @@ def fit(
     if result.status is Status.BUDGET_USED and not rounds.interrupted:
         warn(result.message)
     return result
-
-
-@contextmanager
-def _finite_buffers(params: Any) -> Iterator[None]:
-    """One NaN spoils batch norm's running statistics for good. Give them their old values then."""
-    buffers = params.buffers() if isinstance(params, nn.Module) else ()
-    saved = [(b, b.clone()) for b in buffers if b.is_floating_point() and b.dim() == 1]
-    try:
-        yield
-    finally:
-        for buffer, values in saved:
-            if values.isfinite().all() and not buffer.isfinite().all():
-                buffer.detach().copy_(values)

@@ -1,78 +1,106 @@
-"""Checks what a user passes as data, and loads some of its rows."""
+"""What a user passes as data, as numbered rows that become the arguments of the loss."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
-FORMS = "a tensor or an array, a tuple of them with equal first axes, or a map-style Dataset"
-CHUNK_ENTRIES = 2**19  # Of the data in one chunk, unless the user has chosen its size,
-FEWEST_ROWS, MOST_ROWS = 32, 4096  # within these counts of rows.
+from .columns import Column, Columns, MapStyle, as_column, is_array, is_indexed
+from .loaders import batch_sampler_of, rows_of
+
 MOST_ARGUMENTS = 8  # A longer list of tensors is one of rows.
 
 Arguments = tuple[Any, ...]
 
 
 class Rows:
-    def __init__(self, data: Any) -> None:
-        self._dataset = data
-        self._arrays = _arrays_of(data)
-        if self._arrays is None:
-            _check_dataset(data)
-        self.count = len(self._arrays[0] if self._arrays else data)
+    """
+    Attributes:
+        count: How many there are.
+        batch_size: That of a `DataLoader`, or `None`.
+    """
+
+    def __init__(
+        self, data: Any, collate_fn: Callable[[list[Any]], Any] | None, parameters: list[Tensor]
+    ) -> None:
+        self._collate_fn, self.batch_size = collate_fn, None
+        selections = []
+        if isinstance(data, DataLoader):
+            batches = batch_sampler_of(data)
+            if collate_fn is None and data.collate_fn is not default_collate:
+                self._collate_fn = data.collate_fn
+            self.batch_size = batches.batch_size
+            data = Subset(data.dataset, rows_of(batches.sampler))
+        while _acts_as(Subset, data):
+            selections.append(data.indices)
+            data = data.dataset
+        # A list is one of rows if anything says so.
+        self._column = _column_of(data, parameters, bool(selections or collate_fn))
+        self._numbers = _select(self._column.count, selections)
+        self.count = self._column.count if self._numbers is None else len(self._numbers)
         if not self.count:
             raise ValueError("data is empty.")
-        self.is_mapped = any(isinstance(array, np.memmap) for array in self._arrays or ())
+        self.runs_user_code = bool(self._collate_fn) or type(self._column) is MapStyle
 
-    def load(self, chunks: Iterable[Tensor]) -> Iterator[Arguments]:
-        """The arguments of the loss, for each tensor of row numbers."""
-        if self._arrays is not None:
-            for rows in chunks:
-                yield tuple(_take(array, rows) for array in self._arrays)
-            return
-        lists = (rows.tolist() for rows in chunks)
-        for chunk in DataLoader(self._dataset, batch_sampler=lists, generator=torch.Generator()):
-            yield tuple(chunk) if isinstance(chunk, list | tuple) else (chunk,)
+    def load(self, rows: Tensor) -> Arguments:
+        rows = self.in_data(rows)
+        if self._collate_fn is not None:
+            chunk = self._collate_fn(self._column.items(rows))
+            return tuple(chunk) if isinstance(chunk, tuple | list) else (chunk,)
+        chunk = self._column.take(rows)
+        return chunk if isinstance(chunk, tuple) else (chunk,)
 
-    def usual_chunk_size(self) -> int:
-        first = next(self.load([torch.zeros(1, dtype=torch.int64, device="cpu")]))
-        entries = sum(leaf.numel() for leaf in tree_leaves(first) if isinstance(leaf, Tensor))
-        return max(FEWEST_ROWS, min(CHUNK_ENTRIES // max(entries, 1), MOST_ROWS))
+    def in_data(self, rows: Tensor) -> Tensor:
+        """Their numbers in the data set behind any `Subset` or loader."""
+        return rows if self._numbers is None else self._numbers[rows]
 
 
-def _arrays_of(data: Any) -> tuple[Any, ...] | None:
-    """The tensors or arrays that hold the rows, or `None` for a `Dataset`."""
-    if type(data) is TensorDataset:
-        data = data.tensors
-    arrays = (data,) if isinstance(data, Tensor | np.ndarray) else data
-    if not isinstance(arrays, tuple | list):
-        return None
-    others = [array for array in arrays if not isinstance(array, Tensor | np.ndarray)]
-    if isinstance(arrays, list) and (others or len(arrays) > MOST_ARGUMENTS):
-        return None
-    if others or not all(array.ndim for array in arrays):
-        found = f"a {type(others[0]).__name__}" if others else "a single number"
-        raise TypeError(f"data must be {FORMS}, but it holds {found}.")
-    if len(lengths := [len(array) for array in arrays]) and len(set(lengths)) > 1:
-        raise ValueError(f"The tensors of data must have equal lengths, but have {lengths} rows.")
-    return tuple(arrays) or None
+def _acts_as(kind: Any, data: Any) -> bool:
+    """Whether it is of this class, or of a subclass that fetches its rows in the same way."""
+    methods = ("__getitem__", "__getitems__", "__len__")
+    same = all(getattr(type(data), name, None) is getattr(kind, name, None) for name in methods)
+    return isinstance(data, kind) and same
 
 
-def _check_dataset(data: Any) -> None:
-    indexed = isinstance(data, Sized) and hasattr(data, "__getitem__")
-    if not indexed or isinstance(data, IterableDataset | Mapping | str):
-        hint = " Pass its .dataset." if isinstance(data, DataLoader) else ""
+def _column_of(data: Any, parameters: list[Tensor], is_data_set: bool) -> Column:
+    if _acts_as(TensorDataset, data):
+        return Columns([as_column(part, parameters) for part in data.tensors])
+    if is_array(data) or (isinstance(data, Mapping) and 0 not in data):
+        return as_column(data, parameters)
+    if isinstance(data, tuple | list) and _holds_columns(data, is_data_set):
+        return Columns([as_column(part, parameters) for part in data])
+    if not is_indexed(data):
         raise TypeError(
-            f"data must be {FORMS}, but is a {type(data).__name__}. A batch is read several "
-            f"times, so the data need a length, and rows that can be fetched by number.{hint}"
+            "data must be a tensor, an array or a table, a tuple or a mapping of them, a map-style "
+            f"Dataset or a DataLoader, but is a {type(data).__name__}. A batch is read several "
+            "times, so the data need a length, and rows that can be fetched by number. Collect a "
+            "stream in a list or a memory-mapped array."
         )
+    return MapStyle(data)
 
 
-def _take(array: Any, rows: Tensor) -> Tensor:
-    if isinstance(array, Tensor):
-        return array.index_select(0, rows.to(array.device))
-    return torch.from_numpy(np.asarray(array[rows.numpy()]))
+def _holds_columns(data: tuple[Any, ...] | list[Any], is_data_set: bool) -> bool:
+    if isinstance(data, tuple):
+        return len(data) <= MOST_ARGUMENTS or not is_data_set
+    return len(data) <= MOST_ARGUMENTS and not is_data_set and all(map(is_array, data))
+
+
+def _select(count: int, selections: list[Any]) -> Tensor | None:
+    """The rows that nested subsets leave, the outermost first, or `None` for all in order."""
+    numbers = None
+    for indices in reversed(selections):
+        if isinstance(indices, range) and indices == range(count):
+            continue
+        chosen = torch.as_tensor(
+            indices if isinstance(indices, Tensor) else np.array(indices), device="cpu"
+        )
+        if len(chosen) and (chosen.dtype is torch.bool or chosen.is_floating_point()):
+            raise TypeError(f"A Subset or sampler must give row numbers, but gives {chosen.dtype}.")
+        if len(chosen) and not -count <= chosen.min() <= chosen.max() < count:
+            raise IndexError(f"A Subset or sampler names a row beyond the {count} of its data.")
+        chosen = chosen.long() % max(count, 1)
+        numbers, count = (chosen if numbers is None else numbers[chosen]), len(chosen)
+    return numbers

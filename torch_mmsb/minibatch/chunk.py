@@ -1,0 +1,173 @@
+"""The user's loss on one chunk of rows."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .generators import Generators
+from .rows import Arguments, Rows
+
+
+class Term(NamedTuple):
+    mean: Tensor
+    weight: Tensor | float  # A tensor only on another device than the CPU, where reading waits.
+
+
+def read(numbers: Sequence[Tensor | float]) -> list[float]:
+    """With one transfer from the device."""
+    tensors = [number for number in numbers if isinstance(number, Tensor)]
+    values = iter(torch.stack(tensors).tolist() if tensors else [])
+    return [next(values) if isinstance(number, Tensor) else number for number in numbers]
+
+
+class ChunkLoss:
+    """Equal rows and seeds give equal values, whatever the loss and the data set draw.
+
+    Attributes:
+        is_weighted: Whether the loss has returned a weight. Otherwise that is the count of rows.
+    """
+
+    def __init__(
+        self,
+        loss_fn: Callable[..., Any],
+        rows: Rows,
+        parameters: list[Tensor],
+        generators: Generators,
+    ) -> None:
+        self.rows, self.parameters, self.generators = rows, parameters, generators
+        self.is_weighted = False
+        self._loss_fn, self._fitted = loss_fn, set(parameters)
+        self._kept: _Loaded | None = None
+
+    def __call__(self, rows: Tensor, seed: int, divisor: float | None = None) -> Term:
+        """With a `divisor`, the gradient times the weight over that is added to `.grad`.
+
+        It uses up this seed and the next.
+        """
+        with torch.enable_grad():
+            arguments = self._load(rows, seed)
+            with self.generators.seeded(seed + 1):
+                mean, weight = self._checked(self._loss_fn(*arguments), len(rows))
+                if divisor is not None and mean.requires_grad:
+                    self._backward(mean, weight / divisor)
+        return Term(mean.detach().clone(), weight)
+
+    def _load(self, rows: Tensor, seed: int) -> Arguments:
+        if self._kept is not None and self._kept.serves(rows, seed):
+            arguments = self._kept.arguments
+        else:
+            self._kept = None
+            with self.generators.all_seeded(seed) if self.rows.runs_user_code else nullcontext():
+                arguments = self.rows.load(rows)
+            self._kept = _Loaded(arguments, rows, seed)
+        return _map_tensors(self._as_input, arguments)  # The loss may pop from its own dictionary.
+
+    def _as_input(self, tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad or self._fitted & _leaves_behind(tensor):
+            return tensor
+        return tensor.detach().requires_grad_()
+
+    def _backward(self, mean: Tensor, factor: Tensor | float) -> None:
+        """Even an empty chunk goes backward, since the other ranks wait for it there."""
+        if isinstance(factor, float) and factor:
+            (mean * factor).backward()
+            return
+        # The mean of nothing is 0/0, and so is its gradient, which a factor of 0 would not mend.
+        counts = torch.as_tensor(factor != 0, device=mean.device)
+        with _gradients_only_if(counts, self._fitted | _leaves_behind(mean)):
+            (mean * factor).backward()
+
+    def _checked(self, returned: Any, count: int) -> Term:
+        is_pair = isinstance(returned, tuple) and len(returned) == 2
+        mean, weight = returned if is_pair else (returned, count)
+        if not isinstance(mean, Tensor):
+            raise TypeError(
+                "loss_fn must return the mean loss as a tensor, or a pair (mean, weight), but "
+                f"returned a {type(mean).__name__}."
+            )
+        if mean.numel() != 1 or mean.is_complex():
+            raise ValueError(
+                "loss_fn must return the mean loss of its rows, a real scalar, but returned shape "
+                f"{tuple(mean.shape)} and dtype {mean.dtype}. Reduce it with mean()."
+            )
+        self.is_weighted |= is_pair
+        # Half precision would round the chunk's share, and the sum over the chunks.
+        mean = mean.reshape(()).to(torch.promote_types(mean.dtype, torch.float32))
+        if isinstance(weight, Real):
+            return Term(mean, float(weight))
+        if not isinstance(weight, Tensor) or weight.numel() != 1 or weight.is_complex():
+            raise ValueError(
+                "The weight in (mean, weight) must be one number: what the mean was divided by, "
+                f"such as the count of labels. It is {weight!r:.60}."
+            )
+        if weight.requires_grad and self._fitted & _leaves_behind(weight):
+            raise ValueError(
+                "The weight in (mean, weight) must not depend on the parameters. For such a loss, "
+                "return the mean alone, and give a chunk_size that holds all the data."
+            )
+        weight = weight.detach().reshape(())
+        return Term(mean, float(weight) if weight.is_cpu else weight.to(mean))
+
+
+class _Loaded:
+    """The last chunk, which a batch of one chunk need not load again."""
+
+    def __init__(self, arguments: Arguments, rows: Tensor, seed: int) -> None:
+        self.arguments, self._rows, self._seed = arguments, rows, seed
+        self._tensors: list[Tensor] = []
+        _map_tensors(self._tensors.append, arguments)
+        is_constant = not any(t.requires_grad or t.is_inference() for t in self._tensors)
+        self._versions = [tensor._version for tensor in self._tensors] if is_constant else None
+
+    def serves(self, rows: Tensor, seed: int) -> bool:
+        """Whether it holds these rows, and the loss has not written to them."""
+        if rows is not self._rows or seed != self._seed or self._versions is None:
+            return False
+        return self._versions == [tensor._version for tensor in self._tensors]
+
+
+def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """In new containers. torch's pytrees take a tokenizer's output for a leaf."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (tuple, list):
+        return type(value)(_map_tensors(function, part) for part in value)
+    if isinstance(value, MutableMapping):
+        value = copy.copy(value)
+        for key in list(value):
+            value[key] = _map_tensors(function, value[key])
+    return value
+
+
+def _leaves_behind(tensor: Tensor) -> set[Tensor]:
+    if tensor.grad_fn is None:
+        return {tensor}
+    seen, waiting = {tensor.grad_fn}, [tensor.grad_fn]
+    while waiting:
+        for node, _ in waiting.pop().next_functions:
+            if node is not None and node not in seen:
+                seen.add(node)
+                waiting.append(node)
+    return {node.variable for node in seen if hasattr(node, "variable")}
+
+
+@contextmanager
+def _gradients_only_if(condition: Tensor, leaves: Iterable[Tensor]) -> Iterator[None]:
+    """Otherwise the leaves get zeros. The condition is not read from its device."""
+
+    def masked(gradient: Tensor) -> Tensor:
+        if gradient.is_sparse:
+            gradient = gradient.clone()
+            gradient._values().copy_(masked(gradient._values()))
+            return gradient
+        return torch.where(condition.to(gradient.device), gradient, 0)
+
+    with ExitStack() as hooks:
+        for leaf in leaves:
+            hooks.enter_context(leaf.register_hook(masked))
+        yield

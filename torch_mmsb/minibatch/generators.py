@@ -1,0 +1,55 @@
+"""The global random generators, seeded for a while and then left as they were."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Generators:
+    """torch's for the CPU and for the devices of the parameters.
+
+    Attributes:
+        were_used: Whether anything has drawn from them while they were seeded.
+    """
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        self._devices = list({p.device for p in parameters if not (p.is_cpu or p.is_meta)})
+        self.were_used = False
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        users = self._states()
+        ours = [torch.Generator(d).manual_seed(seed).get_state() for d in ("cpu", *self._devices)]
+        self._set_states(ours)
+        try:
+            yield
+            self.were_used = self.were_used or not all(map(torch.equal, ours, self._states()))
+        finally:
+            self._set_states(users)
+
+    @contextmanager
+    def all_seeded(self, seed: int) -> Iterator[None]:
+        """Also Python's and NumPy's, which augmentations use. It is too slow for a cheap loss."""
+        pythons, numpys = random.getstate(), np.random.get_state()
+        random.seed(seed)
+        # Both are Mersenne twisters, as torch's is, so equal seeds would give equal numbers.
+        np.random.seed(random.getrandbits(32))
+        try:
+            with self.seeded(seed):
+                yield
+        finally:
+            random.setstate(pythons)
+            np.random.set_state(numpys)
+
+    def _states(self) -> list[Tensor]:
+        others = (torch.get_device_module(d).get_rng_state(d) for d in self._devices)
+        return [torch.get_rng_state(), *others]
+
+    def _set_states(self, states: list[Tensor]) -> None:
+        torch.set_rng_state(states[0])
+        for device, state in zip(self._devices, states[1:], strict=True):
+            torch.get_device_module(device).set_rng_state(state, device)
