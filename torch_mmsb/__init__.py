@@ -1,8 +1,10 @@
 """Quasi-Newton optimization of PyTorch parameters on manifolds, with no learning rate to tune."""
 
 from . import manifolds
+from .argmin import argmin
 from .batch import minimize_batch
 from .diagnostics import check_gradient
+from .hessian import inverse_hessian
 from .layers import constrain
 from .methods.conjugate_gradient import RiemannianCG
 from .methods.lbfgs import RiemannianLBFGS
@@ -21,9 +23,11 @@ __all__ = [
     "RiemannianLBFGS",
     "Status",
     "__version__",
+    "argmin",
     "check_gradient",
     "constrain",
     "fit",
+    "inverse_hessian",
     "manifolds",
     "minimize",
     "minimize_batch",

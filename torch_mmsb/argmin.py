@@ -1,0 +1,137 @@
+"""A minimization as a layer of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .batch import minimize_batch
+from .closure.modes import untraced
+from .manifolds.registry import follow, kernels_of, manifold_of
+from .manifolds.stereographic import StereographicKernel
+from .minimize import minimize
+from .result import BatchResult, Result
+from .second_order.derivatives import Loss
+from .second_order.implicit import attach
+
+
+@untraced
+def argmin(
+    loss_fn: Callable[..., Tensor],
+    start: Tensor | Sequence[Tensor],
+    *,
+    batch: bool = False,
+    **options: Any,
+) -> tuple[Any, Result | BatchResult]:
+    """The point that minimizes `loss_fn`, differentiable in every other tensor that the loss uses.
+
+    The backward pass is one linear solve with the Hessian at that point, so its memory does not
+    grow with the iterations. It warns if either solve fails. The loss must have a second
+    derivative, and the point has only a first.
+
+    Args:
+        loss_fn: Takes one tensor for each of `start`, and returns the loss.
+        start: A tensor, or a tuple or list of them. A `geoopt.ManifoldTensor` or
+            `ManifoldParameter` brings its manifold. It is not changed, and gets no gradient.
+        batch: Whether the first axis counts independent problems, as in `minimize_batch`.
+        **options: Passed on to `minimize` or `minimize_batch`. `tolerance_grad` is 0 unless you
+            pass one, so the solve goes as far as rounding allows. Not offered are `equalities`,
+            `inequalities` and `distributed`.
+
+    Returns:
+        The point, as plain tensors in the form of `start`, and the `Result` or `BatchResult`.
+    """
+    if not callable(loss_fn):
+        raise TypeError(
+            f"loss_fn must be a function, but got a {type(loss_fn).__name__}. Write "
+            "argmin(lambda x: loss(x), start)."
+        )
+    for name in ("equalities", "inequalities"):
+        if options.pop(name, None) is not None:
+            raise TypeError(f"argmin does not offer {name}. Further constraints are for minimize.")
+    if options.get("distributed"):
+        raise ValueError("argmin does not offer distributed. Each rank solves its own problem.")
+    # The gradient is only as accurate as the point.
+    options = {"tolerance_grad": 0.0} | options | {"distributed": False}
+    parameters = _parameters(start)
+    solve = minimize_batch if batch else minimize
+    result = solve(_Closure(loss_fn, parameters), parameters, **options)
+
+    points = [parameter.detach().clone() for parameter in parameters]
+    if torch.is_grad_enabled() and (moving := [p for p in parameters if p.numel()]):
+        sign = -1.0 if options.get("maximize") else 1.0
+        loss = Loss(lambda: loss_fn(*map(_carried, parameters, parameters)), moving, sign)
+        attached = iter(attach(loss, len(moving[0]) if batch else 1))
+        pairs = zip(parameters, points, strict=True)
+        points = [_carried(p, next(attached)) if p.numel() else point for p, point in pairs]
+    if isinstance(start, Tensor):
+        return points[0], result
+    return getattr(type(start), "_make", type(start))(points), result  # A named tuple has `_make`.
+
+
+def _parameters(start: Any) -> list[Tensor]:
+    """New leaves with the values and the manifolds of `start`."""
+    tensors = start if isinstance(start, tuple | list) else [start]
+    if not tensors:
+        raise ValueError("start is empty.")
+    parameters = []
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(
+                "start must be a tensor, or a tuple or list of them, but holds a "
+                f"{type(tensor).__name__}."
+            )
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            raise ValueError(f"start must be floating-point, but has dtype {tensor.dtype}.")
+        with torch.inference_mode(False):
+            values = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+            values.copy_(tensor.detach())
+            if (manifold := manifold_of(tensor)) is not None:
+                values = geoopt.ManifoldParameter(values, manifold=manifold)
+            parameters.append(values.requires_grad_())
+    return parameters
+
+
+def _carried(parameter: Tensor, x: Tensor) -> Tensor:
+    """x as a function of what its manifold learns, such as the k that shapes a hyperboloid."""
+    for kernel, path in kernels_of(manifold_of(parameter)):
+        # The points of a ball stay where they are when its curvature changes.
+        fixed = kernel.manifold is None or isinstance(kernel, StereographicKernel)
+        if not fixed and any(own.requires_grad for own in kernel.manifold.parameters()):
+            projected = kernel.manifold.projx(follow(path, x))
+            x = x.clone()
+            follow(path, x).copy_(projected)
+    return x
+
+
+class _Closure:
+    """The loss at the parameters, even if it uses tensors that were made in inference mode."""
+
+    def __init__(self, loss_fn: Callable[..., Tensor], parameters: list[Tensor]) -> None:
+        self._loss_fn, self._parameters = loss_fn, parameters
+        self._functional = False
+
+    def __call__(self) -> Tensor:
+        if not self._functional:
+            try:
+                return self._loss_fn(*self._parameters)
+            except RuntimeError as error:
+                if "Inference tensors cannot be saved" not in str(error):
+                    raise
+            self._functional = True
+        return _Functional.apply(self._loss_fn, *self._parameters)
+
+
+class _Functional(torch.autograd.Function):
+    """Differentiates by `torch.func`, which can save the tensors that autograd refuses."""
+
+    @staticmethod
+    def forward(ctx: Any, loss_fn: Callable[..., Tensor], *points: Tensor) -> Tensor:
+        loss, ctx.pull_back = torch.func.vjp(loss_fn, *(x.detach() for x in points))[:2]
+        return loss
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> Any:
+        return None, *ctx.pull_back(*weights)

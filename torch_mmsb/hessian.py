@@ -1,0 +1,130 @@
+"""The covariance of an estimate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .closure.modes import untraced
+from .manifolds.placement import nearest_point
+from .manifolds.registry import manifold_of
+from .optim.parameters import NOTICEABLE, ParameterSet, as_groups
+from .second_order.derivatives import Hessian, Loss
+from .second_order.smoothness import find_defect
+from .second_order.spectrum import Spectrum
+from .second_order.tangent_space import TangentSpace, real_rows
+from .warning import warn
+
+MAX_ENTRIES = 4096  # Each matrix then takes 128 MiB, and its eigenvectors some seconds.
+NAMED = 5  # The most entries of a parameter that a message lists.
+
+
+@untraced
+def inverse_hessian(loss_fn: Callable[[], Tensor], params: Any) -> Tensor:
+    """The inverse of the Riemannian Hessian of `loss_fn()`, at a minimum that `params` hold.
+
+    For a negative log-likelihood that is summed over the rows, it is the covariance of the
+    estimate, and the roots of its diagonal are the standard errors. It is zero across the manifold
+    and for entries on a bound. Where the loss does not identify a parameter, it warns, and returns
+    the pseudo-inverse. The parameters and their `.grad` are left as they were.
+
+    Args:
+        loss_fn: Takes no arguments and returns the loss. It must not call `backward`.
+        params: As in `minimize`, with at most 4096 trainable entries.
+
+    Returns:
+        A real matrix over the trainable entries, flattened and in order. A complex entry counts
+        as two, its real and then its imaginary part.
+
+    Raises:
+        ValueError: At a saddle, or with too many entries.
+        RuntimeError: If the loss has no second derivative.
+    """
+    if not callable(loss_fn):
+        raise TypeError(
+            f"loss_fn must be a function, but got a {type(loss_fn).__name__}. Write "
+            "inverse_hessian(lambda: loss(x), [x])."
+        )
+    groups = torch.optim.Optimizer(as_groups(params), {}).param_groups
+    checked = ParameterSet(groups, "differentiated")
+    entries = sum(real_rows(p.detach()).numel() for p in checked.parameters)
+    if not entries:
+        raise ValueError("None of params has requires_grad=True and any entries.")
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"inverse_hessian makes a dense matrix, and takes at most {MAX_ENTRIES} entries, but "
+            f"params has {entries}. Pass only some, such as the last layer."
+        )
+    loss = Loss(loss_fn, checked.parameters)
+    with loss.session(), loss.at([_placed(p, checked) for p in checked.parameters]):
+        hessian = Hessian(loss, _checked(loss.evaluate()), TangentSpace(checked.parameters))
+        _require_finite(hessian, hessian.slope(), "gradient", checked)
+        if defect := find_defect(loss, hessian):
+            raise RuntimeError(defect.reason)
+        product = hessian(next(hessian.space.probes()))
+        _require_finite(hessian, product, "second derivative", checked)
+        spectrum = Spectrum(loss, hessian)
+        if spectrum.negative.any():
+            raise ValueError(
+                "The point is a saddle or a maximum, and no minimum: the Hessian has "
+                f"{int(spectrum.negative.sum())} negative eigenvalue(s), along "
+                f"{_names(spectrum.entries_of(spectrum.negative), checked)}. Fit again from a "
+                "point nearby. A log-likelihood needs a minus sign."
+            )
+        if spectrum.flat.any():
+            warn(
+                f"Not identified: {_names(spectrum.entries_of(spectrum.flat), checked)}. The "
+                f"Hessian is singular along {int(spectrum.flat.sum())} direction(s), as far as "
+                "this point and its dtype can tell. They are left out, so the variances of those "
+                "entries mean nothing. Remove what is redundant, add a prior, or use float64."
+            )
+        return spectrum.inverse()
+
+
+def _placed(parameter: Tensor, checked: ParameterSet) -> Tensor:
+    name = checked.name(parameter)
+    point, distance = nearest_point(parameter, manifold_of(parameter), name)
+    if distance > NOTICEABLE:
+        warn(f"{name} is off its manifold. The Hessian is that of the nearest point there.")
+    return point
+
+
+def _checked(value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"loss_fn must return a tensor, but returned a {type(value).__name__}.")
+    if value.numel() != 1 or not value.is_floating_point():
+        raise ValueError(
+            f"The loss must be a real scalar, but it has shape {tuple(value.shape)} and dtype "
+            f"{value.dtype}. Reduce it with sum()."
+        )
+    if not value.requires_grad:
+        raise ValueError(
+            "The loss has no gradient. Compute it from the parameters, with no detach(), no_grad "
+            "or inference_mode."
+        )
+    if not value.isfinite():
+        raise ValueError("The loss is NaN or infinite at these parameters.")
+    return value
+
+
+def _require_finite(hessian: Hessian, w: Tensor, what: str, checked: ParameterSet) -> None:
+    if not w.isfinite().all():
+        names = _names([~u.isfinite() for u in hessian.space.lift(w)], checked)
+        raise ValueError(
+            f"The {what} of the loss is NaN or infinite in {names}. Look for sqrt, log or a norm "
+            "at 0, and for svd or eigh at repeated values."
+        )
+
+
+def _names(masks: list[Tensor], checked: ParameterSet) -> str:
+    """The parameters with any of these entries, and which entries if not all."""
+    names = []
+    for parameter, mask in zip(checked.parameters, masks, strict=True):
+        if mask.all():
+            names.append(checked.name(parameter))
+        elif mask.any():
+            listed = [str(index) for index in mask.nonzero()[:NAMED].tolist()]
+            more = f" and {int(mask.sum()) - NAMED} more" if mask.sum() > NAMED else ""
+            names.append(f"{checked.name(parameter)}, at {', '.join(listed)}{more}")
+    return "; ".join(names)

@@ -1,0 +1,99 @@
+"""The loss's gradient with a graph of its own, and the Hessian's products with vectors."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from ..closure.errors import is_numerical
+from ..closure.modes import Modes
+from .tangent_space import TangentSpace
+
+
+class Loss:
+    """A user's loss, or their batch of losses, times `sign`."""
+
+    def __init__(
+        self, function: Callable[[], Any], parameters: list[Tensor], sign: float = 1.0
+    ) -> None:
+        self.parameters, self.sign = parameters, sign
+        modes = Modes(parameter.device.type for parameter in parameters)
+        self.session = modes.suspended  # Our arithmetic is done inside it.
+        self._function = modes.restored(function)
+
+    def evaluate(self) -> Tensor:
+        torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
+        with torch.enable_grad(), ExitStack() as stack:
+            # Neither fused attention nor compiled code has a second derivative.
+            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            if "torch._dynamo" in sys.modules:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            return self._function()
+
+    def gradients(self, value: Tensor, create_graph: bool = False) -> list[Tensor]:
+        # A weight that requires a gradient makes `once_differentiable` leave its mark in the graph.
+        weights = torch.full_like(value, self.sign, requires_grad=create_graph)
+        with torch.set_grad_enabled(create_graph):
+            found = torch.autograd.grad(
+                value, self.parameters, weights, create_graph=create_graph, materialize_grads=True
+            )
+            return [gradient.to_dense() for gradient in found]
+
+    @contextmanager
+    def at(self, points: Sequence[Tensor]) -> Iterator[None]:
+        """Lend the parameters other values. Graphs that hold them see no change afterwards."""
+        own = [parameter.data for parameter in self.parameters]
+        try:
+            for parameter, point in zip(self.parameters, points, strict=True):
+                parameter.data = point
+            yield
+        finally:
+            for parameter, data in zip(self.parameters, own, strict=True):
+                parameter.data = data
+            torch.clear_autocast_cache()
+
+    def evaluate_nearby(self) -> Tensor | None:
+        """The loss at a point of our own choice, or `None` if it is undefined there."""
+        try:
+            return self.evaluate()
+        except Exception as error:
+            if is_numerical(error):
+                return None
+            raise
+
+
+class Hessian:
+    """A symmetric operator on the coordinates of `space`. It never calls the loss again.
+
+    Attributes:
+        gradients: The Euclidean gradients, whose graph reaches all that the loss used.
+        eps: The precision of the parameters and the loss.
+    """
+
+    def __init__(self, loss: Loss, value: Tensor, space: TangentSpace) -> None:
+        self.space, self._parameters = space, loss.parameters
+        self.gradients = loss.gradients(value, create_graph=True)
+        self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (value, *loss.parameters))
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.ambient(w) + self.space.bend(w, [g.detach() for g in self.gradients])
+
+    def ambient(self, w: Tensor) -> Tensor:
+        """The loss's own part of the product, without that of the manifold's curvature."""
+        pairs = zip(self.gradients, self.space.lift(w), strict=True)
+        varying = [(gradient, u) for gradient, u in pairs if gradient.requires_grad]
+        if not varying:
+            return torch.zeros_like(w)
+        gradients, vectors = zip(*varying, strict=True)
+        products = torch.autograd.grad(
+            gradients, self._parameters, vectors, retain_graph=True, materialize_grads=True
+        )
+        return self.space.pull([product.to_dense() for product in products])
+
+    def slope(self) -> Tensor:
+        """The coordinates of the gradient."""
+        return self.space.pull([gradient.detach() for gradient in self.gradients])

@@ -1,0 +1,92 @@
+"""The derivative of a minimum, by the implicit function theorem.
+
+The gradient G(x, θ) has no tangent part at the minimum, so dx = −A⁻¹·∂G/∂θ·dθ for the Hessian A.
+The backward pass hands −A⁻¹v to G, and autograd takes it on to θ through G's own graph.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closure.backward import _nodes
+from ..closure.modes import Modes
+from ..warning import warn
+from . import krylov
+from .derivatives import Hessian, Loss
+from .smoothness import Defect, find_defect
+from .tangent_space import TangentSpace
+
+FAILURES = {
+    "undefined": (
+        "The second derivative of the loss is NaN or infinite at the solution. Look for sqrt, log "
+        "or a norm at 0, and for svd or eigh at repeated values."
+    ),
+    "saddle": "The solution is a saddle, and no minimum. Try another start.",
+    "singular": (
+        "The Hessian is singular along a direction that the outer loss depends on, so the "
+        "gradient leaves that direction out. Add a penalty that makes the minimum unique, or use "
+        "only what all minima share."
+    ),
+    "unfinished": (
+        "The linear solve did not converge. The Hessian is too badly conditioned for this dtype, "
+        "or the point is no minimum. Use float64, or add a penalty."
+    ),
+}
+
+
+def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
+    """Copies of the parameters, which minimize the loss, as functions of all else that it uses."""
+    with loss.session():
+        value, own = loss.evaluate(), set(loss.parameters)
+        leaves = (node.variable for node in _nodes(value) if hasattr(node, "variable"))
+        if all(leaf in own for leaf in leaves):
+            return tuple(parameter.detach().clone() for parameter in loss.parameters)
+        hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
+        defect = find_defect(loss, hessian)
+    # A loss with a defect may hide its inputs from G. It must still get its error.
+    return _Minimum.apply(hessian, defect, *hessian.gradients, *([value] if defect else []))
+
+
+class _Minimum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, hessian: Hessian, defect: Defect | None, *_: Tensor) -> Any:
+        ctx.hessian, ctx.defect = hessian, defect
+        return tuple(point.clone() for point in hessian.space.points)
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> Any:
+        hessian, defect, space = ctx.hessian, ctx.defect, ctx.hessian.space
+        if defect and defect.problems.all():
+            raise RuntimeError(f"argmin cannot differentiate its solution. {defect.reason}")
+        with Modes(v.device.type for v in outer).suspended():
+            solution = krylov.solve(hessian, space.pull([v.detach() for v in outer]))
+            inner = space.lift(-solution.w)
+        failures = [Defect(reason, getattr(solution, kind)) for kind, reason in FAILURES.items()]
+        for reason, problems in filter(None, [defect, *failures]):
+            if problems.any():
+                warn(f"The gradient through argmin is unreliable{_naming(problems)}. {reason}")
+        if torch.is_grad_enabled():
+            inner = _FirstOrderOnly.apply(inner, *outer, *hessian.gradients)
+        return None, None, *inner, *([None] if defect else [])
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Ties values to all that they depend on, so that no second derivative can pass them by."""
+
+    @staticmethod
+    def forward(ctx: Any, values: list[Tensor], *_: Tensor) -> Any:
+        return tuple(values)
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> Any:
+        raise RuntimeError(
+            "argmin has no second derivative: its gradient cannot be differentiated again."
+        )
+
+
+def _naming(problems: Tensor) -> str:
+    if len(problems) == 1:
+        return ""
+    which = problems.nonzero().flatten()
+    return f" for {len(which)} of {len(problems)} problems, such as problem {int(which[0])}"

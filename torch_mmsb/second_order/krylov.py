@@ -1,0 +1,121 @@
+"""Solves Aw = b for each problem's Hessian A, in a fixed number of vectors.
+
+The method is that of conjugate residuals. Unlike conjugate gradients, it comes to the solution of
+least squares when A is singular and b is not in its range.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .charts import or_one
+from .derivatives import Hessian
+
+
+@dataclass(frozen=True)
+class Policy:
+    probes: int = 3  # Products in each sweep that estimates the sizes of the rows.
+    sweeps: int = 8  # Each takes the square root of the spread between the rows.
+    spread: float = 100.0  # Rows within this factor are left alone, since the estimate is rough.
+    rounding: float = 16.0  # Curvatures within this many rounding errors of the largest are zero.
+    most_flat: float = 1e-4  # No error of the point makes a larger share of it count as zero.
+    unexplained: float = 1e-2  # A residual beyond this share of b is more than the point's error.
+    iterations_a_column: int = 20
+    iterations: tuple[int, int] = (100, 10_000)  # The least and the most that are allowed.
+
+
+POLICY = Policy()
+
+
+class Solution(NamedTuple):
+    """The coordinates, and for each kind of failure the problems that have it."""
+
+    w: Tensor
+    undefined: Tensor
+    saddle: Tensor
+    singular: Tensor
+    unfinished: Tensor
+
+
+def solve(hessian: Hessian, b: Tensor) -> Solution:
+    scale, noise = _equilibrate(hessian)
+    size = (scale * b).abs().amax(1, keepdim=True)
+    b = torch.where(size == 0, 0.0, scale * b / size)
+
+    def product(w: Tensor) -> Tensor:
+        return scale * hessian(scale * w)
+
+    # A symmetry's curvature is zero only at the exact minimum. Beside it, it is about this large.
+    offset = _norm(scale * hessian.slope()) / _norm(hessian.space.lengths() / scale)
+    flat = POLICY.rounding * (hessian.eps + noise + offset.nan_to_num(0.0))
+    flat = flat.clamp_max(POLICY.most_flat)
+    w, curvature = _conjugate_residuals(product, b, hessian.eps**0.8, flat)
+
+    residual = _norm(b - product(w))
+    undefined = size.isfinite() & (size > 0) & ~(residual + curvature).isfinite()
+    stuck = curvature <= flat
+    failed = residual > _norm(b) * torch.where(stuck, POLICY.unexplained, hessian.eps**0.3)
+    saddle = curvature < -POLICY.rounding * POLICY.most_flat
+    flags = undefined, saddle, failed & stuck & ~saddle, failed & ~stuck
+    w = torch.where(undefined | ~size.isfinite(), torch.nan, w * scale * size)
+    return Solution(w, *(flag.flatten().cpu() for flag in flags))
+
+
+def _equilibrate(hessian: Hessian) -> tuple[Tensor, Tensor]:
+    """A diagonal D for which the rows of DAD are alike and at most about 1, by Ruiz's method.
+
+    Also the rounding error of a product with DAD, which shows as a lack of linearity.
+    """
+    space, probes = hessian.space, hessian.space.probes()
+    scale = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
+    for _ in range(POLICY.sweeps):
+        rows, total, images = (torch.zeros_like(scale) for _ in range(3))
+        for probe in islice(probes, POLICY.probes):
+            image = scale * hessian(scale * probe)
+            rows, total, images = rows.hypot(image), total + probe, images + image
+        top = or_one(rows.amax(1, keepdim=True))  # Keeps the squares within range.
+        rows = top * (space.point_means((rows / top).square()) / POLICY.probes).sqrt()
+        largest = or_one(rows.amax(1, keepdim=True))
+        uneven = ((rows > 0) & (POLICY.spread * rows < largest)).any(1, keepdim=True)
+        change = torch.where(uneven & (rows > 0), rows, largest).rsqrt()
+        scale = scale * change
+        if not uneven.any():
+            break
+    error = scale * hessian(scale / change * total) - change * images
+    return scale, _norm(change * error) / or_one(_norm(total))
+
+
+def _conjugate_residuals(
+    product: Callable[[Tensor], Tensor], b: Tensor, tolerance: float, flat: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The solution, and the curvature along the last residual. It stops where that is `flat`."""
+    w, residual, goal = torch.zeros_like(b), b, tolerance * _norm(b)
+    direction, image = torch.zeros_like(b), torch.zeros_like(b)
+    energy, curvature, going = torch.ones_like(goal), torch.ones_like(goal), goal > 0
+    least, most = POLICY.iterations
+    for _ in range(min(least + POLICY.iterations_a_column * b.shape[1], most)):
+        if not going.any():
+            break
+        bent = product(residual)
+        last_energy, energy = energy, _dot(residual, bent)
+        curvature = torch.where(going, energy / _dot(residual, residual), curvature)
+        going = going & (curvature > flat)
+        beta = energy / last_energy
+        direction, image = residual + beta * direction, bent + beta * image
+        alpha = energy / _dot(image, image)
+        w = torch.where(going, w + alpha * direction, w)
+        residual = torch.where(going, residual - alpha * image, residual)
+        going = going & (_norm(residual) > goal)
+    return w, curvature
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)
+
+
+def _norm(a: Tensor) -> Tensor:
+    return a.norm(dim=1, keepdim=True)

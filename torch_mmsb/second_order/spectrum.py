@@ -1,0 +1,129 @@
+"""The Hessian of one problem as a dense matrix, and which of its eigenvalues are truly zero.
+
+A symmetry's eigenvalue is about as large as what is left of the gradient, with either sign, and a
+true one can be smaller. A Newton step tells them apart: it takes the first away, and keeps the
+second. All of this is in float64 on the CPU, with each point scaled to a curvature of 1.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .charts import or_one
+from .derivatives import Hessian, Loss
+from .tangent_space import TangentSpace, real_rows
+
+
+@dataclass(frozen=True)
+class Policy:
+    rounding: float = 4.0  # Eigenvalues within this many rounding errors are zero.
+    longest_step: float = 0.01  # As a share of a point's size, since it may be far from a minimum.
+    change: float = 0.5  # An eigenvalue that the step changes by this share is zero.
+    tangent: float = 0.01  # A projector's singular values are 0, or about 1 or more.
+
+
+POLICY = Policy()
+
+
+class Spectrum:
+    """Each eigenvalue is `flat`, `negative` or neither."""
+
+    def __init__(self, loss: Loss, hessian: Hessian) -> None:
+        self._space, self._eps = hessian.space, hessian.eps
+        basis = _tangent_basis(self._space)
+        matrix = basis @ self._products(hessian, basis).T
+        self._scale = self._scales(basis, matrix.diagonal())
+        own_scale = basis.square() @ self._scale
+        matrix *= own_scale * own_scale[:, None]
+        self._values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
+        self._vectors = axes.T @ basis * self._scale  # Their coordinates, in rows.
+        sizes = self._values.abs()
+        noise = self._eps * max(sizes.tolist(), default=0.0) + self._noise(hessian, basis, matrix)
+        self.flat = sizes <= POLICY.rounding * noise
+        self.flat |= self._unsteady(loss, hessian)
+        self.negative = ~self.flat & (self._values < 0)
+
+    def inverse(self) -> Tensor:
+        """The pseudo-inverse, over the entries of the parameters."""
+        roots = self._lifted(self._vectors[~self.flat] * self._values[~self.flat, None].rsqrt())
+        if self.flat.any():
+            # Rounding in the other points must not count, since their units may be far larger.
+            null = self._lifted(self._vectors[self.flat] * self._involved(self.flat))
+            involved = null.any(0)
+            across = torch.linalg.qr(null[:, involved].T).Q
+            roots[:, involved] -= roots[:, involved] @ across @ across.T
+        return (roots.T @ roots).to(self._space.dtype).to(self._space.device)
+
+    def entries_of(self, chosen: Tensor) -> list[Tensor]:
+        """For each parameter, the entries of the points that these eigenvectors move."""
+        w = next(self._space.probes()) * self._native(self._involved(chosen))
+        return [u != 0 for u in self._space.lift(w)]
+
+    def _involved(self, chosen: Tensor) -> Tensor:
+        shares = (self._vectors[chosen] / self._scale).square().sum(0)
+        shares = self._space.point_means(shares[None])[0]
+        return shares > self._eps**0.5 * shares.max()
+
+    def _scales(self, basis: Tensor, diagonal: Tensor) -> Tensor:
+        """For each column, the inverse root of the mean curvature of its point."""
+        sums = torch.stack([diagonal.abs(), torch.ones_like(diagonal)]) @ basis.square()
+        curvature, dimension = self._space.point_means(sums)
+        return torch.where(curvature > 0, dimension / curvature, 1.0).sqrt()
+
+    def _noise(self, hessian: Hessian, basis: Tensor, matrix: Tensor) -> Tensor:
+        """The rounding error of a product, which shows as a lack of linearity."""
+        z = basis @ _wide(next(self._space.probes()))[0]
+        product = self._products(hessian, z[None] @ basis * self._scale)[0] * self._scale
+        return (basis @ product - matrix @ z).norm() / or_one(z.norm())
+
+    def _unsteady(self, loss: Loss, hessian: Hessian) -> Tensor:
+        """The eigenvalues that a Newton step changes, along with a shake of rounding's size."""
+        space, vectors = self._space, self._vectors
+        slopes = vectors @ _wide(hessian.slope())[0]
+        step = self._native(-torch.where(self.flat, 0.0, slopes / self._values) @ vectors)
+        lengths = space.lengths()
+        excess = space.point_means(step.square()).sqrt() / (POLICY.longest_step * lengths)
+        step = step / excess.nan_to_num(1.0).clamp_min(1)
+        shake = POLICY.rounding * self._eps * lengths * next(space.probes())
+        points = space.shifted(step + shake)
+        with loss.at(points):
+            if (value := loss.evaluate_nearby()) is None:
+                return torch.zeros_like(self.flat)
+            products = self._products(Hessian(loss, value, space.moved(points)), vectors)
+        change = (products * vectors).sum(1) - self._values
+        return change.abs() > POLICY.change * self._values.abs()
+
+    def _products(self, hessian: Hessian, rows: Tensor) -> Tensor:
+        products = torch.empty_like(rows)
+        for row, product in zip(rows, products, strict=True):
+            product.copy_(_wide(hessian(self._native(row)))[0])
+        return products
+
+    def _lifted(self, rows: Tensor) -> Tensor:
+        lifted = torch.empty_like(rows)
+        for row, entries in zip(rows, lifted, strict=True):
+            tensors = self._space.lift(self._native(row))
+            torch.cat([_wide(real_rows(u))[0] for u in tensors], out=entries)
+        return lifted
+
+    def _native(self, row: Tensor) -> Tensor:
+        return row[None].to(self._space.dtype).to(self._space.device)
+
+
+def _tangent_basis(space: TangentSpace) -> Tensor:
+    """Orthonormal rows of coordinates that span the tangent space, each within one point."""
+    blocks = []
+    for part in space.parts:
+        images = []
+        for column in range(part.width):  # One product serves this column of every point.
+            unit = torch.zeros(1, space.size, dtype=space.dtype, device=space.device)
+            unit[0, part.columns][column :: part.width] = 1
+            images.append(_wide(space.project(unit))[0, part.columns].view(-1, part.width))
+        axes, sizes, _ = torch.linalg.svd(torch.stack(images, -1))
+        blocks += [own.T[kept] for own, kept in zip(axes, sizes > POLICY.tangent, strict=True)]
+    return torch.block_diag(*blocks)
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.cpu().double()
