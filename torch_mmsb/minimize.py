@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
 from .closure.modes import untraced
+from .constraints.functions import Constraints
+from .constraints.rounds import Rounds
 from .methods.mmsb import MMSB
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .progress import Recorder, progress_bar
@@ -21,6 +25,8 @@ def minimize(
     max_iter: int = 10_000,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
+    equalities: Callable[[], Tensor] | None = None,
+    inequalities: Callable[[], Tensor] | None = None,
     **options: Any,
 ) -> Result:
     """Minimize `loss_fn()` by changing `params` in place. Warns if it does not converge.
@@ -34,6 +40,9 @@ def minimize(
             has lasted a second.
         callback: Called with the `Result` so far after each iteration, with autograd off. A true
             return value ends the run, without a warning. It must not change the parameters.
+        equalities: Takes no arguments and returns a tensor, whose entries are to be 0.
+        inequalities: The same, for entries that are to be at most 0. With either, `converged`
+            needs them to hold, and the `history` has a column `violation`.
         **options: Passed on to `method`. `preconditioner` is "auto", unless you pass one or a
             `scaling`.
 
@@ -48,11 +57,17 @@ def minimize(
     solver = make_solver(method, params, options | {"max_iter": max_iter}, minimize)
     # No total: `max_iter` says nothing of how long a run will take.
     with progress_bar(progress, method.__name__) as bar:
-        recorder = Recorder(solver.set.parameters, callback, bar)
-        solver.step(loss_fn, recorder)
-    result = solver.result()
+        if equalities is None and inequalities is None:
+            recorder = Recorder(solver.set.parameters, callback, bar)
+            solver.step(loss_fn, recorder)
+            result = solver.result()
+        else:
+            rounds = Rounds(solver, loss_fn, Constraints(equalities, inequalities), callback, bar)
+            result, recorder = rounds.run(), rounds.recorder
+            if not result.converged and result.status is not Status.BUDGET_USED:
+                warn(result.message)
     spent = result.iterations >= max_iter or result.evaluations == options.get("max_eval")
     by_choice = recorder.stopped or (callback is not None and not spent)  # Maybe another rank's.
-    if result.status is Status.BUDGET_USED and not by_choice:  # `step` warns of the rest.
+    if result.status is Status.BUDGET_USED and not by_choice:
         warn(result.message)
     return replace(result, history=recorder.history)

@@ -1,0 +1,1 @@
+"""Equalities and inequalities on top of the manifolds, by an augmented Lagrangian."""

@@ -1,0 +1,102 @@
+"""The size of each constraint's gradient, without the whole Jacobian J."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..manifolds.registry import follow, kernels_of, manifold_of
+from .vectors import flatten
+
+SEED = 0x1AC0_B1A4
+# Products with random signs. They give a norm to about a fifth, and exactly for a bound. The terms
+# only set a tolerance, and get fewer. Up to their sum, a backward pass for each row costs less.
+NORM_PROBES, TERM_PROBES = 12, 4
+
+
+class Rows(NamedTuple):
+    """For each constraint, the norms of ∂c/∂xⱼ and of its terms xⱼ·∂c/∂xⱼ."""
+
+    norms: Tensor
+    terms: Tensor
+
+
+class Jacobian:
+    """Of values with a graph, with respect to the parameters as one real vector."""
+
+    def __init__(self, values: Tensor, parameters: list[Tensor]) -> None:
+        self._values, self._parameters = values, parameters
+        self._generator = torch.Generator("cpu").manual_seed(SEED)
+
+    def rows(self) -> Rows:
+        sizes = flatten([_sizes(parameter) for parameter in self._parameters])
+        if len(self._values) > NORM_PROBES + TERM_PROBES and (product := self._product(sizes)):
+            norms = [product(self._signs(sizes)) for _ in range(NORM_PROBES)]
+            terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
+            return Rows(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
+        found = self._values.new_empty(2, len(self._values))
+        for index in range(len(self._values)):
+            unit = torch.zeros_like(self._values)
+            unit[index] = 1
+            row = self.transposed(unit)
+            found[:, index] = _norm(torch.stack([row, row * sizes]))
+        return Rows(*found)
+
+    def across(self, scales: Tensor) -> Tensor:
+        """A random direction among those in which the constraints change."""
+        return self.transposed(self._signs(scales) / scales)
+
+    def transposed(self, weights: Tensor) -> Tensor:
+        """Jᵀ times the weights."""
+        with torch.set_grad_enabled(weights.requires_grad):
+            return flatten(self._backward(self._values, self._parameters, weights))
+
+    def _product(self, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """u ↦ Ju, as the derivative of Jᵀv in v. `None` if autograd has none, or a wrong one."""
+        weights = torch.ones_like(self._values, requires_grad=True)
+
+        def product(u: Tensor) -> Tensor:
+            return self._backward(combined, [weights], u)[0]
+
+        with suppress(RuntimeError):
+            combined, u, v = self.transposed(weights), self._signs(like), self._signs(weights)
+            left, right = v * product(u), self.transposed(v) * u
+            allowed = math.sqrt(torch.finfo(left.dtype).eps) * float(_norm(left) + _norm(right))
+            if abs(float(left.sum()) - float(right.sum())) <= allowed:
+                return product
+        return None
+
+    @staticmethod
+    def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Tensor]:
+        found = torch.autograd.grad(
+            output,
+            inputs,
+            weights,
+            retain_graph=True,
+            create_graph=weights.requires_grad,
+            materialize_grads=True,
+        )
+        return [gradient.to_dense() for gradient in found]
+
+    def _signs(self, like: Tensor) -> Tensor:
+        draw = torch.randint(2, like.shape, generator=self._generator, device="cpu")
+        return (2 * draw - 1).to(like)
+
+
+def _sizes(parameter: Tensor) -> Tensor:
+    """Each entry's size, or its point's where a step's rounding mixes the entries of a point."""
+    sizes = parameter.detach().abs().contiguous()
+    for kernel, path in kernels_of(manifold_of(parameter)):
+        if kernel.ndim and (kernel.ambient_metric or kernel.tall):
+            part = follow(path, sizes)
+            part.copy_(part.square().mean(tuple(range(-kernel.ndim, 0)), keepdim=True).sqrt())
+    return torch.complex(sizes, sizes) if parameter.is_complex() else sizes
+
+
+def _norm(rows: Tensor) -> Tensor:
+    """Along the last axis, with no overflow of the squares."""
+    largest = rows.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    return (rows / largest).norm(dim=-1) * largest.squeeze(-1)

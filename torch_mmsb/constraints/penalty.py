@@ -1,0 +1,82 @@
+"""How the penalty changes, and when its growth shows that the constraints cannot be met."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .course import Course
+from .policy import POLICY
+
+
+class Penalty:
+    """That of each constraint, as a multiple of what the scales of the problem call for.
+
+    It is `growth`, which all share, times its own `relief` of at most 1.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.growth, self.relief = 1.0, torch.ones_like(like)
+        self._failures = self._reliefs = 0
+        self._needed = torch.zeros_like(like, dtype=torch.bool)  # Their relief went too far.
+        self._begin_anew()
+
+    def _begin_anew(self) -> None:
+        self.stalls = 0  # Rounds in a row that have not brought the constraints nearer.
+        self._vain_growth = 1.0  # Over those rounds.
+        self._record, self._idle = math.inf, 0  # The least residual, and the rounds since.
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self._vain_growth >= POLICY.hopeless
+
+    @property
+    def leniency(self) -> float:
+        """Stalls this near to the tolerance are due to rounding in the constraints."""
+        return POLICY.leniency if self.stalls > 1 else 1.0
+
+    @property
+    def is_circling(self) -> bool:
+        """Whether each of the last rounds has lowered the residual, only to lose it again."""
+        return self._idle > 0 and self._idle % POLICY.patience == 0 and not self.stalls
+
+    def note_round(self, course: Course, unmet: Tensor) -> None:
+        if not unmet.any():
+            self._begin_anew()
+            return
+        self._idle += 1
+        if course.last <= POLICY.progress * self._record:
+            self._record, self._idle = course.last, 0
+        if course.has_stalled:
+            self.stalls += 1
+            self._grow(POLICY.growth ** min(self.stalls, POLICY.most_stalls), unmet)
+            return
+        self.stalls, self._vain_growth = 0, 1.0
+        if self.is_circling:
+            self._grow(POLICY.growth, unmet)
+
+    def note_runaway(self, unmet: Tensor) -> None:
+        self._grow(POLICY.growth**POLICY.most_stalls, unmet)
+
+    def relieve(self, factors: Tensor) -> bool:
+        """Lower the penalties by these factors. False if that would change nothing."""
+        factors = factors.masked_fill(self._needed, 1.0)
+        if self._reliefs == POLICY.most_reliefs or not (factors < 1).any():
+            return False
+        self.relief, self._reliefs = self.relief * factors, self._reliefs + 1
+        self._failures = 0
+        self._begin_anew()
+        return True
+
+    def keeps_failing(self, failed: bool) -> bool:
+        """Whether the search has failed twice in a row, and not for the size of the penalty."""
+        self._failures = (self._failures + 1) * failed
+        return self._failures > 1 and self._vain_growth <= POLICY.growth**POLICY.most_stalls
+
+    def _grow(self, factor: float, unmet: Tensor) -> None:
+        if (relieved := unmet & (self.relief < 1)).any():
+            self.relief = torch.where(relieved, (self.relief * factor).clamp_max(1), self.relief)
+            self._needed |= relieved
+        else:
+            self.growth *= factor
+            self._vain_growth *= factor

@@ -1,0 +1,234 @@
+"""The augmented Lagrangian method on manifolds, after Liu and Boumal.
+
+Each round lets the solver lower the Lagrangian's gradient by a factor, and then updates the
+multipliers. The penalty grows only after a round that has not brought the constraints nearer. One
+solver serves all rounds, so it keeps its pairs and what it has learned of the scales.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..algorithm.run import Run
+from ..closure.modes import Modes
+from ..closure.objective import Objective
+from ..optim.solver import Solver
+from ..progress import Recorder
+from ..result import Result, Status
+from .course import Course
+from .functions import Constraints
+from .lagrangian import Lagrangian, Sample
+from .penalty import Penalty
+from .policy import POLICY
+from .scales import CURVATURE_CALLS, Scales
+
+
+class Rounds:
+    """A whole run of `minimize` with constraints."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        loss_fn: Callable[[], Any],
+        constraints: Constraints,
+        callback: Callable[[Result], Any] | None,
+        bar: Any,
+    ) -> None:
+        if solver.ranks:
+            raise ValueError(
+                "minimize does not offer equalities and inequalities across processes. Pass "
+                "distributed=False to solve on this one alone."
+            )
+        self._solver, self._loss_fn, self._constraints = solver, loss_fn, constraints
+        self._parameters = parameters = solver.set.parameters
+        self._modes = Modes(parameter.device.type for parameter in parameters)
+        self._sign = -1.0 if solver.options.maximize else 1.0
+        self._lagrangian = Lagrangian(loss_fn, constraints, parameters, self._sign)
+        self._scales = Scales(constraints, self._values, parameters)
+        self._sample = Sample(math.nan, torch.zeros(0))  # At the accepted point.
+        self._course: Course | None = None
+        self._earlier: Course | None = None
+
+        def show(result: Result) -> Any:
+            return callback and callback(self._completed(result, Status.BUDGET_USED))
+
+        self.recorder = Recorder(
+            parameters, callback and show, bar, lambda: {"violation": self._violation()}
+        )
+
+    def run(self) -> Result:
+        with self._modes.suspended():
+            self._solver.place()
+            self._sample = Sample(math.nan, self._values().detach().clone())
+            self._penalty = Penalty(self._sample.values)
+            self._prepare(None)
+        while True:
+            start = [parameter.detach().clone() for parameter in self._parameters], self._sample
+            self._advance()
+            with self._modes.suspended():
+                if status := self._verdict():
+                    result = self._completed(self._solver.result(), status)
+                    return replace(result, _advice=self._advice(result))
+                if self._has_run_away():
+                    self._retreat(*start)
+                else:
+                    self._prepare(self._lagrangian.estimates(self._sample.values))
+
+    def _prepare(self, estimates: Tensor | None) -> None:
+        """Give the Lagrangian of the next round its multipliers, scales and penalty."""
+        lagrangian, scales = self._lagrangian, self._scales
+        if self._penalty.stalls:  # Too weak a penalty has put the point here. It sets no scale.
+            scales.measure()
+        elif scales.has_moved():
+            self._measure_anew()
+        penalty = POLICY.first_penalty * scales.curvature * self._penalty.growth
+        units = scales.gradients / self._penalty.relief.sqrt()
+        if estimates is None:
+            estimates = torch.zeros_like(self._sample.values)
+        else:
+            # An estimate's error grows with its weight, and a weight that was too large shows now.
+            trust = penalty / lagrangian.penalty * (lagrangian.scales / units).square()
+            estimates = lagrangian.multipliers.lerp(estimates, (POLICY.trust * trust).clamp_max(1))
+        lagrangian.set(estimates, units, penalty)
+        scales.note_shifts(lagrangian.shifts())
+
+    def _measure_anew(self) -> None:
+        """The loss's curvature too, if the budget then leaves the round a call."""
+        if (left := self._calls_left()) is not None and left <= CURVATURE_CALLS:
+            self._scales.measure()
+            return
+        closure = self._modes.restored(self._loss_fn)
+        objective = Objective(closure, self._parameters, left and left - 1)
+        self._scales.measure(objective)
+        self._solver.run.evaluations += objective.calls
+
+    def _advance(self) -> None:
+        solver, options = self._solver, self._solver.options
+        # Until the constraints hold, the user's tolerance must not stop a round before it moves.
+        self._may_finish = self._is_feasible()
+        self._earlier, self._course = self._course, None
+        solver.run.loss = math.nan  # No verdict on the last Lagrangian holds for this one.
+        solver.advance(
+            self._lagrangian,
+            self._observe,
+            max_iter=options.max_iter - solver.run.iterations,
+            max_eval=self._calls_left(),
+            tolerance_grad=options.tolerance_grad if self._may_finish else 0.0,
+        )
+
+    def _observe(self, run: Run) -> bool:
+        self._sample = self._lagrangian.accept(run.sign * run.loss)
+        if self.recorder(replace(run, loss=run.sign * self._sample.loss)):
+            return True
+        residuals = self._lagrangian.residuals(self._sample.values)
+        residual = float((residuals / self._scales.gradients).norm())
+        self._course = self._course or Course(residual, run.grad_norm, self._earlier)
+        self._course.note(residual)
+        if self._scales.is_guess and residual < POLICY.least_residual * self._course.first:
+            return True
+        late = self._penalty.stalls >= POLICY.most_stalls and self._course.has_stalled
+        if late and self._course.points > POLICY.last_tries:
+            return True
+        if run.grad_norm < self._course.goal:
+            return not (self._may_finish and self._is_feasible())
+        return self._has_run_away()
+
+    def _verdict(self) -> Status | None:
+        """The status of the whole run, or `None` if it needs another round."""
+        run, penalty = self._solver.run, self._penalty
+        status = Status(run.status)
+        if status is Status.NON_FINITE or not run.entries or self._course is None:
+            return status
+        # The solver may have made further calls nearby, with the very same loss.
+        self._sample = self._sample._replace(values=self._values().detach().clone())
+        if status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency):
+            self._scales.measure()  # The tolerances must be those of this point.
+            if self._is_feasible(penalty.leniency):
+                if status is not Status.CONVERGED and self._relieve():
+                    return Status.BUDGET_USED if self._must_stop() else None
+                if status is not Status.LINE_SEARCH_FAILED:
+                    return status if self._is_feasible() else Status.PRECISION_LIMIT
+        if self._must_stop():
+            return Status.BUDGET_USED
+        if self._has_run_away():
+            penalty.note_runaway(self._unmet())
+            return Status.LINE_SEARCH_FAILED if penalty.is_hopeless else None
+        penalty.note_round(self._course, self._unmet())
+        if penalty.is_circling:  # The solver has learned to take long steps along a symmetry.
+            self._solver.forget()
+        if penalty.keeps_failing(status is Status.LINE_SEARCH_FAILED):
+            return status
+        return Status.INFEASIBLE if penalty.is_hopeless else None
+
+    def _relieve(self) -> bool:
+        """Whether a penalty was so stiff that it may be what stopped the solver, and is lowered."""
+        values, scales = self._sample.values, self._scales
+        return bool(len(values)) and self._penalty.relieve(
+            self._lagrangian.reliefs(values, scales.terms, scales.eps)
+        )
+
+    def _must_stop(self) -> bool:
+        options = self._solver.options
+        spent = self._solver.run.iterations >= options.max_iter or self._calls_left() == 0
+        return spent or not options.lr or self.recorder.stopped
+
+    def _retreat(self, points: list[Tensor], sample: Sample) -> None:
+        """Go back to the start of the round, under a larger penalty."""
+        for parameter, point in zip(self._parameters, points, strict=True):
+            parameter.copy_(point)
+        self._sample = sample
+        self._course = None
+        self._solver.forget()
+        self._prepare(self._lagrangian.multipliers)
+
+    def _is_feasible(self, leniency: float = 1.0) -> bool:
+        return not self._unmet(leniency).any()
+
+    def _unmet(self, leniency: float = 1.0) -> Tensor:
+        residuals = self._lagrangian.residuals(self._sample.values)
+        return ~(residuals.abs() <= leniency * self._scales.tolerances)
+
+    def _has_run_away(self) -> bool:
+        course = self._course
+        limit = POLICY.runaway * max(self._scales.length, course.first if course else 0.0)
+        return course is not None and course.last > limit
+
+    def _distances(self) -> Tensor:
+        return self._constraints.breaches(self._sample.values) / self._scales.gradients
+
+    def _violation(self) -> float:
+        breaches = self._constraints.breaches(self._sample.values)
+        return float(breaches.max()) if len(breaches) else 0.0
+
+    def _calls_left(self) -> int | None:
+        most = self._solver.options.max_eval
+        return most and most - self._solver.run.evaluations
+
+    def _values(self) -> Tensor:
+        torch.clear_autocast_cache()
+        with torch.enable_grad():
+            return self._modes.restored(self._constraints)()
+
+    def _completed(self, result: Result, status: Status) -> Result:
+        """The solver's result, about the user's loss and constraints."""
+        multipliers = self._lagrangian.estimates(self._sample.values)
+        return replace(
+            result,
+            status=status,
+            loss=math.nan if status is Status.NON_FINITE else self._sample.loss,
+            violation=self._violation(),
+            multipliers=self._constraints.split(multipliers),
+        )
+
+    def _advice(self, result: Result) -> str:
+        """Names the constraint that is farthest from being met, in units of its gradient."""
+        if result.converged or result.violation == 0 or self._is_feasible():
+            return result._advice
+        worst = int(self._distances().argmax())
+        name, value = self._constraints.name(worst), float(self._sample.values[worst])
+        causes = "" if result.status is Status.INFEASIBLE else result._advice
+        return f"The worst constraint is {name}, which is {value:.3g}. {causes}"
