@@ -68,7 +68,8 @@ def argmin(
         points = [_carried(p, next(attached)) if p.numel() else point for p, point in pairs]
     if isinstance(start, Tensor):
         return points[0], result
-    return getattr(type(start), "_make", type(start))(points), result  # A named tuple has `_make`.
+    form: Any = type(start)
+    return getattr(form, "_make", form)(points), result  # A named tuple has `_make`.
 
 
 def _parameters(start: Any) -> list[Tensor]:
@@ -121,7 +122,7 @@ class _Closure:
                 if "Inference tensors cannot be saved" not in str(error):
                     raise
             self._functional = True
-        return _Functional.apply(self._loss_fn, *self._parameters)
+        return _Functional.apply(self._loss_fn, *self._parameters)  # type: ignore[no-untyped-call]
 
 
 class _Functional(torch.autograd.Function):

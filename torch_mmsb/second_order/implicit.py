@@ -45,7 +45,8 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
         defect = find_defect(loss, hessian)
     # A loss with a defect may hide its inputs from G. It must still get its error.
-    return _Minimum.apply(hessian, defect, *hessian.gradients, *([value] if defect else []))
+    inputs = [*hessian.gradients, value] if defect else hessian.gradients
+    return _Minimum.apply(hessian, defect, *inputs)  # type: ignore[no-untyped-call]
 
 
 class _Minimum(torch.autograd.Function):
@@ -67,7 +68,8 @@ class _Minimum(torch.autograd.Function):
             if problems.any():
                 warn(f"The gradient through argmin is unreliable{_naming(problems)}. {reason}")
         if torch.is_grad_enabled():
-            inner = _FirstOrderOnly.apply(inner, *outer, *hessian.gradients)
+            inputs = *outer, *hessian.gradients
+            inner = _FirstOrderOnly.apply(inner, *inputs)  # type: ignore[no-untyped-call]
         return None, None, *inner, *([None] if defect else [])
 
 

@@ -54,7 +54,8 @@ def _contradicted(loss: Loss, hessian: Hessian) -> Tensor:
     # Steps in proportion to the points suit raw units. A point at the origin has no size.
     for units in (torch.where(lengths > 0, lengths, 1.0), torch.ones_like(lengths)):
         w = next(space.probes()) * units
-        claimed, earlier = hessian.ambient(w) * units, []
+        claimed = hessian.ambient(w) * units
+        earlier: list[Tensor] = []
         for multiple in LADDER:
             step = multiple * hessian.eps**0.5
             with loss.at(space.shifted(step * w)):
