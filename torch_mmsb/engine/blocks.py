@@ -175,7 +175,8 @@ def make_blocks(
         else:
             blocks += [Block([slab]) for part in parts for slab in _cut(part)]
     # Plain parameters move first: one may be the curvature that another block's kernel reads.
-    blocks.sort(key=lambda block: (block.curved, block.kernel.ndim))
+    # The learned state in a checkpoint of format 2 is in this order too.
+    blocks.sort(key=lambda block: (block.curved and not block.kernel.skew, block.kernel.ndim))
     return blocks, copies
 
 

@@ -18,6 +18,8 @@ class Matrices(NamedTuple):
     start: int
     shape: tuple[int, int, int]
     complex: bool
+    frames: bool = False  # They are orthonormal frames,
+    skew: bool = False  # or their coordinates are skew-Hermitian.
 
     @property
     def stop(self) -> int:
@@ -35,7 +37,8 @@ class Matrices(NamedTuple):
             own = stacked * math.prod(shape[:-2]), shape[-2], shape[-1]
         else:
             own = stacked, math.prod(shape[:1]), math.prod(shape[1:])
-        return cls(layout[-1].stop if layout else 0, own, part.values.is_complex())
+        start = layout[-1].stop if layout else 0
+        return cls(start, own, part.values.is_complex(), part.kernel.tall, part.kernel.skew)
 
 
 class FlatView:

@@ -15,8 +15,13 @@ from torch import Tensor
 from ..arrays.ops import Array, as_torch
 from .base import polished
 from .kernel import Flags, Kernel, Move
+from .lie_group import LieGroupKernel
 
-# QR by Cholesky loses a factor 1 + t² of orthogonality, which a second pass wins back.
+# Square frames from this size on move in the Lie algebra. A call there takes 1.3 of the time of one
+# here at 64, 0.7 to 1.0 at 96, and 0.8 at 128.
+LIE_SIZE = 100
+# QR by Cholesky loses a factor 1 + t²‖u‖₂² of orthogonality. Where t‖u‖₂ exceeds this for some
+# frame, a second pass wins it back.
 ONE_PASS_LIMIT = 2.0
 
 
@@ -32,6 +37,10 @@ class StiefelKernel(Kernel):
     ambient_metric = True
     array_generic = tall = True
     _weights: Array = None
+
+    def for_shape(self, shape: tuple[int, ...]) -> Kernel:
+        is_group = self.square or type(self) is StiefelKernel  # Other subclasses are other spaces.
+        return LieGroupKernel(self) if is_group and shape[-2] == shape[-1] >= LIE_SIZE else self
 
     def _pairing(self, x: Array, v: Array) -> Array:
         """The products of the columns under which x is orthonormal."""
@@ -62,9 +71,12 @@ class StiefelKernel(Kernel):
 
     def retract(self, move: Move) -> Flags:
         ops, y = self.ops, move.y
-        two_passes = self._is_long(move)
-        if two_passes and not (possible := self._can_factor(move)).all():
-            return possible
+        two_passes = False
+        if self._is_long(move):
+            lengths = self._spectral_lengths(move)
+            if not (possible := lengths < 0.1 * torch.finfo(lengths.dtype).eps ** -0.5).all():
+                return possible
+            two_passes = bool((lengths > ONE_PASS_LIMIT).any())
         ops.add_scaled(move.x, move.u, move.t, y)
         r_inverse = self._orthonormalize(y)
         if two_passes:
@@ -75,11 +87,14 @@ class StiefelKernel(Kernel):
         return True
 
     def _is_long(self, move: Move) -> bool:
+        """Whether the step of some frame may pass the limit. All of u has at most unit length."""
         return move.t > ONE_PASS_LIMIT
 
-    def _can_factor(self, move: Move) -> Tensor:
-        squares = as_torch(self._pairing(move.u, move.u)).diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        return move.t * squares.sqrt() < 0.1 * torch.finfo(squares.dtype).eps ** -0.5
+    def _spectral_lengths(self, move: Move) -> Tensor:
+        """A bound on t‖u‖₂ for each frame, from the trace and from the row sums of uᴴu."""
+        square = as_torch(self._pairing(move.u, move.u)).abs()
+        trace = square.diagonal(dim1=-2, dim2=-1).sum(-1)
+        return move.t * torch.minimum(trace, square.sum(-1).amax(-1)).sqrt()
 
     def _orthonormalize(self, y: Array) -> Array:
         r_inverse = self.ops.inverse_cholesky(self._pairing(y, y))

@@ -1,0 +1,152 @@
+"""Large orthogonal and unitary matrices, which move in their Lie algebra.
+
+The coordinates of a tangent vector v at x are the skew matrix V = vxᴴ, and every vector of a step
+stays in that form. With K = (I − tU/2)⁻¹ and E = KU, the Cayley retraction is y = x + tEx. Its
+differential is V ↦ KVKᴴ, and the velocity is the skew part of E. So a trial costs three matrix
+products with its slope, and two more if it is accepted.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .kernel import Flags, Kernel, Move
+
+# Rounding adds up over the steps, and a point is polished once its drift reaches so many ulps. A
+# polished one of 768 shows 17, and one that shows 64 may be projected at the start of a `step`.
+DRIFT_ULPS = 48
+# Up to this size LAPACK solves as fast as halving does. At 768 it takes 2.5 times as long.
+LEAF_SIZE = 48
+
+
+@dataclass(slots=True)
+class _Cayley:
+    generator: Tensor  # E
+    gradient: Tensor | None = None  # At y, once `covector` has found it.
+
+
+class LieGroupKernel(Kernel):
+    """`frames` is the kernel of the same points in ambient vectors."""
+
+    ndim = 2
+    square = tall = skew = True
+
+    def __init__(self, frames: Kernel) -> None:
+        super().__init__(frames.manifold)
+        self._frames = frames
+
+    @property
+    def family(self) -> object:
+        return type(self), self._frames.family
+
+    def violation(self, x: Tensor) -> float:
+        return self._frames.violation(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._frames.project(x)
+
+    def tangent(self, x: Tensor, v: Tensor, out: Tensor) -> None:
+        self._frames.tangent(x, v, out)
+
+    def whiten(self, frame: Tensor, v: Tensor) -> Tensor:
+        return _skew(v @ frame.mH)
+
+    def unwhiten(self, frame: Tensor, w: Tensor) -> Tensor:
+        return w @ frame
+
+    def to_move(self, frame: Tensor, w: Tensor) -> Tensor:
+        return w
+
+    def from_move(self, frame: Tensor, v: Tensor) -> Tensor:
+        return v
+
+    def whitened_gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
+        out.copy_(self.whiten(x, euclidean))
+
+    def whitened_tangent(self, x: Tensor, frame: Tensor, w: Tensor) -> None:
+        w.copy_(_skew(w))
+
+    def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
+        v.copy_(_skew(v))
+
+    def covector(self, move: Move, euclidean: Tensor) -> Tensor:
+        move.memo.gradient = self.whiten(move.y, euclidean)
+        return move.memo.gradient
+
+    def trial_gradient(self, move: Move, euclidean: Tensor, out: Tensor) -> None:
+        known = move.memo.gradient
+        out.copy_(self.covector(move, euclidean) if known is None else known)
+
+    def retract(self, move: Move) -> Flags:
+        eps = torch.finfo(move.x.dtype).eps
+        # Beyond this, rounding hides the velocity of a curve that has all but reached −x.
+        short = move.t * torch.linalg.matrix_norm(move.u) < eps**-0.5
+        if not short.all():
+            return short
+        move.memo = _Cayley(_generator(move.u, move.t / 2))
+        y = (move.memo.generator @ move.x).mul_(move.t).add_(move.x)
+        drift = _drift(y)
+        if (drift > DRIFT_ULPS * eps).any():
+            y = _polished(y)
+        move.y.copy_(y)
+        return drift < eps**0.5  # Polishing squares the error.
+
+    def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
+        generator, half = move.memo.generator, move.t / 2
+        left = (generator @ v).mul_(half).add_(v)
+        out.copy_(_skew((left @ generator.mH).mul_(half).add_(left)))
+
+    def projection(self, move: Move, v: Tensor, out: Tensor) -> None:
+        out.copy_(_skew((v @ move.memo.generator.mH).mul_(move.t).add_(v)))
+
+    def velocity(self, move: Move, out: Tensor) -> None:
+        out.copy_(_skew(move.memo.generator))
+
+    def inverse(self, move: Move, out: Tensor) -> None:
+        out.copy_(move.u)
+
+    def slope(self, move: Move, euclidean: Tensor) -> Tensor:
+        return self.ops.dot(self.covector(move, euclidean), move.memo.generator)
+
+
+def _skew(a: Tensor) -> Tensor:
+    return (a - a.mH).mul_(0.5)
+
+
+def _generator(a: Tensor, h: float) -> Tensor:
+    """E = (I − ha)⁻¹a, by elimination in halves, which takes the work of one matrix product.
+
+    It needs no pivots: the Hermitian part of I − ha is at least I, and so is that of each Schur
+    complement. Unlike the inverse I + hE, E keeps its digits however short the step is.
+    """
+    n = a.shape[-1]
+    if n <= LEAF_SIZE:
+        identity = torch.eye(n, dtype=a.dtype, device=a.device)
+        solved: Tensor = torch.linalg.solve_ex(identity - h * a, a).result
+        return solved
+
+    def plus_product(c: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return torch.add(c, left @ right, alpha=h)
+
+    (a11, a12), (a21, a22) = (rows.chunk(2, -1) for rows in a.chunk(2, -2))
+    e11 = _generator(a11, h)
+    upper, lower = plus_product(a12, e11, a12), plus_product(a21, a21, e11)
+    e22 = _generator(plus_product(a22, a21, upper), h)
+    e12, e21 = plus_product(upper, upper, e22), plus_product(lower, e22, lower)
+    e11 = plus_product(e11, e12, lower)
+    return torch.cat([torch.cat([e11, e12], -1), torch.cat([e21, e22], -1)], -2)
+
+
+def _drift(x: Tensor) -> Tensor:
+    """The largest entry of (xᴴx − I)z for scattered signs z, which needs no matrix product."""
+    counts = torch.arange(1, x.shape[-1] + 1, dtype=x.real.dtype, device=x.device)
+    signs = counts.square().sin().sign().to(x.dtype).unsqueeze(-2)
+    return (signs @ x.mH @ x - signs).abs().amax((-2, -1))
+
+
+def _polished(x: Tensor) -> Tensor:
+    """One Newton–Schulz step towards the nearest orthonormal frame."""
+    excess = x.mH @ x
+    excess.diagonal(dim1=-2, dim2=-1).sub_(1)
+    return torch.sub(x, x @ excess, alpha=0.5)
