@@ -5,13 +5,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import normalize
 
-from torch_mmsb.arrays.ops import NumpyOps, TorchOps
+from torch_mmsb.arrays.ops import NumpyOps, TorchOps, as_real
 from torch_mmsb.engine.flat import Matrices
-from torch_mmsb.preconditioners import kronecker
+from torch_mmsb.preconditioners.axis_factor import RATES
 from torch_mmsb.preconditioners.base import Pair
 from torch_mmsb.preconditioners.history import History
-from torch_mmsb.preconditioners.kronecker import Kronecker, dense_limit
+from torch_mmsb.preconditioners.kronecker import Kronecker
+from torch_mmsb.preconditioners.matrices import dense_axes
 
 from ..support import randn
 
@@ -57,8 +59,9 @@ def test_the_factors_stay_within_their_bounds(n):
     for _ in range(300):
         steps = randn(5, n)
         factors.learn(steps / scales, steps * scales)
-    sizes = [float(array.square().sum() / n) ** 0.5 for array in factors.arrays()]
-    assert kronecker.BOUND / 100 < max(sizes) <= kronecker.BOUND
+    arrays = (factors.state()[f"left_{name}"].arrays[0] for name in ("factor", "inverse"))
+    size = max(float(array.square().sum() / n) ** 0.5 for array in arrays)
+    assert RATES.bound / 100 < size <= RATES.bound
 
 
 @given(
@@ -68,7 +71,69 @@ def test_dense_factors_keep_to_their_budget(shapes):
     layout = []
     for shape in shapes:
         layout.append(Matrices(layout[-1].stop if layout else 0, shape, False))
-    limit = dense_limit(layout)
-    entries = sum(count * n * n for count, *axes in shapes for n in axes if 1 < n <= limit)
-    assert limit <= 512
-    assert entries <= max(2**20, layout[-1].stop)
+    dense = [
+        (count, n)
+        for (count, *axes), flags in zip(shapes, dense_axes(layout), strict=True)
+        for n, is_dense in zip(axes, flags, strict=True)
+        if is_dense
+    ]
+    assert all(n <= 512 for _, n in dense)
+    assert sum(count * n * n for count, n in dense) <= max(2**20, layout[-1].stop)
+
+
+def test_a_frame_has_a_dense_factor_of_its_width():
+    assert dense_axes([Matrices(0, (1, 3000, 768), False, frames=True)]) == [(False, True)]
+    assert dense_axes([Matrices(0, (1, 768, 768), False, True, skew=True)]) == [(True, True)]
+    assert dense_axes([Matrices(0, (1, 768, 768), False)]) == [(False, False)]
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_skew_matrix_learns_what_two_factors_would(is_complex):
+    def skew_rows():
+        a = randn(3, 6, 6, dtype=torch.complex128 if is_complex else torch.float64)
+        return as_real(a - a.mH).reshape(3, -1)
+
+    shared, apart = (
+        Kronecker([Matrices(0, (1, 6, 6), is_complex, True, skew)], skew_rows(), TorchOps)
+        for skew in (True, False)
+    )
+    for _ in range(4):
+        pairs = skew_rows(), skew_rows()
+        shared.learn(*pairs, prior=0.3)
+        apart.learn(*pairs, prior=0.3)
+    rows = skew_rows()
+    torch.testing.assert_close(shared(rows), apart(rows))
+    assert not torch.allclose(shared(rows), rows, rtol=0.1)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 9000, 40), (1, 40, 9000), (2, 600, 520), (1, 300_000, 1), (1, 2, 300_000), (700, 20, 20)],
+)
+def test_bands_take_the_step_of_the_formula(shape, is_complex):
+    matrices = Matrices(0, shape, is_complex)
+    s, y = randn(2, *shape, dtype=torch.complex128 if is_complex else torch.float64)
+    y = y * randn(shape[1], 1).exp() * randn(shape[2]).exp()
+    rows = [as_real(v).reshape(1, -1) for v in (s, y)]
+    factors = Kronecker([matrices], rows[0], TorchOps)
+    factors.learn(*rows)
+
+    image = s
+    for side, flip in (("left", False), ("right", True))[: 1 + (shape[2] > 1)]:
+        (q,) = factors.state()[f"{side}_factor"].arrays
+        a, b = (v.mT if flip else v for v in (s, y))
+        a, b = (v / torch.linalg.matrix_norm(v, keepdim=True) for v in (a, b))
+        n, image = a.shape[-2], image.mT if flip else image
+        if q.shape[-1] == 1:
+            cs, cy = (n * v.abs().square().sum(-1, keepdim=True) for v in (a, b))
+            step = ((cs + RATES.ridge) / (cy + RATES.ridge)) ** RATES.diagonal
+            image = q * q * image
+        else:
+            cs, cy = a @ a.mH, b @ b.mH
+            norm = torch.linalg.matrix_norm((cs + cy) @ (cs + cy), keepdim=True) ** 0.5
+            step = torch.eye(n) + RATES.dense * (cs - cy) / norm
+            image = q @ q.mH @ image
+        torch.testing.assert_close(normalize(q, dim=-2), normalize(step, dim=-2))  # But for scales.
+        image = image.mT if flip else image
+    torch.testing.assert_close(factors(rows[0]), as_real(image.contiguous()).reshape(1, -1))

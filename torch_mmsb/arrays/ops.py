@@ -97,6 +97,13 @@ class TorchOps:
         return (a.unsqueeze(-2) @ b.unsqueeze(-2).mH).squeeze(-1).real
 
     @staticmethod
+    def row_products(a: Array, b: Array) -> Array:
+        """abᵀ for a few real rows."""
+        if a.ndim > 2 or a.shape[-1] <= LONG_ROW:
+            return a @ b.mT
+        return torch.stack([left @ right for left in a for right in b]).view(len(a), len(b))
+
+    @staticmethod
     def adjoint(a: Array) -> Array:
         return a.mH
 

@@ -1,23 +1,39 @@
 """Kronecker factors as a preconditioner, which learns from the recent pairs."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..arrays.numbers import where
+from ..arrays.numbers import Flag, anyone, where
 from ..arrays.ops import Array, TorchOps
 from ..engine.flat import Matrices
-from .base import Factors, Pair, Preconditioner, State
-from .history import History
+from .base import Pair, Preconditioner, State
+from .history import is_sound
 from .kronecker import Kronecker
 
-WINDOW = 5  # Pairs for one step of learning.
-SLOWING = 15  # After each so many steps, learning rests for one window more between two of them,
-MAX_REST = 3  # up to this many.
-AXES = ("left", "right")
+
+@dataclass(frozen=True)
+class Schedule:
+    """Learning starts with a step for each pair, and then rests ever longer between two."""
+
+    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls.
+    slowing: int = 3
+    # The most pairs for one step, where a history has them. With one, a batch takes 1.4 times the
+    # calls, and `photo_svd` and `directions` 1.2 times.
+    window: int = 5
+    # A first step s lies along the stiff directions, as y does, so it would hide them. So white
+    # noise stands in for s, with this share to the power of the steps taken. Without it, `logistic`
+    # takes 1.7 times the calls, and so does a rotation.
+    prior: float = 0.8
+
+
+SCHEDULE = Schedule()
+WINDOW = SCHEDULE.window
 
 
 def rest_after(fits: int) -> int:
-    """The windows to leave out before the next step of learning."""
-    return min(fits // SLOWING, MAX_REST)
+    """The windows of gradients that whitening leaves out before its next step."""
+    return min(fits // 15, 3)
 
 
 class KroneckerFactors(Preconditioner):
@@ -31,40 +47,35 @@ class KroneckerFactors(Preconditioner):
         return self.kronecker(rows)
 
     def update(self, pair: Pair) -> None:
-        assert pair.recent is not None
         self._unfitted += 1
-        window = min(WINDOW, pair.recent.capacity)
-        if self._unfitted >= window * (1 + rest_after(self._fits)):
-            self._fit(pair.recent, window)
+        if self._unfitted <= self._fits // SCHEDULE.slowing:
+            return
+        if anyone(sound := pair.usable & is_sound(pair.ss, pair.sy, pair.yy)):
+            self._fit(pair, sound)
             self._fits, self._unfitted = self._fits + 1, 0
 
-    def _fit(self, history: History, window: int) -> None:
-        """Each pair is weighted to make ⟨s, y⟩ one, and by γ to keep it within float32's range."""
-        ops = self._ops
-        slots = [(history.newest - age) % history.capacity for age in range(window)]
-        curvatures = history.curvatures[..., slots, None]
+    def _fit(self, pair: Pair, sound: Flag) -> None:
+        """Each pair is weighted to make ⟨s, y⟩ one, and s as long as y for float32's range."""
+        if (history := pair.recent) is None:
+            steps, changes = pair.s[..., None, :], pair.y[..., None, :]
+            curvatures = np.asarray(where(sound, pair.sy, 0.0))[..., None]
+        else:
+            ages = range(min(SCHEDULE.window, self._unfitted, history.count))
+            slots = [(history.newest - age) % history.capacity for age in ages]
+            steps, changes = (
+                self._ops.xp.stack([rows[..., slot, :] for slot in slots], -2)
+                for rows in (history.steps, history.changes)
+            )
+            curvatures = history.curvatures[..., slots]
         weights = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
-        balance = np.sqrt(where(history.scale > 0, history.scale, 1.0))[..., None, None]
-        steps, changes = (
-            ops.xp.stack([rows[..., slot, :] for slot in slots], -2)
-            for rows in (history.steps, history.changes)
-        )
-        steps *= ops.like(weights / balance, steps)
-        changes *= ops.like(weights * balance, steps)
-        self.kronecker.learn(steps, changes)
+        balance = np.where(sound, np.divide(pair.ss, pair.yy), 1.0)[..., None] ** 0.25
+        prior = SCHEDULE.prior**self._fits
+        self.kronecker.learn(steps, changes, (weights / balance, weights * balance), prior)
 
     def state(self) -> State:
-        state: State = {"factor_fits": self._fits, "unfitted_pairs": self._unfitted}
-        for axis, side in enumerate(AXES):
-            factors = [own[axis] if axis < len(own) else None for own in self.kronecker._factors]
-            state[f"{side}_factor"] = Factors([f and f.q for f in factors])
-            state[f"{side}_inverse"] = Factors([f and f.inverse for f in factors])
-        return state
+        counts = {"factor_fits": self._fits, "unfitted_pairs": self._unfitted}
+        return counts | self.kronecker.state()
 
     def load(self, state: State) -> None:
         self._fits, self._unfitted = int(state["factor_fits"]), int(state["unfitted_pairs"])
-        for index, own in enumerate(self.kronecker._factors):
-            for side, factor in zip(AXES, own, strict=False):
-                factor.q = state[f"{side}_factor"].arrays[index]
-                factor.inverse = state[f"{side}_inverse"].arrays[index]
-                factor.dense = factor.q.shape[-1] > 1
+        self.kronecker.load(state)

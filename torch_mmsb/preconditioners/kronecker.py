@@ -2,197 +2,172 @@
 
 The factors lower the mean of ⟨y, My⟩ + ⟨s, M⁻¹s⟩, which is least at the inverse Hessian if that has
 this form, whatever the steps were. The criterion is Xi-Lin Li's, from "Preconditioned Stochastic
-Gradient Descent". Each factor is held as QQᴴ. In the coordinates that the factors whiten, with Cs
-and Cy the second moments of s and y along an axis, a step down the criterion's gradient is
+Gradient Descent". A skew matrix has B = A.
 
-    Q ← Q·(I + μ(Cs − Cy)/‖Cs + Cy‖).
-
-Leading axes of the rows are problems.
+Large matrices are worked on in bands, so that no temporary has their size. Leading axes of the rows
+are problems.
 """
 
-import torch
+from typing import NamedTuple
 
-from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
+from ..arrays.ops import Array, TorchOps, as_real
 from ..engine.flat import Matrices
-
-MAX_DENSE_AXIS = 512
-DENSE_BUDGET = 2**20  # Entries of all dense Q together, or as many as the parameters have.
-BOUND = 1e7  # On the root mean square of the singular values of each Q and each Q⁻¹.
-
-DENSE_RATE = 0.7  # μ
-DIAGONAL_POWER = 0.125  # A diagonal Q is multiplied by this power of Cs/Cy,
-SCALE_POWER = 0.075  # and each matrix by this power of their traces' ratio.
-DENSE_RIDGE, DIAGONAL_RIDGE = 1.0, 0.1  # Added to Cs and Cy, as shares of their mean diagonals.
-DENSE_SLACK = 5.0  # Up to this ratio of the diagonals, a full step needs no help with scales.
-TINY = 1e-30
-
-
-def dense_limit(layout: list[Matrices]) -> int:
-    """The longest axis that gets a dense factor: shorter ones come first, within the budget."""
-    axes = [(n, matrices.shape[0] * n * n) for matrices in layout for n in matrices.shape[1:]]
-    budget = max(DENSE_BUDGET, layout[-1].stop)
-    lengths = {n for n, _ in axes if n <= MAX_DENSE_AXIS}
-    fitting = (m for m in lengths if sum(cost for n, cost in axes if 1 < n <= m) <= budget)
-    return max(fitting, default=1)
+from .axis_factor import RATES, AxisFactor
+from .base import Factors, State
+from .matrices import (
+    AXES,
+    TINY,
+    Band,
+    along,
+    bands_of,
+    dense_axes,
+    energy,
+    entries_in,
+    matrices_of,
+    side_by_side,
+)
 
 
-def matrices_of(rows: Array, matrices: Matrices) -> Array:
-    """The rows' matrices, with the axes: problems, row, matrix, height, width."""
-    span = rows[..., matrices.start : matrices.stop]
-    if matrices.complex:
-        span = as_complex(span)
-    return span.reshape(*span.shape[:-1], *matrices.shape)
+class _Moments(NamedTuple):
+    """Of the whitened rows, for each matrix of a batch."""
+
+    energy: Array
+    along_axes: list[Array]
 
 
-def columns_of(rows: Array, matrices: Matrices) -> Array:
-    """The same side by side, with the axes: problems, matrix, height, row, width."""
-    return matrices_of(rows, matrices).swapaxes(-4, -3).swapaxes(-3, -2)
+class _MatrixFactors:
+    """Those of one batch of matrices. The width has none if it is 1, or if they are skew."""
 
+    def __init__(self, matrices: Matrices, factors: list[AxisFactor], ops: type[TorchOps]) -> None:
+        self.matrices, self.factors, self._ops = matrices, factors, ops
+        self._bands = bands_of(matrices, [factor.dense for factor in factors])
 
-def along(x: Array, axis: int) -> Array:
-    """What `columns_of` gives, as matrices whose columns run along the height (0) or width (1)."""
-    if axis:
-        return x.reshape(*x.shape[:-3], -1, x.shape[-1]).mT
-    return x.reshape(*x.shape[:-2], -1)
+    def _within(self, band: Band) -> list[AxisFactor]:
+        factors = self.factors if len(self._bands) == 1 else [f.within(band) for f in self.factors]
+        return [*factors, factors[0].mirrored()] if self.matrices.skew else factors
 
+    def apply(self, rows: Array, out: Array) -> None:
+        matrices = self.matrices
+        source, target = matrices_of(rows, matrices), matrices_of(out, matrices)
+        for band in self._bands:
+            x = entries_in(source, matrices, band)
+            for factor in self._within(band):
+                x = factor.apply(x)
+            if matrices.complex:
+                target[(..., *band, slice(None))] = as_real(x[..., None])
+            else:
+                target[(..., *band)] = x
 
-def energy(x: Array, axes: int | tuple[int, ...] = (-2, -1)) -> Array:
-    return (x * x.conj()).real.sum(axis=axes, keepdims=True)
+    def moments(self, rows: Array, weights: Array, inverse: bool) -> _Moments:
+        """Those of the rows times their weights, whitened by Q⁻¹ or by Qᴴ."""
+        source, is_whole = matrices_of(rows, self.matrices), len(self._bands) == 1
+        total = None
+        for band in self._bands:
+            x = side_by_side(entries_in(source, self.matrices, band) * weights)
+            factors = self._within(band)
+            for factor in factors:
+                x = factor.whiten(x, inverse)
+            own = factors[: len(self.factors)]
+            found = _Moments(energy(along(x, 0)), [factor.moment(x, is_whole) for factor in own])
+            if is_whole:
+                return found
+            total = total or self._no_moments()
+            total.energy[..., band.matrices, :, :] += found.energy
+            for whole, part, cut in zip(total.along_axes, found.along_axes, band[1:], strict=False):
+                whole[..., band.matrices, cut, :] += part
+        assert total is not None
+        return total
 
+    def _no_moments(self) -> _Moments:
+        zeros_like = self._ops.xp.zeros_like
+        energies = zeros_like(self.factors[0].q[..., :1, :1].real)
+        return _Moments(energies, [zeros_like(factor.q) for factor in self.factors])
 
-class _Factor:
-    """Q and Q⁻¹ for one axis of a batch of matrices. A diagonal one is held as a column."""
-
-    def __init__(self, like: Array, axis: int, dense: bool, ops: type[TorchOps]) -> None:
-        self.axis, self.dense, self._ops = axis, dense, ops
-        n, kind = like.shape[-2], {"dtype": like.dtype, "device": like.device}
-        start = ops.xp.eye(n, **kind) if dense else ops.xp.ones((n, 1), **kind).real
-        self.q, self.inverse = (ops.xp.tile(start, (*like.shape[:-2], 1, 1)) for _ in range(2))
-
-    def apply(self, x: Array) -> Array:
-        """QQᴴ on what `matrices_of` gives. A dense one is never formed, as it would lose digits."""
-        q, product = self.q[..., None, :, :, :], self._ops.product
-        if not self.dense:
-            return x * (q * q).mT if self.axis else x * (q * q)
-        q = q[0, 0] if q.ndim == 4 and q.shape[1] == 1 else q  # One plain product is faster.
-        adjoint = self._ops.adjoint(q)
-        return (
-            product(product(x, adjoint.mT), q.mT) if self.axis else product(q, product(adjoint, x))
-        )
-
-    def whiten(self, x: Array, inverse: bool) -> Array:
-        """Q⁻¹ or Qᴴ on what `columns_of` gives."""
-        flat, product = along(x, self.axis), self._ops.product
-        q = self.inverse if inverse else self._ops.adjoint(self.q) if self.dense else self.q
-        if not self.dense:
-            flat = q * flat
-        else:  # Transposing twice keeps the entries in their order.
-            flat = product(flat.mT, q.mT).mT if self.axis else product(q, flat)
-        return (flat.mT if self.axis else flat).reshape(x.shape)
-
-    def moment(self, x: Array) -> Array:
-        """WWᴴ for the columns W, or its diagonal, or W itself if that is far smaller."""
-        w = along(x, self.axis)
-        if not self.dense:
-            return energy(w, -1)
-        return w if 2 * w.shape[-1] < w.shape[-2] else self._ops.product(w, self._ops.adjoint(w))
-
-    def update(self, cs: Array, cy: Array, scale: Array) -> None:
-        """From moments of unit trace."""
-        xp, n = self._ops.xp, self.q.shape[-2]
-        if not self.dense:
-            q = xp.clip(self.q * self._balance(cs, cy) * scale, 1 / BOUND, BOUND)
-            self.q = xp.where(q > 0, q, self.q)
-            self.inverse = 1 / self.q
-            return
-        if cs.shape[-1] == n:
-            q, inverse = self._full_step(cs, cy)
-            balance = self._balance(*(c.diagonal(0, -2, -1).real[..., None] for c in (cs, cy)))
-            slack = DENSE_SLACK**DIAGONAL_POWER
-            scale = scale * balance / xp.clip(balance, 1 / slack, slack)
-        else:  # Few columns say little of n² entries, but enough of n scales.
-            q, inverse = self._thin_step(cs, cy)
-            scale = scale * self._balance(energy(cs, -1), energy(cy, -1))
-        q, inverse = q * scale.mT, inverse / scale
-        within = (energy(q) <= n * BOUND**2) & (energy(inverse) <= n * BOUND**2)
-        self.q, self.inverse = xp.where(within, q, self.q), xp.where(within, inverse, self.inverse)
-
-    def _balance(self, cs: Array, cy: Array) -> Array:
-        """A scale for each column of Q, from the moments' diagonals."""
-        n = self.q.shape[-2]
-        return ((n * cs + DIAGONAL_RIDGE) / (n * cy + DIAGONAL_RIDGE)) ** DIAGONAL_POWER
-
-    def _rate(self, moment: Array) -> Array:
-        """μ/‖Cs + Cy‖, through a bound on the norm that takes one product."""
-        norm = energy(self._ops.product(moment, moment)) ** 0.25
-        return DENSE_RATE / (norm + 2 * DENSE_RIDGE / self.q.shape[-1])
-
-    def _solve(self, small: Array, sides: Array) -> Array:
-        """(I + small)⁻¹·sides."""
-        matrix = as_torch(small).clone()
-        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        return self._ops.view(torch.linalg.solve_ex(matrix, as_torch(sides)).result)
-
-    def _full_step(self, cs: Array, cy: Array) -> tuple[Array, Array]:
-        step = self._rate(cs + cy) * (cs - cy)
-        return self.q + self._ops.product(self.q, step), self._solve(step, self.inverse)
-
-    def _thin_step(self, s: Array, y: Array) -> tuple[Array, Array]:
-        """The same step as I + WV, with Woodbury's formula for its inverse."""
-        xp, product, adjoint = self._ops.xp, self._ops.product, self._ops.adjoint
-        w = xp.concatenate([s, y], axis=-1)
-        v = self._rate(product(adjoint(w), w)) * adjoint(xp.concatenate([s, -y], axis=-1))
-        correction = product(w, self._solve(product(v, w), product(v, self.inverse)))
-        return self.q + product(product(self.q, w), v), self.inverse - correction
+    def update(self, steps: _Moments, changes: _Moments, prior: float, scale: Array) -> None:
+        white = self._ops.xp.where(steps.energy > 0, prior, steps.energy)
+        scales = [scale**0.5] if self.matrices.skew else [scale, scale**0]
+        for factor, cs, cy, own_scale in zip(
+            self.factors, steps.along_axes, changes.along_axes, scales, strict=False
+        ):
+            cs = factor.weighted(cs, (1 - prior) / (steps.energy + TINY))
+            cy = factor.weighted(cy, 1 / (changes.energy + TINY))
+            factor.update(cs, cy, white, own_scale)
 
 
 class Kronecker:
     """M, which starts as the identity. `rows` gives the problems, the dtype and the device."""
 
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
-        self._layout, self._ops = layout, ops
-        limit = dense_limit(layout)
-        self._factors = [
-            [
-                _Factor(
-                    along(columns_of(rows[..., :1, :], matrices), axis), axis, 1 < n <= limit, ops
-                )
-                for axis, n in enumerate(matrices.shape[1:])
-                if n > 1 or not axis
-            ]
-            for matrices in layout
+        self._ops = ops
+        self._parts = []
+        for matrices, dense in zip(layout, dense_axes(layout), strict=True):
+            axes = (0,) if matrices.skew or matrices.shape[2] == 1 else (0, 1)
+            starts = [self._identity(matrices, axis, dense[axis], rows) for axis in axes]
+            self._parts.append(self._part(matrices, [(start, start) for start in starts]))
+
+    def _identity(self, matrices: Matrices, axis: int, dense: bool, rows: Array) -> Array:
+        like = entries_in(matrices_of(rows, matrices), matrices, Band(*[slice(1)] * 3))
+        xp, n = self._ops.xp, matrices.shape[1 + axis]
+        kind = {"dtype": like.dtype if dense else rows.dtype, "device": like.device}
+        start = xp.eye(n, **kind) if dense else xp.ones((n, 1), **kind)
+        return xp.tile(start, (*rows.shape[:-2], matrices.shape[0], 1, 1))
+
+    def _part(self, matrices: Matrices, arrays: list[tuple[Array, Array]]) -> _MatrixFactors:
+        factors = [
+            AxisFactor(q, inverse, axis, matrices.shape[2 - axis], self._ops)
+            for axis, (q, inverse) in enumerate(arrays)
         ]
+        return _MatrixFactors(matrices, factors, self._ops)
 
-    def arrays(self) -> list[Array]:
-        return [a for factors in self._factors for f in factors for a in (f.q, f.inverse)]
+    def __call__(self, rows: Array, images: Array = None) -> Array:
+        """M on each row, written into `images` if they are given."""
+        if images is None:
+            images = self._ops.xp.empty(rows.shape, dtype=rows.dtype, device=rows.device)
+        for part in self._parts:
+            part.apply(rows, images)
+        return images
 
-    def __call__(self, rows: Array) -> Array:
-        spans = []
-        for matrices, factors in zip(self._layout, self._factors, strict=True):
-            x = matrices_of(rows, matrices)
-            for factor in factors:
-                x = factor.apply(x)
-            span = x.reshape(*rows.shape[:-1], -1)
-            spans.append(as_real(span) if matrices.complex else span)
-        return spans[0] if len(spans) == 1 else self._ops.xp.concatenate(spans, axis=-1)
+    def learn(
+        self,
+        steps: Array,
+        changes: Array,
+        weights: tuple[Array, Array] | None = None,
+        prior: float = 0.0,
+    ) -> None:
+        """Take one step on the criterion over these pairs.
 
-    def learn(self, steps: Array, changes: Array) -> None:
-        """Take one step on the criterion over these pairs."""
-        sides = self._moments(steps, inverse=True), self._moments(changes, inverse=False)
-        for factors, (a, cs), (b, cy) in zip(self._factors, *sides, strict=True):
-            scale = self._ops.xp.clip((a + TINY) / (b + TINY), 1e-4, 1e4) ** SCALE_POWER
-            for factor, *moments in zip(factors, cs, cy, strict=True):
-                factor.update(moments[0], moments[1], scale**0 if factor.axis else scale)
+        Args:
+            weights: A factor for each of the steps, and one for each of the changes.
+            prior: The share of the steps' moments that is replaced by that of white noise.
+        """
+        on_s, on_y = (
+            self._ops.like(side, steps)[..., None, None, None] for side in weights or (1.0, 1.0)
+        )
+        of_steps = [part.moments(steps, on_s, inverse=True) for part in self._parts]
+        of_changes = [part.moments(changes, on_y, inverse=False) for part in self._parts]
+        shares = zip(_shares(of_steps), _shares(of_changes), strict=True)
+        for part, cs, cy, (a, b) in zip(self._parts, of_steps, of_changes, shares, strict=True):
+            part.update(cs, cy, prior, self._ops.xp.clip(a / b, 1e-4, 1e4) ** RATES.scale)
 
-    def _moments(self, rows: Array, inverse: bool) -> list[tuple[Array, list[Array]]]:
-        """For each batch of matrices, their shares of the whitened rows' energy, and moments."""
-        found = []
-        for matrices, factors in zip(self._layout, self._factors, strict=True):
-            x = columns_of(rows, matrices)
-            for factor in factors:
-                x = factor.whiten(x, inverse)
-            own = energy(along(x, 0))
-            x *= ((own + TINY) ** -0.5)[..., None]
-            found.append((own, [factor.moment(x) for factor in factors]))
-        whole = sum(own.sum(axis=-3, keepdims=True) for own, _ in found) + TINY
-        return [(own / whole, moments) for own, moments in found]
+    def state(self) -> State:
+        state: State = {}
+        for axis, side in enumerate(AXES):
+            own = [p.factors[axis] if axis < len(p.factors) else None for p in self._parts]
+            state[f"{side}_factor"] = Factors([factor and factor.q for factor in own])
+            state[f"{side}_inverse"] = Factors([factor and factor.inverse for factor in own])
+        return state
+
+    def load(self, state: State) -> None:
+        """The shapes in the state say which factors are dense."""
+        for index, part in enumerate(self._parts):
+            arrays = [
+                (state[f"{side}_factor"].arrays[index], state[f"{side}_inverse"].arrays[index])
+                for side in AXES[: len(part.factors)]
+            ]
+            self._parts[index] = self._part(part.matrices, arrays)
+
+
+def _shares(moments: list[_Moments]) -> list[Array]:
+    """Each matrix's share of the energy of its problem."""
+    whole = sum(own.energy.sum(axis=-3, keepdims=True) for own in moments) + TINY
+    return [own.energy / whole + TINY for own in moments]

@@ -5,7 +5,7 @@ scale: s then lies in some, and y in others. The other is a stiff direction alon
 which holds much of y time after time. Leading axes of the rows are problems.
 """
 
-from itertools import accumulate
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,59 +13,84 @@ from ..arrays.numbers import Flag, Gram, root
 from ..arrays.ops import Array, TorchOps, as_complex
 from ..engine.flat import Matrices
 from .base import Factors, State
-from .factors import AXES
-from .kronecker import TINY, along, columns_of, dense_limit, energy
+from .matrices import (
+    AXES,
+    TINY,
+    Band,
+    along,
+    dense_axes,
+    energy,
+    entries_in,
+    matrices_of,
+    side_by_side,
+)
 
-# The iterations at which to look. They thin out, so that looking costs a small share of any run,
-# and end below 300: bad scales show early, and later signs come from a degenerate answer.
-LOOKS = frozenset(accumulate(range(14), lambda k, _: k + max(5, k // 4), initial=10))
-# By the count of entries: iterations that are proof enough. A large run may be slow only because it
-# is degenerate, as a max-cut relaxation is, and learning would then slow it many times over.
-PATIENCE = {2**14: 300, np.inf: np.inf}
-CONVINCED_SHARE = 0.25  # Of a batch's running problems, before all of them learn.
-MIN_SPREAD = 5.0  # Of ss·yy/sy². Below it the problem is well conditioned, and no look is needed.
-MIN_GAIN = 3.5  # By which scaling would lower ss·yy/sy².
-# Of y, less that of s, in the direction that earlier y had. Learning costs a large model more, and
-# the short axis of its long tables shows such a share by chance.
-MIN_SHARE = {2**14: 0.3, np.inf: 0.55}
+
+@dataclass(frozen=True)
+class Signs:
+    # The pairs at which to look thin out, so that looking costs a small share of any run. Bad
+    # scales show early, and later signs come from a degenerate answer.
+    first_look: int = 10
+    last_look: int = 300
+    # A run of up to `small` entries learns after so many pairs in any case, which cuts the calls on
+    # a rotated quadratic to a third. A larger one may be slow only because it is degenerate.
+    patience: int = 300
+    small: int = 2**14
+    # Of ss·yy/sy². Below it no look is needed, which saves a short, easy run a tenth of its time.
+    min_spread: float = 5.0
+    # By which scaling would lower ss·yy/sy². Without this sign `directions` takes twice the calls.
+    min_gain: float = 3.5
+    # Of y, less that of s, in the direction that earlier y had. Without this sign `logistic` takes
+    # 1.4 times the calls. The short axis of a large table shows a greater share by chance.
+    min_share: float = 0.3
+    min_large_share: float = 0.55
+    convinced_share: float = 0.25  # Of a batch's running problems, before all of them learn.
+
+    def looks_at(self, pair: int) -> bool:
+        look = self.first_look
+        while look < pair:
+            look += max(5, look // 4)
+        return look == pair < self.last_look
+
+
+SIGNS = Signs()
 
 
 class Screening:
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
         self._layout, self._ops = layout, ops
-        self._limit = dense_limit(layout)
-        self._patience, self._min_share = (
-            next(value for size, value in table.items() if layout[-1].stop <= size)
-            for table in (PATIENCE, MIN_SHARE)
-        )
+        is_small = layout[-1].stop <= SIGNS.small
+        self._patience = SIGNS.patience if is_small else np.inf
+        self._min_share = SIGNS.min_share if is_small else SIGNS.min_large_share
+        # A large rotation may be done in twenty steps, and a look costs it little beside one.
+        self._is_eager = any(matrices.skew for matrices in layout)
         self.scores = np.zeros((*rows.shape[:-2], 2))  # Running means of the gain and the share.
         self._pairs = 0
         # For each entry of the layout and each axis that is dense: the direction followed.
         self._directions = [
             [
-                ops.xp.zeros(shape, dtype=like.dtype, device=like.device)
-                if 1 < shape[-2] <= self._limit
-                else None
-                for n in matrices.shape[1:]
+                ops.xp.zeros(shape, dtype=like.dtype, device=like.device) if is_dense else None
+                for n, is_dense in zip(matrices.shape[1:], dense, strict=True)
                 for shape in [(*rows.shape[:-2], matrices.shape[0], n, 1)]
             ]
-            for matrices in layout
+            for matrices, dense in zip(layout, dense_axes(layout), strict=True)
             for like in [as_complex(rows[..., :2]) if matrices.complex else rows]
         ]
 
     def count_pair(self) -> bool:
         """Whether this new pair is one to look at."""
         self._pairs += 1
-        return self._pairs in LOOKS or self._pairs >= self._patience
+        is_early = self._is_eager and self._pairs < SIGNS.first_look
+        return is_early or SIGNS.looks_at(self._pairs) or self._pairs >= self._patience
 
     def is_spread(self, gram: Gram) -> Flag:
         (_, ss, sy), (_, _, yy) = gram[1:]
-        return root(ss) * root(yy) > MIN_SPREAD**0.5 * sy
+        return self._is_eager | (root(ss) * root(yy) > SIGNS.min_spread**0.5 * sy)
 
     def is_convinced(self, running: Flag) -> bool:
         convinced = int(np.count_nonzero((self.scores >= 1).any(-1) & running))
         return (
-            convinced >= CONVINCED_SHARE * int(np.count_nonzero(running))
+            convinced >= SIGNS.convinced_share * int(np.count_nonzero(running))
             or self._pairs >= self._patience
         )
 
@@ -91,26 +116,28 @@ class Screening:
         ops = self._ops
         overlaps, shares = np.zeros((2, 2, *self.scores.shape[:-1]))
         for matrices, directions in zip(self._layout, self._directions, strict=True):
-            both = columns_of(s, matrices), columns_of(y, matrices)
+            both = [
+                side_by_side(entries_in(matrices_of(v, matrices), matrices, Band())) for v in (s, y)
+            ]
             for axis, direction in enumerate(directions):
                 step, change = along(both[0], axis), along(both[1], axis)
                 overlap = (energy(step, -1) * energy(change, -1)) ** 0.5
-                # Two random numbers overlap by only 2/π, which no scaling would mend.
-                luck = 1 - (1 - 2 / np.pi) / (step.shape[-1] * (1 + matrices.complex))
-                overlaps[axis] += ops.numbers(overlap.sum(axis=(-3, -2, -1))) / luck
+                overlaps[axis] += ops.numbers(overlap.sum(axis=(-3, -2, -1)))
                 if direction is not None:
-                    shares[axis] += ops.numbers(self._follow(direction, step, change))
+                    of_s, of_y = self._follow(direction, step, change)
+                    # Chance gives a large matrix no such direction, and a skew one has it twice.
+                    shares[axis] += ops.numbers(2 * of_y if matrices.skew else of_y - of_s)
         gain = -2 * np.log(overlaps.min(0) + TINY)
-        found = [gain / np.log(MIN_GAIN), shares.max(0) / self._min_share]
+        found = [gain / np.log(SIGNS.min_gain), shares.max(0) / self._min_share]
         mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
         self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
 
-    def _follow(self, direction: Array, s: Array, y: Array) -> Array:
-        """How much more of y than of s lies in the direction, which then takes a power step."""
+    def _follow(self, direction: Array, s: Array, y: Array) -> list[Array]:
+        """How much of s and of y lies in the direction, which then takes a power step."""
         product, adjoint = self._ops.product, self._ops.adjoint
         weights = product(adjoint(y), direction)
-        share = energy(weights) - energy(product(adjoint(s), direction))
+        shares = energy(product(adjoint(s), direction)), energy(weights)
         turned = product(y, weights + 1e-3 * energy(y) ** 0.5)  # The sum starts a direction of 0.
         turned = turned / (energy(turned) ** 0.5 + TINY)
         direction[...] = self._ops.xp.where(energy(turned) > 0.5, turned, direction)
-        return share.sum(axis=(-3, -2, -1))
+        return [share.sum(axis=(-3, -2, -1)) for share in shares]

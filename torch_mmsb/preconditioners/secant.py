@@ -1,20 +1,73 @@
-"""P: a base M, scaled by γ = ⟨s, y⟩/⟨y, My⟩ and then updated by a history of pairs."""
+"""P: a base M, scaled by γ = ⟨s, y⟩/⟨y, My⟩ and, unless it is large, updated by a history."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flag, divide, where
+from ..arrays.numbers import Flag, Number, divide, where
 from ..arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
-from .history import MAX_CURVATURE, History
+from .factors import KroneckerFactors
+from .history import MAX_CURVATURE, History, is_sound
 
-HISTORY_BUDGET, COSTLY_BUDGET = 2**16, 2**20  # The entries of the steps that are kept,
-FEWEST_PAIRS, MOST_PAIRS = 3, 20  # within these counts of pairs.
+
+@dataclass(frozen=True)
+class Capacities:
+    """With no history, the small real fits of the benchmarks take 1.6 times the calls."""
+
+    entries: int = 2**16  # Of the steps that are kept,
+    costly_entries: int = 2**20  # and of those for a costly closure.
+    most_pairs: int = 20
+    # A history that cannot have so many is left out. Beyond that size it saves a tenth of the
+    # calls, and makes `hub_cut` take 1.4 times as long.
+    fewest_pairs: int = 3
+
+
+CAPACITIES = Capacities()
 
 
 def learned_capacity(size: int, costly: bool = False) -> int:
-    """A `costly` closure, such as one over a batch of data, repays more pairs."""
-    budget = COSTLY_BUDGET if costly else HISTORY_BUDGET
-    return max(FEWEST_PAIRS, min(budget // size, MOST_PAIRS))
+    """The pairs that a history keeps, or 0 for no history."""
+    pairs = (CAPACITIES.costly_entries if costly else CAPACITIES.entries) // size
+    return max(min(pairs, CAPACITIES.most_pairs), CAPACITIES.fewest_pairs)
+
+
+class SecantScaling(Preconditioner):
+    """γM with no history, for a problem so large that it keeps only the pair that its rule adds.
+
+    Its images last until its next call, since fresh memory for them would take longer than M does.
+    """
+
+    def __init__(self, base: KroneckerFactors, rows: Array, ops: type[TorchOps]) -> None:
+        self.base, self._ops = base, ops
+        self._images = ops.xp.empty_like(rows[..., :2, :])
+        self._scale: Number = np.zeros(tuple(rows.shape[:-2]))  # γ, or 0 until a sound pair.
+        self._curvature: Number = 0.0  # ⟨s, y⟩ of the newest pair, or 0 if that is of no use.
+
+    def update(self, pair: Pair) -> None:
+        self._curvature = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
+        guess = _new_scale(self._curvature, pair.yy, 0.0)
+        self._scale = np.where(self._scale > 0, self._scale, guess)
+        self.base.update(pair)
+
+    def apply(self, rows: Array) -> Array:
+        images = self.base.kronecker(rows, self._images[..., : rows.shape[-2], :])
+        return _scaled(images, self._scale, self._ops)
+
+    def apply_before_newest(self, rows: Array) -> Array:
+        """The last row is the newest y. With the old γ, ⟨y, γMy⟩ is within float32's range."""
+        ops, images, old = self._ops, self.apply(rows), self._scale
+        product = ops.numbers(ops.row_products(rows[..., -1:, :], images[..., -1:, :]))
+        self._scale = _new_scale(self._curvature * old, product[..., 0, 0], old)
+        return _scaled(images, divide(self._scale, old), ops)
+
+    def state(self) -> State:
+        numbers = {"history_scale": float(self._scale), "newest_curvature": float(self._curvature)}
+        return numbers | self.base.state()
+
+    def load(self, state: State) -> None:
+        self._scale, self._curvature = state["history_scale"], state["newest_curvature"]
+        self.base.load(state)
 
 
 class SecantUpdate(Preconditioner):
@@ -39,20 +92,15 @@ class SecantUpdate(Preconditioner):
         """γM on the rows. The newest y goes along with them, to give γ."""
         ops, history = self._ops, self.history
         if not history.count:
-            return self._scaled(self.base.apply(rows))
+            return _scaled(self.base.apply(1.0 * rows), history.scale, ops)  # On a copy.
         y = history.changes[..., history.newest : history.newest + 1, :]
         norm = where(history.change_norm > 0, history.change_norm, 1.0)
         y = y / ops.like(norm, y)[..., None, None]
         images = self.base.apply(ops.xp.concatenate([rows, y], axis=-2))
         stiffness = ops.numbers(ops.xp.linalg.vecdot(y[..., 0, :], images[..., -1, :]))
-        scale = divide(history.curvatures[..., history.newest], stiffness * norm * norm)
-        known = (scale > 1 / MAX_CURVATURE) & (scale < MAX_CURVATURE)
-        history.scale = np.where(known, scale, history.scale)
-        return self._scaled(images[..., :-1, :])
-
-    def _scaled(self, rows: Array) -> Array:
-        scale = np.where(self.history.scale > 0, self.history.scale, 1.0)
-        return rows * self._ops.like(scale, rows)[..., None, None]
+        curvature = history.curvatures[..., history.newest]
+        history.scale = _new_scale(curvature, stiffness * norm * norm, history.scale)
+        return _scaled(images[..., :-1, :], history.scale, ops)
 
     def state(self) -> State:
         return self.history.state() | self.base.state()
@@ -60,3 +108,15 @@ class SecantUpdate(Preconditioner):
     def load(self, state: State) -> None:
         self.history.load(state)
         self.base.load(state)
+
+
+def _new_scale(sy: Number, stiffness: Number, old: Number) -> Number:
+    """γ from ⟨s, y⟩ and ⟨y, My⟩, unless it is out of bounds."""
+    scale = divide(sy, stiffness)
+    return np.where((scale > 1 / MAX_CURVATURE) & (scale < MAX_CURVATURE), scale, old)
+
+
+def _scaled(images: Array, scale: Number, ops: type[TorchOps]) -> Array:
+    """In place."""
+    images *= ops.like(np.where(scale > 0, scale, 1.0), images)[..., None, None]
+    return images

@@ -10,13 +10,16 @@ from ..product import Product
 from ..transports import Transport
 from .product import FusedProduct, row_form
 
+# Fewer plain parameters would not repay the half second that Numba takes to load.
+MANY_ENTRIES = 2**22
+
 
 def fuse(plain: Product) -> Product | None:
     """A product that gives the same iterates faster, if the loops can take all of this one."""
     parts = [part for block in plain.blocks for part in block.parts]
-    # Plain parameters alone would not repay the loading of Numba.
     has_rows = any(part.kernel.compiled_form == "unit rows" for part in parts)
-    if not (has_rows and type(plain.transport) is Transport and all(map(_suits, parts))):
+    repays = has_rows or sum(part.values.numel() for part in parts) >= MANY_ENTRIES
+    if not (repays and type(plain.transport) is Transport and all(map(_suits, parts))):
         return None
     forms = {(part.values.element_size(), *row_form(part)[1]) for part in parts}
     compiler = load_compiler()

@@ -1,0 +1,87 @@
+"""Rows seen as the matrices of their layout. Leading axes of the rows are problems."""
+
+from typing import NamedTuple
+
+from ..arrays import ops
+from ..arrays.ops import Array, as_complex
+from ..engine.flat import Matrices
+
+MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
+DENSE_BUDGET = 2**20  # Entries of all dense factors together, or as many as the parameters have.
+AXES = ("left", "right")
+TINY = 1e-30
+
+
+def dense_axes(layout: list[Matrices]) -> list[tuple[bool, bool]]:
+    """Whether each height and width gets a dense factor. Shorter ones come first in the budget.
+
+    A frame pays for products of its width at every step, so no width is too long for it.
+    """
+    axes = [(n, matrices.shape[0] * n * n) for matrices in layout for n in matrices.shape[1:]]
+    budget = max(DENSE_BUDGET, layout[-1].stop)
+    lengths = {n for n, _ in axes if n <= MAX_DENSE_AXIS}
+    fitting = (m for m in lengths if sum(cost for n, cost in axes if 1 < n <= m) <= budget)
+    limit = max(fitting, default=1)
+
+    def of(matrices: Matrices) -> tuple[bool, bool]:
+        _, height, width = matrices.shape
+        is_paid = matrices.frames and width > MAX_DENSE_AXIS
+        return matrices.skew or 1 < height <= limit, matrices.skew or is_paid or 1 < width <= limit
+
+    return list(map(of, layout))
+
+
+class Band(NamedTuple):
+    """A part of a batch of matrices."""
+
+    matrices: slice = slice(None)
+    height: slice = slice(None)
+    width: slice = slice(None)
+
+
+def bands_of(matrices: Matrices, dense: list[bool]) -> list[Band]:
+    """Parts of about a slab's size, which keep each dense axis whole."""
+    count, height, width = matrices.shape
+    if count * height * width <= ops.SLAB:
+        return [Band()]
+    groups = _cuts(count, height * width)
+    if height * width <= ops.SLAB or all(dense):
+        return [Band(group) for group in groups]
+    if not dense[0] and (dense[-1] or height >= width or width <= ops.SLAB):
+        return [Band(group, height=cut) for group in groups for cut in _cuts(height, width)]
+    return [Band(group, width=cut) for group in groups for cut in _cuts(width, height)]
+
+
+def _cuts(length: int, entries: int) -> list[slice]:
+    """Of an axis that has so many entries at each index."""
+    step = max(1, ops.SLAB // entries)
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def matrices_of(rows: Array, matrices: Matrices) -> Array:
+    """A view with the axes: problems, row, matrix, height, width, and re/im if they are complex."""
+    shape = (*matrices.shape, 2) if matrices.complex else matrices.shape
+    return rows[..., matrices.start : matrices.stop].reshape(*rows.shape[:-1], *shape)
+
+
+def entries_in(view: Array, matrices: Matrices, band: Band) -> Array:
+    """The band of what `matrices_of` gives, as real or complex numbers."""
+    if matrices.complex:
+        return as_complex(view[(..., *band, slice(None))])[..., 0]
+    return view[(..., *band)]
+
+
+def side_by_side(x: Array) -> Array:
+    """What `entries_in` gives, with the axes: problems, matrix, height, row, width."""
+    return x.swapaxes(-4, -3).swapaxes(-3, -2)
+
+
+def along(x: Array, axis: int) -> Array:
+    """What `side_by_side` gives, as matrices with columns along the height (0) or width (1)."""
+    if axis:
+        return x.reshape(*x.shape[:-3], -1, x.shape[-1]).mT
+    return x.reshape(*x.shape[:-2], -1)
+
+
+def energy(x: Array, axes: int | tuple[int, ...] = (-2, -1)) -> Array:
+    return (x * x.conj()).real.sum(axis=axes, keepdims=True)
