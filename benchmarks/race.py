@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .harness.meter import Meter, peak_bytes
 from .harness.report import PATIENCE, plot, report
-from .harness.solvers import OURS, PEERS, closure_alone
+from .harness.solvers import OURS, PEERS, closure_alone, peers_of
 from .problems import fits, well_scaled
 from .problems.problem import Problem
 
@@ -56,12 +56,13 @@ def best_setting(settings: list[Callable], instances: list[Problem], limits: lis
     return best
 
 
-def tune(name: str, make: Callable, count: int) -> dict[str, str]:
+def tune(name: str, make: Callable, count: int, wanted: list[str]) -> dict[str, str]:
     instances = [make(TUNING_SEED + seed) for seed in range(count)]
-    limits = list(map(time_limit, instances))
+    peers = [peer for peer in peers_of(instances[0]) if peer in wanted]
+    limits = list(map(time_limit, instances)) if peers else []
     return {
-        peer: _describe(best_setting(settings, instances, limits))
-        for peer, settings in tqdm(PEERS.items(), f"{name}: settings", disable=None)
+        peer: _describe(best_setting(PEERS[peer], instances, limits))
+        for peer in tqdm(peers, f"{name}: settings", disable=None)
     }
 
 
@@ -128,7 +129,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*PROBLEMS, "maxG32"])
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="one instance: ten minutes")
-    parser.add_argument("--tune", action="store_true", help="find the peers' settings, and no more")
+    parser.add_argument(
+        "--tune", nargs="*", choices=PEERS, help="only find these peers' settings, or those of all"
+    )
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
 
@@ -149,8 +152,9 @@ def main() -> None:
             Meter(well_scaled.rayleigh(0), calls=20).run(settings[0])
         for name in arguments.only or table:
             make, reported, tuned = table[name]
-            if arguments.tune:
-                chosen[name] = tune(name, make, tuned)
+            if arguments.tune is not None:
+                found = tune(name, make, tuned, arguments.tune or list(PEERS))
+                chosen[name] = chosen.get(name, {}) | found
                 SETTINGS.write_text(json.dumps(chosen, indent=1) + "\n")
                 continue
             ours = ("minimize", "MMSB") if arguments.quick else OURS

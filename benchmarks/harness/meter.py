@@ -5,7 +5,9 @@ import os
 import time
 import tracemalloc
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import accumulate
+from statistics import median
 
 import torch
 
@@ -61,6 +63,44 @@ class Meter:
             pass
         except (ArithmeticError, ValueError, torch.linalg.LinAlgError):
             self.reached = False  # A peer's own numerical breakdown.
+        return self
+
+
+class LossMeter:
+    """Ends a solve after so many calls or at a loss, and counts processor time."""
+
+    def __init__(self, problem: Problem, calls: int, goal: float = -math.inf) -> None:
+        self.problem, self._last_call, self._goal = problem, calls, goal
+        self.loss = math.inf  # The least.
+        self.seconds = 0.0  # From the start of the first call.
+        self.gaps: list[float] = []  # The solver's own time before each later call.
+        self.calls = 0
+        self.point: list[torch.Tensor] = []
+        self._returned = 0.0
+
+    @property
+    def usual_gap(self) -> float:
+        return median(self.gaps)
+
+    def measure(self, evaluate: Callable) -> Callable:
+        def measured():
+            before = time.process_time()
+            if self.calls:
+                self.gaps.append(before - self._returned)
+            value, last = evaluate(), self._returned if self.calls else before
+            self._returned = time.process_time()
+            self.seconds += self._returned - last
+            self.calls, self.loss = self.calls + 1, min(self.loss, value.item())
+            if self.calls == self._last_call or self.loss <= self._goal:
+                raise Finished
+            return value
+
+        return measured
+
+    def run(self, solve: Callable) -> "LossMeter":
+        with suppress(Finished):
+            solve(self.problem, self)
+        self.point = []
         return self
 
 

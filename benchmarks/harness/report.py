@@ -19,7 +19,7 @@ def _cell(value: float, form: str = ".0f", endless: str = "–") -> str:
 
 def _lead(rows: dict) -> tuple[str, float]:
     """The fastest peer, and its time as a multiple of ours."""
-    peer = min(PEERS, key=lambda peer: rows[peer]["seconds"])
+    peer = min((peer for peer in PEERS if peer in rows), key=lambda peer: rows[peer]["seconds"])
     return peer, rows[peer]["seconds"] / rows["minimize"]["seconds"]
 
 

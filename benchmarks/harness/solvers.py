@@ -8,6 +8,7 @@ import numpy as np
 import pymanopt
 import torch
 from pymanopt.optimizers import line_search
+from torch.nn.utils.parametrizations import orthogonal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, minimize
 
@@ -41,7 +42,7 @@ def ours(problem: Problem, meter: Meter, method, **options) -> None:
     parameters = problem.parameters()
     closure = _closure(problem, meter, parameters)
     if method is minimize:
-        minimize(closure, parameters, max_iter=MANY, tolerance_grad=0, progress=False)
+        minimize(closure, parameters, max_iter=MANY, tolerance_grad=0, progress=False, **options)
     else:
         method(parameters, max_iter=MANY, tolerance_grad=0, **options).step(closure)
 
@@ -59,11 +60,13 @@ NORMALIZE = {
 }
 
 
+def _free_parameter(kind: str, x: torch.Tensor) -> torch.Tensor:
+    """One that `NORMALIZE` takes to x."""
+    return (torch.linalg.cholesky(x).contiguous() if kind == "spd" else x.clone()).requires_grad_()
+
+
 def torch_lbfgs(problem: Problem, meter: Meter, history_size: int) -> None:
-    parameters = [
-        (torch.linalg.cholesky(x).contiguous() if kind == "spd" else x.clone()).requires_grad_()
-        for kind, x in zip(problem.kinds, problem.start, strict=True)
-    ]
+    parameters = list(map(_free_parameter, problem.kinds, problem.start))
     optimizer = torch.optim.LBFGS(
         parameters,
         max_iter=MANY,
@@ -93,13 +96,48 @@ def geoopt_line_search(problem: Problem, meter: Meter, search: str, beta: str) -
             break
 
 
-def geoopt_adam(problem: Problem, meter: Meter, lr: float) -> None:
+def _adam(kind: type, problem: Problem, meter: Meter, lr: float) -> None:
     parameters = problem.parameters()
-    optimizer = geoopt.optim.RiemannianAdam(parameters, lr=lr)
+    optimizer = kind(parameters, lr=lr)
     closure = _closure(problem, meter, parameters)
     while True:
         closure()
         optimizer.step()
+
+
+geoopt_adam = partial(_adam, geoopt.optim.RiemannianAdam)
+torch_adam = partial(_adam, torch.optim.Adam)
+
+
+def _frame_layer(x: torch.Tensor, orthogonal_map: str) -> torch.nn.Module:
+    layer = torch.nn.Module()
+    layer.weight = torch.nn.Parameter(x.clone())
+    with torch.random.fork_rng(devices=[]):  # torch completes a tall frame at random.
+        torch.manual_seed(0)
+        return orthogonal(layer, orthogonal_map=orthogonal_map)
+
+
+def orthogonal_adam(
+    problem: Problem, meter: Meter, lr: float, orthogonal_map: str, steps: int | None = None
+) -> None:
+    """Adam on torch's parametrization of frames. Over a count of `steps`, its rate decays to 0."""
+    parameters, points = [], []
+    for kind, x in zip(problem.kinds, problem.start, strict=True):
+        if kind == "stiefel":
+            layer = _frame_layer(x, orthogonal_map)
+            parameters += layer.parameters()
+            points.append(partial(getattr, layer, "weight"))
+        else:
+            parameters.append(_free_parameter(kind, x))
+            points.append(partial(NORMALIZE[kind], parameters[-1]))
+    optimizer = torch.optim.Adam(parameters, lr)
+    schedule = steps and torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    closure = _closure(problem, meter, parameters, lambda _: [point() for point in points])
+    for _ in range(steps or MANY):
+        closure()
+        optimizer.step()
+        if schedule:
+            schedule.step()
 
 
 def _pymanopt_factor(kind: str, x: torch.Tensor, order: str):
@@ -183,4 +221,13 @@ PEERS = {
     "torch LBFGS, 100 pairs": _grid(torch_lbfgs, history_size=[100]),
     "geoopt LineSearch": _grid(geoopt_line_search, search=["armijo", "wolfe"], beta=["pr", "fr"]),
     "geoopt Adam": _grid(geoopt_adam, lr=[0.01, 0.03, 0.1, 0.003, 0.3, 0.001]),
+    "torch orthogonal Adam": _grid(
+        orthogonal_adam,
+        lr=[0.03, 0.1, 0.01, 0.3, 0.003, 1.0, 0.001],
+        orthogonal_map=["householder", "cayley"],
+    ),
 }
+
+
+def peers_of(problem: Problem) -> list[str]:
+    return [peer for peer in PEERS if "orthogonal" not in peer or "stiefel" in problem.kinds]
