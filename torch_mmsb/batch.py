@@ -13,7 +13,7 @@ from .closure.modes import untraced
 from .manifolds.registry import manifold_of
 from .methods.mmsb import MMSB
 from .optim.batch_solver import BatchSolver, Outcomes
-from .optim.messages import find_precision_loss
+from .optim.messages import find_precision_loss, plateau
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.solver import Solver
 from .progress import progress_bar
@@ -90,7 +90,9 @@ def minimize_batch(
     if precision_loss:
         fatal = precision_loss.fatal.reshape(len(undefined), -1).any(1).cpu().numpy()
         outcomes.status[fatal & ~undefined] = Status.LINE_SEARCH_FAILED.value
-    result = result_of(outcomes, precision_loss.reason if precision_loss else "")
+    advice = [plateau(solver.set.name(parameter)) for parameter in batch.saturated]
+    advice += [precision_loss.reason] if precision_loss else []
+    result = result_of(outcomes, " ".join(advice))
     if not (stopped or result.converged.all()):
         warn(result.message)
     return result

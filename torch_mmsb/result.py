@@ -22,7 +22,7 @@ class Status(Enum):
 
 _SUCCESSES = (Status.CONVERGED, Status.PRECISION_LIMIT)
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient norm, {norm:.3g}, is within the tolerance.",
+    Status.CONVERGED: "Converged to within the tolerance, at a gradient norm of {norm:.3g}.",
     Status.PRECISION_LIMIT: (
         "Converged as far as rounding allows, at a gradient norm of {norm:.3g}. For more digits "
         "use float64, or rescale the problem."

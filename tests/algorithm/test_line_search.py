@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mmsb.algorithm.line_search import MAX_TRIALS, Conditions, Trial, WolfeSearch
+from torch_mmsb.algorithm.line_search import POLICY, Conditions, Trial, WolfeSearch
 
 from ..methods.trace import trace
 from ..support import on, randn
@@ -23,7 +23,7 @@ CURVES = {
 
 def run(loss, slope, step, c2=0.6, strong=True, noise=0.0):
     """The search, and how it ended."""
-    rules = Conditions.of(1e-4, c2, strong, smooth=True, longest=math.inf)
+    rules = Conditions.of(1e-4, c2, strong, smooth=True, longest=math.inf, resolution=1e-14)
     search = WolfeSearch.begin(Trial(0.0, loss(0), slope(0)), step, noise, rules)
     while True:
         try:
@@ -61,7 +61,7 @@ def test_a_wrong_slope_fails_with_no_best_point():
     search, outcome = run(lambda t: 1 + t, lambda t: -1.0, 1.0, noise=1e-15)
     assert outcome.failed
     assert not outcome.moves
-    assert search.trials <= MAX_TRIALS
+    assert search.trials <= POLICY.most_trials
 
 
 def test_a_failure_keeps_the_best_decrease():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from benchmarks.problems import well_scaled
-from torch_mmsb import MMSB, Status
+from torch_mmsb import Status
 
 from ..support import bowl, on, randn, solve, with_backward
 
@@ -48,12 +48,18 @@ def test_a_loss_less_its_known_minimum_converges(method, dtype, seed):
     assert result.status is Status.PRECISION_LIMIT
 
 
-def test_default_tolerance_is_relative_to_a_small_first_gradient():
-    for scale in (1e-9, 1e3):
-        x = randn(5).requires_grad_()
-        first = torch.autograd.grad(scale * bowl(x), x)[0].norm().item()
-        result = solve(MMSB, lambda x=x, scale=scale: scale * bowl(x), [x])
-        assert 1e-8 < result.grad_norm / min(1, first) <= 1e-6
+@pytest.mark.parametrize("preconditioner", [None, "auto"])
+@pytest.mark.parametrize("offset", [0, 3])
+def test_the_default_tolerance_has_no_unit(method, preconditioner, offset):
+    start, ends = randn(5), []
+    for scale in (2.0**-40, 1, 2.0**40):
+        x = start.clone().requires_grad_()
+        loss = lambda x=x, scale=scale: scale * (offset + bowl(x) + bowl(x) ** 2)  # noqa: E731
+        result = solve(method, loss, [x], preconditioner=preconditioner)
+        assert result.status is Status.CONVERGED
+        assert (x - 1).abs().max() < 1e-6
+        ends.append(result.evaluations)
+    assert max(ends) <= min(ends) + 1
 
 
 BROKEN = {

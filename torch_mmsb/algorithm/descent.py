@@ -15,6 +15,7 @@ from ..arrays.numbers import (
     Gram,
     Number,
     anyone,
+    clamp,
     divide,
     finite,
     negate,
@@ -23,10 +24,12 @@ from ..arrays.numbers import (
     where,
 )
 from ..arrays.trees import merge, take
+from ..engine.plateau import Origin
 from ..engine.space import Space
 from ..preconditioners.metric import Metric
-from .line_search import Conditions, Outcome, Trial, WolfeSearch
+from .line_search import Conditions, Outcome, Trial, WolfeSearch, end_curvature
 from .memory import Direction
+from .progress import LOSS_ULPS
 from .rule import Options, Rule
 from .run import Run
 
@@ -58,9 +61,15 @@ class Descent:
             run,
         )
         self.conditions = Conditions.of(
-            options.c1, options.c2, options.strong_wolfe, space.smooth, space.longest_step
+            options.c1,
+            options.c2,
+            options.strong_wolfe,
+            space.smooth,
+            space.longest_step,
+            LOSS_ULPS * space.eps,
         )
         self.gram: Gram = []
+        self.origin = Origin()
         self.direction = Direction(math.nan, math.nan, math.nan, math.nan)
         self.aimed: Flag = negate(space.everyone)  # Whether `direction` is that from x.
         self.running: Flag = space.everyone  # Whether the problem has no verdict yet.
@@ -83,14 +92,16 @@ class Descent:
         if anyone(left := problems & negate(found)):
             self.forget(left & paired)
             self.aim_steepest(left)
-        self.begin_search(problems, self.rule.first_trial(run, self.options.lr))
+        alpha = self.rule.first_trial(run, self.options.lr)
+        self.begin_search(problems, where(found, 1.0, 0.0) if self.metric.is_dense else alpha)
 
     def _aim_by_rule(self, problems: Flag) -> Flag:
         memory, gram = self.run.memory, self.gram
         memory.stretch = divide(root(gram[1][1]), memory.step_length)
-        if self.rule.keeps_history:
-            gram = self.metric.gradient_gram(gram)
-        elif not self.metric.is_plain:
+        complete = self.metric.has_own_step or (self.metric.is_dense and not self.rule.refines_bfgs)
+        if complete or self.rule.keeps_history:
+            return self._aim_if_descending(problems, self.metric.gradient_gram(gram, True), [-1.0])
+        if not self.metric.is_plain:
             gram = self.metric.pair_gram(gram, memory.metric_length * memory.stretch)
         try:
             return self._aim_if_descending(problems, gram, self.rule.direction(gram, self.run))
@@ -100,7 +111,7 @@ class Descent:
     def aim_steepest(self, problems: Flag) -> None:
         """Take −Pg, or −g where that does not descend."""
         if not self.metric.is_plain:
-            gram = self.metric.gradient_gram(self.gram)
+            gram = self.metric.gradient_gram(self.gram, False)
             problems = problems & negate(self._aim_if_descending(problems, gram, [-1.0]))
         if anyone(problems):
             norm = self.run.grad_norm
@@ -133,7 +144,8 @@ class Descent:
         """
         run, direction = self.run, self.direction
         first = where(run.search.step > 0, run.search.step, alpha * direction.norm)
-        first = where((first > 0) & finite(first), first, self.options.lr)
+        if anyone(unknown := problems & negate((first > 0) & finite(first))):
+            first = where(unknown, self.options.lr * self.metric.first_length(), first)
         start = Trial(0.0, run.loss, direction.slope / direction.norm)
         search = WolfeSearch.begin(start, first, run.progress.noise(run), self.conditions)
         run.search = merge(problems & (run.search.trials == 0), search, run.search)
@@ -155,13 +167,16 @@ class Descent:
             return
         run, memory, metric = self.run, self.run.memory, self.metric
         memory.note(problems, self.direction, trial.step, trial.slope)
+        start = Trial(0.0, run.loss, self.direction.slope / self.direction.norm)
+        run.progress.note_step(problems, run, start, trial)
+        stiffening = metric.is_dense and end_curvature(start, trial, run.progress.noise(run))
         # From here on a Ctrl-C keeps the new point, and must not keep half a pair.
         pairs, memory.pairs = memory.pairs + problems, 0
         gram = self.move(problems, trial)
         if metric.calls_for_learning(problems, gram, self.running):
             self.start_learning()
         if not metric.is_plain:
-            metric.update(problems & memory.agrees_with(gram[1][2]), gram)
+            metric.update(problems, problems & memory.agrees_with(gram[1][2]), gram, stiffening)
         if metric.is_learned:  # The first pair gives the direction its length.
             memory.typical_step = where(problems & (pairs == 1), 1.0, memory.typical_step)
         memory.pairs = pairs
@@ -177,6 +192,43 @@ class Descent:
         self.gram = self.space.accept(problems, trial.step)
         self.run.grad_norm = root(self.gram[0][0])
         return self.gram
+
+    def jump(self, problems: Flag, trial: Trial) -> bool:
+        """Accept a trial that a check has found, and start afresh. False if there is no problem.
+
+        That the rule could not see it calls for learning.
+        """
+        if not anyone(problems):
+            return False
+        run = self.run
+        if self.metric.screening:
+            self.start_learning()
+        self.forget(problems)
+        secant = Direction(2 * (trial.loss - run.loss) / trial.step, 1.0, 1.0, run.grad_norm)
+        self.direction = merge(problems, secant, self.direction)
+        self.accept(problems, trial)
+        typical = float(self.metric.is_learned)
+        run.memory.typical_step = where(problems, typical, run.memory.typical_step)
+        run.progress.loss_noise = where(problems, 0.0, run.progress.loss_noise)
+        run.progress.clear(problems, run)
+        return True
+
+    def search_along(self, problems: Flag, slope: Number, trial: Trial) -> None:
+        """Let the next search follow the space's direction, where a check has found a gain."""
+        if not anyone(problems):
+            return
+        run = self.run
+        if self.metric.screening:
+            self.start_learning()
+        # η gets the length that α = 1 would have on a parabola, or at least that of the trial.
+        norm = trial.step * clamp(divide(slope, slope - trial.slope), 1.0, 1e3)
+        norm = where(norm > 0, norm, trial.step)
+        direction = Direction(slope * norm, norm, norm, run.grad_norm)
+        self.direction = merge(problems, direction, self.direction)
+        run.settled = where(problems, 0, run.settled)
+        run.progress.clear(problems, run)
+        run.search.reset(problems)
+        self.begin_search(problems, 1.0)
 
     def start_learning(self) -> None:
         self.metric.start_learning()
@@ -204,6 +256,8 @@ class Descent:
         defined = finite(loss) & finite(grad_norm)
         if not anyone(defined):
             return defined
+        self.origin = Origin.of(space, is_start=not anyone(run.iterations > 0))
+        self.metric.start()
         if paired and (loss, grad_norm) != (run.loss, run.grad_norm):
             self.gram = space.adopt_pair()
         if not (run.status and run.is_same_problem(loss, grad_norm, space)):
@@ -216,6 +270,7 @@ class Descent:
     def select(self, problems: np.ndarray) -> None:
         """Go on with the problems of a batch that are in these places."""
         self.metric.select(problems)
+        self.origin = take(self.origin, problems)
         self.run, self.direction, self.aimed, self.running = take(
             (self.run, self.direction, self.aimed, self.running), problems
         )

@@ -18,10 +18,20 @@ from ..arrays.numbers import (
     where,
 )
 
-MAX_TRIALS = 40
-STRONG_TRIALS = 1  # On a curve with kinks.
-MAX_SLOPE = 1e150  # The square of a steeper gradient would overflow.
-MAX_BLURRED_TRIALS = 6  # In a bracket so short that rounding hides the loss, more will not help.
+
+@dataclass(frozen=True)
+class SearchPolicy:
+    most_trials: int = 40
+    most_blurred: int = 6  # In a bracket so short that rounding hides the loss, more will not help.
+    steepest: float = 1e150  # The square of a steeper gradient would overflow.
+    # A slope that rises by more multiples of its start at an edge shows a wall, and no mere kink.
+    kink: float = 10.0
+    # A trial has leapt if the loss fell by less than this share of what the slope promised. Without
+    # it, a third of the float32 Gaussian processes end on a plateau. 0.2 costs 4% more calls.
+    leap: float = 0.1
+
+
+POLICY = SearchPolicy()
 
 
 class Trial(NamedTuple):
@@ -41,15 +51,27 @@ BEYOND = Trial(math.inf, 0.0, 0.0)  # The long end of a bracket that is still op
 
 
 class Conditions(NamedTuple):
+    """The slope at an accepted step is at most `rise` times the size of that at the start."""
+
     c1: float
     c2: float
-    strong_trials: float  # So many trials must meet the strong condition, and later ones the weak.
+    rise: float
+    late_rise: float  # After the first trial.
+    leap: float
     longest: float
+    resolution: float  # The share of the loss that its dtype's rounding may change.
 
     @classmethod
-    def of(cls, c1: float, c2: float, strong: bool, smooth: bool, longest: float) -> "Conditions":
+    def of(
+        cls, c1: float, c2: float, strong: bool, smooth: bool, longest: float, resolution: float
+    ) -> "Conditions":
         """On a curve that is not `smooth`, the slope may jump over the strong condition."""
-        return cls(c1, c2, (math.inf if smooth else STRONG_TRIALS) if strong else 0, longest)
+        rise = late_rise = c2 if strong else math.inf
+        if not smooth:
+            rise, late_rise = min(rise, POLICY.kink), POLICY.kink
+        # Below c₂, so that a step exists. A c₂ near 1 asks for the first step that will do.
+        leap = min(POLICY.leap, c2 / 2) if c2 < 0.99 else -math.inf
+        return cls(c1, c2, rise, late_rise, leap, longest, resolution)
 
 
 class Outcome(NamedTuple):
@@ -70,7 +92,8 @@ class WolfeSearch:
         φ(t) ≤ φ(0) + c₁tφ′(0)   and   c₂φ′(0) ≤ φ′(t) ≤ −c₂φ′(0),
 
     of which the weak conditions leave out the last. Where the change of φ is within `noise`, the
-    first becomes Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), its equal on a parabola.
+    first becomes Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), its equal on a parabola. A trial far
+    past the fall of the loss counts as too long, since a minimum may lie on its way.
     """
 
     step: Number = 0.0
@@ -86,6 +109,7 @@ class WolfeSearch:
     shrinkage: Number = 1.0
     blurred: Number = 0  # Trials in a bracket so short that rounding hides the loss.
     returning: Flag = False  # It has failed, and `step` is that of `best`.
+    contradicted: Flag = False  # A trial's loss has belied the slopes at both its ends.
 
     @classmethod
     def begin(cls, start: Trial, step: Number, noise: Number, rules: Conditions) -> "WolfeSearch":
@@ -97,15 +121,19 @@ class WolfeSearch:
 
     def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
         """Take in the trial of the searches that are `going`, and set their next `step`."""
-        defined = finite(loss) & (abs(slope) < MAX_SLOPE)
+        defined = finite(loss) & (abs(slope) < POLICY.steepest)
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
         trial, self.trials = Trial(self.step, loss, slope), self.trials + going
         decreases, steep = self._decreases(trial, rules.c1), rules.c2 * self.start.slope
-        flat = (slope >= steep) & ((slope <= -steep) | (self.trials > rules.strong_trials))
+        ceiling = where(self.trials > 1, rules.late_rise, rules.rise) * -self.start.slope
+        flat = (slope >= steep) & (slope <= ceiling)
+        decreases = decreases & ((slope > -steep) | negate(self._has_leapt(trial, rules.leap)))
         accepted = going & decreases & flat
         if not anyone(rejected := going & negate(accepted)):
             return Outcome(trial, accepted, rejected, accepted)
+        contradicts = self._contradicts(trial, rules.resolution)
+        self.contradicted = self.contradicted | rejected & contradicts
         returned = rejected & self.returning
         hopeless = self._narrow(trial, decreases, defined, rules.longest)
         at_best = (self.best.step == 0) | (self.best.step == trial.step)
@@ -122,6 +150,22 @@ class WolfeSearch:
         by_slope = trial.slope <= (2 * c1 - 1) * self.start.slope
         return where(hidden, by_slope, change <= c1 * tangent)
 
+    def _has_leapt(self, trial: Trial, share: float) -> Flag:
+        """Whether the loss has levelled off long before this trial, maybe behind a minimum."""
+        before = self.short
+        promised = (trial.step - before.step) * -before.slope
+        return (promised > 100 * self.noise) & (before.loss - trial.loss < share * promised)
+
+    def _contradicts(self, trial: Trial, resolution: float) -> Flag:
+        """Whether the slope has hardly changed, and yet the loss is far from falling by it."""
+        fall, slope = -trial.step * self.start.slope, self.start.slope
+        straight = abs(trial.slope - slope) < -slope / 4
+        return (
+            straight
+            & (fall > 20 * resolution * abs(self.start.loss))
+            & (self.start.loss - trial.loss < fall / 4)
+        )
+
     def _narrow(self, trial: Trial, decreases: Flag, defined: Flag, longest: float) -> Flag:
         """Choose the next step. True where there is none to be hoped from."""
         record = minimum(self.best.loss, self.start.loss - self.noise)
@@ -136,8 +180,8 @@ class WolfeSearch:
         )
         self.blurred = self.blurred + (defined & (-b.step * self.start.slope <= 100 * self.noise))
         return (
-            (self.trials >= MAX_TRIALS)
-            | (self.blurred >= MAX_BLURRED_TRIALS)
+            (self.trials >= POLICY.most_trials)
+            | (self.blurred >= POLICY.most_blurred)
             | negate((a.step < self.step) & (self.step < b.step))
         )
 
@@ -186,3 +230,11 @@ def _cubic(a: Trial, b: Trial) -> Number:
     square = theta * theta - first * second
     gamma = root(where(square >= 0, square, math.nan))
     return a.step + divide(width * (gamma + theta - first), second - first + 2 * gamma)
+
+
+def end_curvature(a: Trial, b: Trial, noise: Number) -> Number:
+    """That of the cubic through two trials at b, over its mean. 1 where noise would decide it."""
+    width = b.step - a.step
+    bend = width * (b.slope - a.slope)
+    excess = 3 * (2 * (a.loss - b.loss) + width * (a.slope + b.slope))
+    return where(bend > 100 * noise, 1 + divide(excess, bend), 1.0)

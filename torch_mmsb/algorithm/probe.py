@@ -1,6 +1,7 @@
 """Tells why a run has stalled, by evaluations around the accepted point."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,18 @@ import numpy as np
 from ..arrays.numbers import Flag, Number
 from ..engine.neighbourhood import NEAR_ULPS, Neighbourhood
 from .line_search import Trial
-from .progress import LOSS_ULPS, PATIENCE, Point, Progress
+from .progress import LOSS_ULPS, Point, Progress
 
-FAR_SHARE = 1e-3  # Of the parameters' size: a second step, if the near one changes nothing.
-NEAR_FLOOR = 4  # Up to this multiple of its rounding error, a gradient need not even repeat.
-SKEW = 1e4  # By this factor a near step must change the loss more than a relative one does.
-GRID = 5  # Points from which noise is measured.
+
+@dataclass(frozen=True)
+class ProbePolicy:
+    far_share: float = 1e-3  # Of the parameters' size: a second step, if the near one does nothing.
+    certain: float = 4.0  # Up to this multiple of its rounding error, a gradient need not repeat.
+    skew: float = 1e4  # By this factor a near step must change the loss more than a relative one.
+    grid: int = 5  # Points from which noise is measured. Third differences need four.
+
+
+POLICY = ProbePolicy()
 
 
 class Rounding(NamedTuple):
@@ -39,6 +46,7 @@ class Probe:
     def __init__(self, around: Neighbourhood, point: Point, progress: Progress, stalled: Flag):
         self._around, self._point, self._progress = around, point, progress
         self._stalled = np.asarray(stalled)
+        self._grain = around.grain()
         # From a near step along −g: the change of the loss, and the best step on a parabola.
         self._jump: Number = 0.0
         self._best_step: Number = math.nan
@@ -54,9 +62,9 @@ class Probe:
         allowance = progress.allowance(point)
 
         explained = point.grad_norm <= allowance * floor
-        stuck = (progress.failures > 0) | (progress.idle % (3 * PATIENCE) == 0)
+        stuck = (self._grain > point.eps) | progress.is_stuck()
         puzzling = self._stalled & stuck & ~explained
-        certain = explained & (point.grad_norm <= NEAR_FLOOR * floor)
+        certain = explained & (point.grad_norm <= POLICY.certain * floor)
         random = self._is_random(puzzling | (explained & ~certain), loss_floor)
 
         # The loss may have rounding of its own, far above that of the parameters.
@@ -75,8 +83,8 @@ class Probe:
 
         # A step that is short for the large entries can be far too long for the small ones.
         jump = np.where((rounding | failed) & ~random, self._jump, 0.0)
-        own_jump = self._relative_jump(~(jump <= SKEW * noise))
-        skewed = ~(jump <= SKEW * np.maximum(own_jump, noise)) & np.isfinite(own_jump)
+        own_jump = self._relative_jump(~(jump <= POLICY.skew * noise))
+        skewed = ~(jump <= POLICY.skew * np.maximum(own_jump, noise)) & np.isfinite(own_jump)
         wanted = np.where(skewed, np.maximum(8 * noise, 200 * own_jump / NEAR_ULPS**2), wanted)
         descends, trial = self._hidden_descent(wanted, suspect | skewed, skewed)
         at_limit, failed = rounding & ~descends, failed & ~descends
@@ -98,13 +106,13 @@ class Probe:
         best = Rounding(np.zeros(self._stalled.shape), np.zeros(self._stalled.shape))
         for size in sizes:
             going = self._stalled & (size > 0)
-            for share in (NEAR_ULPS * point.eps, FAR_SHARE):
+            for share in (NEAR_ULPS * point.eps, POLICY.far_share):
                 if not going.any():
                     break
                 step = np.minimum(share * size, self._around.longest_step)
                 loss, slope = self._at(step, going)
                 change = np.abs(slope + point.grad_norm)
-                if size is sizes[0] and share != FAR_SHARE:
+                if size is sizes[0] and share != POLICY.far_share:
                     self._jump = np.where(going, abs(loss - point.loss), 0.0)
                     self._best_step = np.where(going, step * point.grad_norm / change, math.nan)
                 terms = change / step * size + self._around.slope_terms()
@@ -131,10 +139,11 @@ class Probe:
         """
         point = self._point
         gradient, loss = np.full((2, *going.shape), math.nan)
-        spacing = 4 * point.eps * np.where(size > 0, size, 1.0)
-        start = NEAR_ULPS / 4 * spacing
+        size = np.where(size > 0, size, 1.0)
+        spacing = np.maximum(4 * point.eps, self._grain) * size
+        ulps, start = spacing / (self._grain * size), NEAR_ULPS * point.eps * size
         while going.any():
-            steps = [np.where(going, start + k * spacing, 0.0) for k in range(GRID)]
+            steps = [np.where(going, start + k * spacing, 0.0) for k in range(POLICY.grid)]
             losses, changes = self._around.sample(steps)
             rough, spread = np.abs(np.diff(losses, 3, axis=0)).max(0), np.ptp(losses, axis=0)
             # Noise does not grow with the spacing, whereas a smooth third difference does.
@@ -142,11 +151,11 @@ class Probe:
             loss = np.where(going & (spread > 0) & ~smooth, np.fmax(loss, 4 * rough), loss)
             if np.isnan(gradient).all():  # A kink or two cannot spoil the second least change.
                 gradient = np.where(
-                    going, np.sort(changes, axis=0)[1] * point.grad_norm / 4, gradient
+                    going, np.sort(changes, axis=0)[1] * point.grad_norm / ulps, gradient
                 )
             spacing = 16 * spacing
             resolved = smooth | (rough < 0.1 * spread) | np.isnan(spread)
-            going = going & ~resolved & (GRID * spacing < np.maximum(size, 1.0))
+            going = going & ~resolved & (POLICY.grid * spacing < np.maximum(size, 1.0))
         return Rounding(gradient, loss)
 
     def _hidden_descent(self, wanted: Number, going: Flag, relative: Flag) -> tuple[Flag, Trial]:

@@ -8,13 +8,30 @@ earns `PRECISION_LIMIT`. A wrong or noisy gradient, or one at a kink, is far lar
 import math
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, maximum, minimum, negate, where
+from ..arrays.numbers import Flag, Number, divide, maximum, minimum, negate, where
 from ..arrays.trees import for_some
+from .line_search import Trial
 
 LOSS_ULPS = 32  # Changes of the loss within this many rounding errors mean nothing.
-FAR_FLOOR = 50  # Beyond this multiple of its rounding error, a gradient is more than rounding.
-PATIENCE = 10  # Iterations without a record that make a stall.
-MAX_FAILURES = 10
+
+
+@dataclass(frozen=True)
+class ProgressPolicy:
+    patience: int = 10  # Iterations without a record that make a stall.
+    most_idle: int = 200  # So many of them, or half the run's, end it.
+    most_failures: int = 10
+    far_floor: float = 50.0  # Beyond this multiple of its rounding error, a gradient is more.
+    noisier: float = 4.0  # Noise that has grown by this factor excuses a failed search.
+    # `reach` fades by this with each record of the gradient norm, and not with time: at a kink or
+    # in noise the steps shrink, and the gradient does not.
+    fading: float = 0.7
+    # A smooth loss contradicts its gradient in no search, and a straight-through one in most.
+    searches: int = 50  # So many recent ones count,
+    suspicious: float = 1.5  # of which so many name the cause, and half end the run.
+    runaway: float = 1e8  # By this factor a loss has outgrown its least size, if it has no bound.
+
+
+POLICY = ProgressPolicy()
 
 
 @dataclass
@@ -27,23 +44,22 @@ class Point:
     grad_norm: Number = math.inf
     first_grad_norm: Number = 0.0
 
-    def is_within(self, tolerance_grad: float | None) -> Flag:
-        if tolerance_grad is None:
-            return (self.grad_norm <= 1e-6) & (self.grad_norm <= 1e-6 * self.first_grad_norm)
-        return self.grad_norm <= tolerance_grad
-
 
 @dataclass
 class Progress:
     """The records of a run, and how long they have stood."""
 
     longest_step: Number = 0.0
+    gained: Number = 0.0  # The fall of the loss in all steps.
+    reach: Number = 0.0  # The most that recent steps have moved for each unit of gradient.
     loss_noise: Number = 0.0
     record_loss: Number = math.inf
     record_grad_norm: Number = math.inf
     idle: Number = 0  # Iterations since the last record.
     failures: Number = 0  # Failed searches since then. One with no decrease counts five times.
     stalled: Flag = False
+    contradictions: Number = 0.0  # Recent searches in which the loss belied its gradient.
+    least_size: Number = math.inf  # Of the loss, unless it was 0.
 
     def noise(self, point: Point) -> Number:
         """The change of the loss that means nothing."""
@@ -56,31 +72,66 @@ class Progress:
         self.stalled = False
 
     @for_some
+    def note_step(self, point: Point, start: Trial, end: Trial) -> None:
+        """Take in a step from this point. Slopes show a gain that rounding hides in the loss."""
+        by_slopes = -end.step * (start.slope + end.slope) / 2
+        fall = start.loss - end.loss
+        self.gained = self.gained + abs(where(fall > self.noise(point), fall, by_slopes))
+        self.least_size = minimum(
+            self.least_size, where(start.loss == 0, math.inf, abs(start.loss))
+        )
+        self.longest_step = maximum(self.longest_step, end.step)
+        self.reach = maximum(self.reach, divide(end.step, point.grad_norm))
+
+    @for_some
     def note_success(self, point: Point) -> None:
         """Take in a step that met the Wolfe conditions."""
         lower = point.loss < self.record_loss - self.noise(point)
         flatter = point.grad_norm < 0.9 * self.record_grad_norm
+        self.reach = where(flatter, POLICY.fading * self.reach, self.reach)
         self.record_loss = where(lower, point.loss, self.record_loss)
         self.record_grad_norm = where(flatter, point.grad_norm, self.record_grad_norm)
         self.loss_noise = self.loss_noise * (1 - 0.1 * lower)  # It was measured at another point.
         in_vain = negate(lower | flatter)
         self.idle, self.failures = (self.idle + 1) * in_vain, self.failures * in_vain
-        self.stalled = in_vain & (self.idle % PATIENCE == 0)
+        self.stalled = in_vain & (self.idle % POLICY.patience == 0)
+
+    @for_some
+    def note_search(self, contradicted: Flag) -> None:
+        self.contradictions = self.contradictions * (1 - 1 / POLICY.searches) + contradicted
+        self.stalled = self.stalled | (self.contradictions > POLICY.searches / 2)
 
     @for_some
     def note_failure(self, moved: Flag) -> None:
         """Take in a failed search. Two that find no decrease at all end the run."""
-        self.failures = self.failures + where(moved, 1, MAX_FAILURES // 2)
+        self.failures = self.failures + where(moved, 1, POLICY.most_failures // 2)
         self.stalled = True
 
+    def is_stuck(self) -> Flag:
+        """Whether the stall is worth the calls that measuring noise takes."""
+        return (
+            (self.failures > 0)
+            | (self.idle % (3 * POLICY.patience) == 0)
+            | (self.contradictions > POLICY.searches / 2)
+        )
+
     def is_hopeless(self, point: Point) -> Flag:
-        return (self.failures >= MAX_FAILURES) | (self.idle >= maximum(200, point.iterations // 2))
+        idle = self.idle >= maximum(POLICY.most_idle, point.iterations // 2)
+        contradicted = self.contradictions > POLICY.searches / 2
+        return idle | contradicted | (self.failures >= POLICY.most_failures)
+
+    def runs_off(self, point: Point) -> Flag:
+        """Whether the loss has fallen far below zero, and its slope could still double that."""
+        far = -point.loss > POLICY.runaway * self.least_size
+        return far & (point.grad_norm * self.longest_step > -point.loss / 10)
 
     def allowance(self, point: Point) -> Number:
         """Up to which multiple of its rounding error the gradient counts as rounding.
 
         The longer nothing improves the less proof it takes, but the run should not end on a peak.
         """
-        on_peak = point.grad_norm > (1 + maximum(self.idle, PATIENCE) / 20) * self.record_grad_norm
-        patient = minimum(1 + self.idle / PATIENCE, FAR_FLOOR)
-        return where(self.is_hopeless(point), FAR_FLOOR, where(on_peak, 0.0, patient))
+        on_peak = (
+            point.grad_norm > (1 + maximum(self.idle, POLICY.patience) / 20) * self.record_grad_norm
+        )
+        patient = minimum(1 + self.idle / POLICY.patience, POLICY.far_floor)
+        return where(self.is_hopeless(point), POLICY.far_floor, where(on_peak, 0.0, patient))

@@ -35,6 +35,7 @@ class Rule(ABC):
     code: ClassVar[int]  # Tells the methods apart in a checkpoint.
     keeps_history: ClassVar[bool] = False  # Whether its pairs make up the metric, and g is in that.
     outlives_batch: ClassVar[bool] = True  # Whether a pair is of use once the loss has changed.
+    refines_bfgs: ClassVar[bool] = False  # Whether it has a term to add to the step of dense BFGS.
 
     @property
     def capacity(self) -> int:

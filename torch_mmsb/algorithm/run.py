@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from ..arrays.numbers import Flag, Number, maximum, where
+from ..arrays.numbers import Flag, Number, negate, where
 from ..engine.space import Space
 from ..result import Result, Status
 from .line_search import Trial, WolfeSearch
@@ -16,7 +16,8 @@ class Run(Point):
     """Each number here and in its members is in the checkpoint, so a change needs a migration."""
 
     status: Number = 0  # The value of a `Status`, or 0 before the first step.
-    settled: Number = 0  # That of a success which a check has earned at this point, or 0.
+    settled: Number = 0  # That of the success which this point seems to have earned, or 0,
+    verified: Flag = False  # and whether the last checks have agreed.
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.
     sign: float = 1.0  # −1 if the user's function is maximized. `loss` is always minimized.
@@ -37,18 +38,17 @@ class Run(Point):
         self.loss, self.grad_norm = loss, grad_norm
         self.entries, self.eps = space.entries_count, space.eps
         self.first_grad_norm = where(self.first_grad_norm > 0, self.first_grad_norm, grad_norm)
-        self.settled, self.search = 0, WolfeSearch(self.search.step)
-        self.progress.loss_noise = 0.0
+        self.settled, self.verified, self.search = 0, False, WolfeSearch(self.search.step)
+        self.progress.loss_noise, self.progress.least_size = 0.0, math.inf
         self.progress.clear(True, self)
 
     def note_step(self, problems: Flag, trial: Trial) -> None:
-        progress = self.progress
         self.loss, self.iterations = (
             where(problems, trial.loss, self.loss),
             self.iterations + problems,
         )
         self.settled = where(problems, 0, self.settled)
-        progress.longest_step = maximum(progress.longest_step, where(problems, trial.step, 0.0))
+        self.verified = self.verified & negate(problems)
 
     def result(self, advice: str = "") -> Result:
         status = Status(self.status)

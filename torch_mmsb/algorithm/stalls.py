@@ -1,13 +1,12 @@
 """What becomes of a run that has stalled: it ends, takes a Newton step, or goes on as it was."""
 
-from ..arrays.numbers import Flag, Number, anyone, negate, unboxed, where
-from ..arrays.trees import merge
+from ..arrays.numbers import Flag, Number, anyone, minimum, negate, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..result import Status
 from .descent import Descent
 from .line_search import Trial
-from .memory import Direction
 from .probe import Probe
+from .progress import POLICY
 
 
 class Stalls:
@@ -25,16 +24,19 @@ class Stalls:
             space.objective.raise_obstacle()
 
     def examine(self, problems: Flag, may_move: Flag) -> tuple[Number, bool]:
-        """The value of each problem's `Status`, or 0 if it has none yet, and whether any moved."""
+        """The value of the `Status` of each problem that ends here, or 0, and whether any moved."""
         descent, run = self._descent, self._descent.run
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
         at_limit, failed, self.random, noise, descends = map(unboxed, finding[:5])
+        # A search that took noise for a rise of the loss has shown no fault in its direction.
+        misled = problems & (noise > POLICY.noisier * progress.noise(run))
+        descent.restart(problems & (progress.failures > 0) & negate(misled))
+        progress.failures = where(misled, minimum(progress.failures, 1), progress.failures)
         progress.loss_noise = where(problems, noise, progress.loss_noise)
         progress.stalled = progress.stalled & negate(problems)
         moves = descends & may_move
-        if anyone(moves):
-            self._take_newton_step(moves, Trial(*map(unboxed, finding.trial)))
+        moved = descent.jump(moves, Trial(*map(unboxed, finding.trial)))
         descent.space.retreat(problems & negate(moves))
         progress.clear(failed, run)
         # A restart knows no better first trial than the one from the curvature along −g.
@@ -44,22 +46,8 @@ class Stalls:
         )
         run.search.step = where(problems & negate(moves) & shorter, best_step, run.search.step)
         run.settled = where(at_limit, Status.PRECISION_LIMIT.value, run.settled)
-        verdict = where(failed, Status.LINE_SEARCH_FAILED.value, run.settled)
+        verdict = where(failed, Status.LINE_SEARCH_FAILED.value, 0)
         # The next step finds this descent again.
         postponed = descends & negate(may_move)
         progress.stalled = progress.stalled | postponed
-        return where(postponed, Status.BUDGET_USED.value, verdict), anyone(moves)
-
-    def _take_newton_step(self, problems: Flag, trial: Trial) -> None:
-        """Accept a step that the rule could not see. That it could not calls for learning."""
-        descent, run = self._descent, self._descent.run
-        if descent.metric.screening:
-            descent.start_learning()
-        descent.forget(problems)
-        secant = Direction(2 * (trial.loss - run.loss) / trial.step, 1.0, 1.0, run.grad_norm)
-        descent.direction = merge(problems, secant, descent.direction)
-        descent.accept(problems, trial)
-        typical = float(descent.metric.is_learned)
-        run.memory.typical_step = where(problems, typical, run.memory.typical_step)
-        run.progress.loss_noise = where(problems, 0.0, run.progress.loss_noise)
-        run.progress.clear(problems, run)
+        return where(postponed, Status.BUDGET_USED.value, verdict), moved

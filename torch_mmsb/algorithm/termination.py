@@ -2,9 +2,13 @@
 
 from ..arrays.numbers import Flag, Number, anyone, finite, negate, where
 from ..result import Status
+from .convergence import seems_converged, success
 from .descent import Descent, Observer
 from .line_search import Outcome
 from .stalls import Stalls
+from .verification import Verification
+
+CONVERGED, FAILED = Status.CONVERGED.value, Status.LINE_SEARCH_FAILED.value
 
 
 class Termination:
@@ -12,8 +16,12 @@ class Termination:
 
     def __init__(self, descent: Descent, last_iteration: float, observer: Observer) -> None:
         self._descent, self._last_iteration, self._observer = descent, last_iteration, observer
+        self._tolerance = descent.options.tolerance_grad
         self.stalls = Stalls(descent)
         self._moved, self._interrupted = True, False
+        if self._tolerance is not None:  # It overrules what the default test has found.
+            run = descent.run
+            run.settled = where(run.settled == CONVERGED, 0, run.settled)
 
     def going(self) -> Flag:
         descent = self._descent
@@ -25,14 +33,17 @@ class Termination:
                 return False
             run = descent.run
             may_move = descent.running & (run.iterations < self._last_iteration)
-            stalled = descent.running & run.progress.stalled
-            if anyone(going := may_move & negate(stalled)):
+            waiting = descent.running & (run.progress.stalled | (run.settled > 0))
+            if anyone(going := may_move & negate(waiting)):
                 return not descent.space.objective.spent and going
-            if not anyone(stalled):
+            if not anyone(waiting):
                 return False
-            # A check makes calls of its own, so a batch's stalled problems wait for each other.
-            verdict, self._moved = self.stalls.examine(stalled, may_move)
-            self._end(verdict > 0, verdict)
+            # A check makes calls of its own, so the problems of a batch wait for each other.
+            if anyone(stalled := waiting & (run.settled == 0)):
+                verdict, self._moved = self.stalls.examine(stalled, may_move)
+                self._end(verdict > 0, verdict)
+            else:
+                self._verify(waiting, may_move)
 
     def allows_more(self) -> bool:
         """Show the point to the observer, for a loop of one problem that wants no verdict."""
@@ -43,16 +54,45 @@ class Termination:
         descent, run = self._descent, self._descent.run
         self._moved = anyone(outcome.moves)
         run.progress.note_success(outcome.accepted, run)
+        run.progress.note_search(outcome.accepted | outcome.failed, run.search.contradicted)
         if anyone(outcome.failed):
             self.stalls.note_failure(outcome.failed, outcome.moves)
-            descent.restart(outcome.failed)
+        if self._tolerance is None and self._moved:
+            passed = seems_converged(outcome.moves, run, descent.space, descent.metric.is_dense)
+            run.settled = where(passed, success(run).value, run.settled)
 
     def _judge(self) -> None:
         """End the runs whose present point needs no further check."""
         run = self._descent.run
-        self._end(run.is_within(self._descent.options.tolerance_grad), Status.CONVERGED.value)
-        self._end(negate(finite(run.grad_norm)), Status.LINE_SEARCH_FAILED.value)
-        self._end(run.settled > 0, run.settled)
+        if self._tolerance is None:
+            run.settled = where(run.grad_norm == 0, CONVERGED, run.settled)
+        elif anyone(within := run.grad_norm <= self._tolerance):
+            self._end(within, CONVERGED)
+        if anyone(ended := run.verified & (run.settled > 0) | negate(finite(run.grad_norm))):
+            self._end(ended, where(run.verified, run.settled, FAILED))
+
+    def _verify(self, problems: Flag, may_move: Flag) -> None:
+        """Give these runs the status that they seem to have earned, unless one can gain more."""
+        descent, run = self._descent, self._descent.run
+        if anyone(unbounded := problems & run.progress.runs_off(run)):
+            run.settled = where(unbounded, 0, run.settled)
+            self._end(unbounded, FAILED)
+            return
+        verification = Verification(descent, problems)
+        neglected = verification.neglected_entries(problems)
+        descent.space.retreat(problems)
+        descent.search_along(neglected.problems & may_move, neglected.slope, neglected.trial)
+        problems = problems & negate(neglected.problems)
+        found = neglected.problems
+        if anyone(problems):
+            lower = verification.plateau(problems)
+            self._moved = descent.jump(lower.problems & may_move, lower.trial)
+            descent.space.retreat(problems)
+            problems, found = problems & negate(lower.problems), found | lower.problems
+        run.verified = run.verified | problems
+        self._end(problems, run.settled)
+        # Without the iterations for it, the next step finds the gain again.
+        self._end(found & negate(may_move), Status.BUDGET_USED.value)
 
     def _end(self, problems: Flag, status: Number) -> None:
         descent = self._descent

@@ -52,3 +52,10 @@ def _nodes(loss: Tensor) -> Iterator[Any]:
             seen.add(node)
             yield node
             waiting.extend(parent for parent, _ in node.next_functions)
+
+
+def coarsest_eps(loss: Any) -> float:
+    """The precision of the coarsest tensor in a loss's graph, as under autocast. 0 without one."""
+    nodes = _nodes(loss) if isinstance(loss, Tensor) else ()
+    dtypes = {result.dtype for node in nodes for result in getattr(node, "_input_metadata", ())}
+    return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)

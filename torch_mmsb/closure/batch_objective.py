@@ -55,7 +55,7 @@ class BatchObjective(Objective):
         self._check(losses)
         weights = torch.ones_like(losses) if problems is None else TorchOps.like(problems, losses)
         self._differentiate(losses, weights)
-        return losses.detach(), TorchOps.numbers(losses.detach()).copy()
+        return losses, TorchOps.numbers(losses.detach()).copy()
 
     def _check(self, losses: Any) -> None:
         if not isinstance(losses, Tensor):

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.numbers import Number
-from .backward import Backward
+from .backward import Backward, coarsest_eps
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .ranks import Ranks
@@ -49,6 +50,8 @@ class Objective:
         modes = Modes(parameter.device.type for parameter in parameters)
         self.session = modes.suspended  # All calls are made inside it.
         self._closure = modes.restored(closure)
+        self._owner = closure  # One that differentiates its own terms may know their precision.
+        self._first_graph: Any = None
         self._max_eval = max_eval or math.inf
         self._backward = Backward(parameters, whole=ranks is not None)
         self._ranks = ranks
@@ -57,6 +60,11 @@ class Objective:
     @property
     def spent(self) -> bool:
         return self.calls >= self._max_eval
+
+    @cached_property
+    def coarsest_eps(self) -> float:
+        """The precision of the coarsest tensor behind the loss, as far as its graph shows."""
+        return max(coarsest_eps(self._first_graph), getattr(self._owner, "coarsest_eps", 0.0))
 
     def require_call(self) -> None:
         if self.spent:
@@ -141,6 +149,8 @@ class Objective:
         return loss, value
 
     def _conclude(self, loss: Any, value: Number) -> Number:
+        if self._first_graph is None:
+            self._first_graph = loss
         if self._ranks:
             value = self._ranks.average(value, self.parameters)
             loss = torch.full_like(loss, value) if isinstance(loss, Tensor) else value

@@ -46,6 +46,7 @@ class FlatView:
 
     def __init__(self, buffers: list[Buffer], parameters: list[Tensor]) -> None:
         self._buffers, self.parameters = buffers, parameters
+        self.blocks = [block for buffer in buffers for block in buffer.blocks]  # In a row's order.
         self._widths = [buffer.vectors.shape[1] for buffer in buffers]
         self.size = sum(self._widths)
         self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
@@ -59,8 +60,7 @@ class FlatView:
 
     def owners(self) -> list[list[Part]]:
         """For each entry of the layout, the parts that share its matrices equally."""
-        blocks = (block for buffer in self._buffers for block in buffer.blocks)
-        return [block.parts for block in blocks if block.parts[0].whole is not None]
+        return [block.parts for block in self.blocks if block.parts[0].whole is not None]
 
     def _join(self, parts: list[Tensor]) -> Array:
         parts = list(map(as_real, parts))

@@ -5,6 +5,7 @@ The last axis of a tensor holds a problem's coordinates.
 """
 
 import math
+from copy import copy
 from itertools import pairwise
 from typing import Any
 
@@ -34,6 +35,12 @@ class Neighbourhood:
         # If `max_eval` cuts a check short the next step begins with it, and must make do.
         self._makes_do = space.objective.calls == 1
 
+    def of(self, problems: Flag) -> "Neighbourhood":
+        """That of some of the problems, within the same check."""
+        fewer = copy(self)
+        fewer._problems = problems
+        return fewer
+
     def agree(self, numbers: Any) -> Any:
         """Numbers on which a decision rests, made the same on all ranks."""
         return np.asarray(self._space.objective.agree(numbers), np.float64)
@@ -43,6 +50,32 @@ class Neighbourhood:
 
     def entries(self) -> Tensor:
         return as_torch(self._space.entries())
+
+    def grain(self) -> Number:
+        return self.agree(self._space.grain())
+
+    def entrywise(self) -> np.ndarray:
+        return self._space.entrywise()
+
+    def largest_entry(self) -> Number:
+        return self.agree(TorchOps.numbers(self.entries().abs().amax(-1)))
+
+    def recent_gradient(self) -> Tensor:
+        """The size of each entry of the gradient, at this point and at the last."""
+        return self.gradient().abs() + as_torch(self._space.rows()[..., 2, :]).abs().nan_to_num(
+            0, 0
+        )
+
+    def neglected_direction(self) -> Tensor:
+        """−gᵢ/yᵢ², which has the units of the entries, whatever those are.
+
+        It favours the entries whose gradient the last step has left as it was.
+        """
+        g, y = self.gradient(), as_torch(self._space.rows()[..., 2, :]).nan_to_num(0, 0, 0)
+        size, limits = g.abs().amax(-1, keepdim=True), torch.finfo(g.dtype)
+        g, y = g / size, y / size
+        change = torch.maximum(y.abs(), limits.eps * g.abs()).clamp_min(limits.tiny)
+        return -unit((unit(g / change) / change).nan_to_num(0, 0, 0))
 
     def covector(self, trial: bool) -> Tensor:
         """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
@@ -66,7 +99,7 @@ class Neighbourhood:
 
     def at(self, step: Number) -> tuple[Number, Number]:
         try:
-            return self._space.at(self._problems, unboxed(step))
+            return self._space.at(self._problems & unboxed(np.asarray(step) > 0), unboxed(step))
         except BudgetSpent:
             if self._makes_do:
                 return math.nan, math.nan

@@ -207,6 +207,14 @@ class Product(Quiet):
         return total(slopes) / (math.sqrt(abs(total(squares))) or 1.0)
 
     @quiet
+    def unclamped_slope(self) -> float:
+        """`slope` as if no entry had stopped at an edge, which is greater if those pull back."""
+        return total(
+            block.ops.dot(block.gradient(), block.u) if block.kernel.has_edges else block.slope()
+            for block in self.blocks
+        )
+
+    @quiet
     def accept(self, t: float) -> Gram:
         """Make the trial whose slope was taken last the accepted point."""
         self.at_trial = False

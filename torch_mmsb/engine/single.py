@@ -2,12 +2,17 @@
 
 import math
 
+import numpy as np
+from torch import Tensor
+
 from ..arrays.numbers import Flag, Gram
-from ..arrays.ops import Array
+from ..arrays.ops import Array, TorchOps, as_real, as_torch
 from ..closure.objective import Objective
+from ..manifolds.kernel import Kernel
+from .buffers import Buffer
 from .flat import Matrices
 from .product import Product
-from .space import Space
+from .space import Space, edge_rows
 
 
 class SingleSpace(Space):
@@ -27,6 +32,27 @@ class SingleSpace(Space):
 
     def layout(self) -> list[Matrices]:
         return self.product.flat.layout()
+
+    def kernels(self) -> list[Kernel]:
+        return [parts[0].kernel for parts in self.product.flat.owners()]
+
+    def owners(self, flags: Tensor) -> list[Tensor]:
+        rows = self.ops.view(flags[None].to(as_torch(self.rows()).dtype))
+        columns = self.product.flat.unpack(rows, Buffer.scatter_coordinates)
+        return [parameter for parameter, own in columns.items() if own.any()]
+
+    def _edge_rows(self) -> Array:
+        blocks = self.product.flat.blocks
+        rows = (edge_rows(block.kernel, block.x, block.gradient()) for block in blocks)
+        return np.hstack([TorchOps.numbers(as_real(own.reshape(len(own), -1))) for own in rows])
+
+    def grain(self) -> float:
+        kernels = (
+            float(block.kernel.grain(block.x).max())
+            for block in self.product.blocks
+            if block.curved
+        )
+        return max(self.eps, self.objective.coarsest_eps, *kernels)
 
     def start(self, loss: float, paired: bool) -> tuple[float, Gram]:
         gram = self._agree(self.product.start(paired))
@@ -64,6 +90,8 @@ class SingleSpace(Space):
             self._avoids_edges = True  # The loss may be undefined on the edge alone.
             if self._agree(product.pull_inside()):
                 return self.at(problems, step)
+        if not self.smooth and math.isfinite(slope):
+            slope = max(slope, self._agree(product.unclamped_slope()))
         if product.changeable:
             # One long step in the wrong metric can ruin the point, so the curve ends here.
             self._changes_metric = loss < self._loss and self._agree(product.prefers_alternative())

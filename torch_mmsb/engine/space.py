@@ -1,12 +1,38 @@
 """What the algorithm and the preconditioners may ask of the parameters and the loss."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
 
 from ..arrays.numbers import Flag, Gram, Number
-from ..arrays.ops import Array, TorchOps
+from ..arrays.ops import Array, TorchOps, as_torch
 from ..closure.objective import Objective
+from ..manifolds.kernel import Kernel
 from .flat import Matrices
+
+
+class Edges(NamedTuple):
+    """Rows of numbers. Their entries mean something where the coordinate is `bounded`."""
+
+    x: Array
+    low: Array
+    high: Array
+    gradient: Array  # That of the last evaluation, with the part that pushes against a bound.
+    held: Array  # Whether the gradient holds the entry on a bound.
+    bounded: Array
+
+
+def edge_rows(kernel: Kernel, x: Array, euclidean: Array) -> Tensor:
+    """A kernel's share of `Edges`, stacked on a new first axis."""
+    x, euclidean = as_torch(x), as_torch(euclidean)
+    rows = x.new_zeros(len(Edges._fields), *x.shape)
+    if kernel.has_edges:
+        rows[0], (rows[1], rows[2]), rows[5] = x, kernel.bounds(x), 1
+        kernel.tangent(x, euclidean, rows[3])
+        rows[4] = kernel.held(x, euclidean)
+    return rows
 
 
 class Space(ABC):
@@ -30,6 +56,42 @@ class Space(ABC):
     @abstractmethod
     def layout(self) -> list[Matrices]:
         """The matrices that make up a row."""
+
+    @abstractmethod
+    def kernels(self) -> list[Kernel]:
+        """That of each entry of the layout."""
+
+    @abstractmethod
+    def owners(self, flags: Tensor) -> list[Tensor]:
+        """The parameters that hold the flagged coordinates."""
+
+    @abstractmethod
+    def _edge_rows(self) -> Array:
+        """`edge_rows` of all parts, as numbers."""
+
+    def edges(self) -> Edges:
+        """The bounds around x, for a small problem."""
+        x, low, high, gradient, held, bounded = self._edge_rows()
+        bounded = bounded > 0
+        return Edges(
+            x,
+            np.where(bounded, low, -np.inf),
+            np.where(bounded, high, np.inf),
+            gradient,
+            held > 0,
+            bounded,
+        )
+
+    @abstractmethod
+    def grain(self) -> Number:
+        """The relative change of x that the loss can resolve: `eps`, or more in half precision."""
+
+    def entrywise(self) -> np.ndarray:
+        """Flags the coordinates that are entries in their own right, and in the user's units."""
+        widths = [matrices.stop - matrices.start for matrices in self.layout()]
+        return np.repeat(
+            [kernel.ambient_metric and not kernel.ndim for kernel in self.kernels()], widths
+        )
 
     @abstractmethod
     def start(self, loss: Number, paired: bool) -> tuple[Number, Gram]:

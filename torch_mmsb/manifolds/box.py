@@ -75,6 +75,10 @@ class BoxKernel(Kernel):
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         torch.neg(self.inward(x, -euclidean), out=out)
 
+    def held(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        low, high = self.edges(x)
+        return (x <= low) & (euclidean >= 0) | (x >= high) & (euclidean <= 0)
+
     def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
         low, high = self.edges(x)
         v.copy_(self.inward(x, v) * ((g != 0) | (x > low) & (x < high)))

@@ -99,6 +99,10 @@ class Kernel(ABC):
         """Whether x is at the limit of what its dtype can hold."""
         return None
 
+    def grain(self, x: Tensor) -> Tensor:
+        """For each point, the relative rounding error of its coordinates, or 0 for the usual."""
+        return x.real.new_zeros(x.shape[: x.dim() - self.ndim])
+
     @abstractmethod
     def violation(self, x: Array) -> float:
         """How far x is from the manifold, relative to its size."""
@@ -194,6 +198,14 @@ class Kernel(ABC):
     @abstractmethod
     def differential(self, move: Move, v: Array, out: Array) -> None:
         """The differentiated retraction DR(x, t·u)[v]."""
+
+    def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the entries, if it `has_edges`."""
+        raise NotImplementedError
+
+    def held(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        """Flags the entries that the gradient holds on a bound, if it `has_edges`."""
+        raise NotImplementedError
 
     def pull_inside(self, move: Move, points: Flags = True) -> bool:
         """Take entries of these trial points just off an edge. False if none has reached one."""

@@ -77,6 +77,12 @@ class CholeskyKernel(PositiveDefiniteKernel):
     def alternative(self, points: Flags = True) -> Kernel | None:
         return None
 
+    def grain(self, x: Tensor) -> Tensor:
+        """Rounding x moves a small pivot of L far more, by up to the root of its precision."""
+        eps, pivots = torch.finfo(x.dtype).eps, self.frame(x)[0].diagonal(dim1=-2, dim2=-1).real
+        errors = eps * x.diagonal(dim1=-2, dim2=-1).real.sqrt() / pivots
+        return errors.nan_to_num(1).amax(-1).clamp_max(eps**0.5)
+
     def whiten(self, frame: Frame, v: Tensor) -> Tensor:
         return frame[0] @ _half(super().whiten(frame, v))
 
@@ -116,6 +122,9 @@ class EitherMetricKernel(PositiveDefiniteKernel):
         super().__init__(manifold)
         self._changed = changed
         self._kernels = PositiveDefiniteKernel(manifold), CholeskyKernel(manifold)
+
+    def grain(self, x: Tensor) -> Tensor:
+        return self._kernels[1].grain(x) * self._changed[..., 0, 0]
 
     def _pick(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._changed, second, first)

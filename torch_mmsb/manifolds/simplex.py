@@ -59,6 +59,12 @@ class SimplexKernel(Kernel):
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         out.copy_(_gradient(x, euclidean))
 
+    def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(x), torch.full_like(x, math.inf)
+
+    def held(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        return ~_positive(x) & (_gradient(x, euclidean) >= 0)
+
     def confine(self, x: Tensor, g: Tensor, v: Tensor) -> None:
         v.copy_(_shifted(v.masked_fill(~_positive(x) & (g >= 0), -math.inf), _positive(x), 0.0))
 

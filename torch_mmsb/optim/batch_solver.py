@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from ..algorithm.descent import Descent
 from ..algorithm.run import Run
@@ -11,6 +12,7 @@ from ..closure.batch_objective import BatchObjective
 from ..engine.batch.space import BatchSpace
 from ..preconditioners.metric import Metric
 from ..result import Status
+from .messages import saturated
 from .solver import Solver, descend
 
 IDLE_SHARE = 0.25  # Of the problems in the arrays that are done, before they leave them.
@@ -34,6 +36,7 @@ class BatchSolver:
         self._outcomes = Outcomes(status, unknown, unknown.copy(), np.zeros(count, int))
         self._descent: Descent | None = None
         self.finished = 0
+        self.saturated: dict[Tensor, None] = {}  # The parameters with entries on a plateau.
 
     @np.errstate(all="ignore")
     def solve(self, problems: np.ndarray, observer: Callable[[], bool]) -> None:
@@ -49,7 +52,7 @@ class BatchSolver:
             running = np.flatnonzero(descent.running)
             self.finished = len(loss) - len(running)
             if space.divisible and 0 < len(running) < (1 - IDLE_SHARE) * len(descent.running):
-                self._record(run)
+                self._record(descent)
                 space.retreat(~descent.running)
                 space.select(running)
                 descent.select(running)
@@ -60,13 +63,14 @@ class BatchSolver:
         finally:
             space.retreat(space.everyone)
 
-    def _record(self, run: Run) -> None:
+    def _record(self, descent: Descent) -> None:
         for name, values in vars(self._outcomes).items():
-            values[self._space.product.index] = getattr(run, name)
+            values[self._space.product.index] = getattr(descent.run, name)
+        self.saturated |= dict.fromkeys(saturated(descent))
 
     def outcomes(self) -> Outcomes:
         """Those so far, with each problem's parameters at the point that they describe."""
         if self._descent is not None:
             self._space.retreat(self._space.everyone)
-            self._record(self._descent.run)
+            self._record(self._descent)
         return Outcomes(*(values.copy() for values in vars(self._outcomes).values()))

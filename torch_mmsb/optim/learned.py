@@ -14,11 +14,12 @@ from torch import Tensor
 from ..arrays.ops import Array, as_torch
 from ..engine.buffers import Buffer
 from ..engine.flat import FlatView
-from ..preconditioners import base
+from ..preconditioners import base, dense
 from ..preconditioners.base import Factors, Rows
 from .checkpoint import Entry, State
 
-SHARED = ("history_inverse", "history_curvatures", "bfgs_matrix")  # The small arrays.
+# The small arrays.
+SHARED = ("history_inverse", "history_curvatures", *(f"bfgs_{name}" for name in dense.ARRAYS))
 
 
 def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:

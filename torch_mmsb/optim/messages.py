@@ -8,8 +8,11 @@ import geoopt
 from torch import Tensor
 
 from ..algorithm.descent import Descent
+from ..algorithm.progress import POLICY
 from ..algorithm.run import Run
 from ..algorithm.termination import Termination
+from ..arrays.numbers import anyone
+from ..arrays.rows import times
 from ..manifolds.kernel import PrecisionLoss
 from ..manifolds.registry import follow, kernels_of, manifold_of
 from ..result import Result, Status
@@ -20,6 +23,11 @@ LONG_RUN = 300  # Iterations
 CRAWL = (
     'A run this slow is often badly scaled: pass preconditioner="auto", which learns the scales '
     "from the run itself."
+)
+UNBOUNDED = "Here the loss seems to fall without bound: check its sign, or add a constraint."
+CONTRADICTED = (
+    "Here the loss often did not fall as its gradient said, as with a straight-through estimator, "
+    "rounding or a detached term. A line search needs true gradients: smooth the loss, or use Adam."
 )
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 
@@ -66,8 +74,32 @@ def explain(parameters: ParameterSet, descent: Descent, termination: Termination
     if run.status == Status.LINE_SEARCH_FAILED.value:
         if obstacle is not None:
             causes.append(f"The last search was barred by {obstacle!r:.300}.")
+        causes += [UNBOUNDED * run.progress.runs_off(run)]
         causes += [RANDOM * termination.stalls.random, only_euclidean(parameters)]
+    unfinished = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
+    if (
+        unfinished
+        and run.progress.contradictions >= POLICY.suspicious
+        and not termination.stalls.random
+    ):
+        causes.append(CONTRADICTED)
+    causes += map(plateau, map(parameters.name, saturated(descent)))
     return " ".join(filter(None, causes))
+
+
+def saturated(descent: Descent) -> list[Tensor]:
+    """The parameters with entries that the last checks of a run found on a plateau."""
+    flags, verified = descent.origin.saturated, descent.run.verified
+    if flags is None or not (anyone(verified) and flags.any()):
+        return []
+    return descent.space.owners(times(verified, flags.float()) > 0)
+
+
+def plateau(name: str) -> str:
+    return (
+        f"{name} has moved to where it no longer affects the loss, in some entries, as a rate does "
+        "whose decay has died out. Their values mean nothing: bound them, or try another start."
+    )
 
 
 def explain_start(parameters: ParameterSet, loss: float) -> str:

@@ -18,6 +18,7 @@ from ..result import Status
 from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
 from .learned import entries_of
 
+NEW_NUMBERS = ("gained", "reach", "contradictions", "least_size")
 SIDES = ("left", "right")
 
 
@@ -32,10 +33,13 @@ def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> Non
         old = old | {"sign": 1.0, "stretch": 1.0, "alternative": False}
         old["metric_length"] = old.get("step_length", 0.0)
 
-    numbers = {key: value for key, value in numbers_of(Run()).items() if key.startswith("search_")}
+    fresh = numbers_of(Run())
+    numbers = {key: value for key, value in fresh.items() if key.startswith("search_")}
+    numbers |= {key: fresh[key] for key in NEW_NUMBERS}
     numbers |= {key: old[key] for key in RUN_KEYS if key in old}
     at_limit = old.get("status") == Status.PRECISION_LIMIT.value
-    numbers |= {"format_version": FORMAT_VERSION, "trials": 0, "settled": old["status"] * at_limit}
+    numbers |= {"format_version": FORMAT_VERSION, "trials": 0, "verified": at_limit}
+    numbers["settled"] = old["status"] if at_limit else 0
     listed = dict.fromkeys(p for group in groups for p in group["params"] if state.get(p))
     learned = _learned(old, _used(state, list(listed), old["entries"]), state, rule)
     for parameter in listed:

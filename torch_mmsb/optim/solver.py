@@ -24,7 +24,7 @@ from ..result import Result, Status
 from . import checkpoint
 from .messages import Messages, explain, explain_start
 from .options import read_options
-from .parameters import REPLACED, ParameterSet
+from .parameters import ParameterSet
 from .store import Store
 
 # Takes a started descent to its end, under the monitor that Algorithm 1 would have.
@@ -180,12 +180,7 @@ class Solver:
 
     def report(self) -> None:
         result = self.result()
-        if replaced := [p for p in self._unused if hasattr(p, REPLACED)]:
-            self.messages.warn_once(
-                f"{self.set.name(replaced[0])} was replaced by constrain after this optimizer was "
-                "made, so it is not fitted. Call constrain first."
-            )
-        elif result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
+        if result.status is Status.LINE_SEARCH_FAILED and not self.run.entries:
             self.messages.warn_once(
                 "No parameter received a gradient. Check that the closure computes the loss from "
                 "these parameters, and returns it with no detach(), item(), no_grad or "

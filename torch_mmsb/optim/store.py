@@ -95,7 +95,7 @@ class Store:
         `torch.distributed.checkpoint` loads only the keys that the new optimizer's state has.
         """
         state, flat = self._state, space.product.flat
-        active = checkpoint.newest_entry(state).get("learned", choice.first_kind.value)
+        active = checkpoint.newest_entry(state).get("learned", choice.first_kind(space).value)
         for kind in sorted(choice.kinds, key=lambda kind: kind.value):
             fresh = Metric(space, choice, kind).state()
             for name in HISTORY if self._rule.keeps_history else ():

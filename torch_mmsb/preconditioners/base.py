@@ -34,7 +34,9 @@ class Pair(NamedTuple):
     ss: Number
     sy: Number
     yy: Number
-    usable: Flag  # The problems that have taken this step, and whose pair shows its curvature.
+    moved: Flag  # The problems that have taken this step,
+    usable: Flag  # and those of them whose pair shows its curvature.
+    stiffening: Number = 1.0  # The curvature at the step's end, over the mean one that y shows.
     recent: "History | None" = None  # This and the earlier pairs, where those are kept.
 
 
@@ -48,6 +50,14 @@ class Preconditioner(ABC):
     def apply_before_newest(self, rows: Array) -> Array:
         """`apply` for a rule that adds the newest pair itself, so that P may leave it out."""
         return self.apply(rows)
+
+    def apply_to_gradient(self, gradient: Array) -> Array:
+        """`apply` for a direction that is −Pg and no more, so that P need not be linear."""
+        return self.apply(gradient)
+
+    def start(self) -> None:
+        """Take in the point at which a step, or the learning, begins."""
+        return None
 
     def update(self, pair: Pair) -> None:
         """Take in the newest pair."""

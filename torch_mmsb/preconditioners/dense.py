@@ -1,60 +1,119 @@
-"""The BFGS matrix in full, for problems so small that it costs less than a history."""
+"""The BFGS matrix in full, for problems so small that it costs less than a history.
+
+With Vₖ = I − sₖyₖᵀ/⟨sₖ, yₖ⟩, the updates by all pairs turn a first matrix D into
+
+    H = V·D·Vᵀ + W,    V = Vₖ⋯V₁,    W ← VₖWVₖᵀ + sₖsₖᵀ/⟨sₖ, yₖ⟩.
+
+V and W are kept apart, so that the diagonal D can go on learning the scale of each entry. Like all
+the numbers of a run, they are in float64 on the CPU.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from ..arrays.numbers import Flag, anyone
+from ..arrays.numbers import Flag, anyone, clamp
 from ..arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
 from .history import is_sound
 
 
-class DenseBFGS(Preconditioner):
-    """H ← (I − syᵀ/sy)·H·(I − ysᵀ/sy) + ssᵀ/sy, from a multiple of the identity.
+@dataclass(frozen=True)
+class DensePolicy:
+    # Added to the moments of s and y as so many pairs, over the cube of their count. With a D that
+    # learns nothing, a small classifier in raw units takes 1.6 times the calls. With one that
+    # trusts its first pairs, half the fits of three decays end where two rates have merged.
+    ridge: float = 10.0
+    # y is scaled to the curvature at the step's end, by up to this factor either way. That saves a
+    # tenth of the calls on CUTEst, and a factor of 10 saves less.
+    stiffening: float = 3.0
 
-    Like all the numbers of a run, H is in float64 on the CPU. A state has `capacity` rows.
+
+POLICY = DensePolicy()
+ARRAYS = ("projector", "secants", "units", "step_moments", "change_moments", "diagonal")
+
+
+class DenseBFGS(Preconditioner):
+    """`find_units` gives the entries' sizes at the start.
+
+    A state is padded to `capacity` entries.
     """
 
-    def __init__(self, row: Array, capacity: int, ops: type[TorchOps]) -> None:
-        self._ops, self._capacity = ops, capacity
-        problems, size = tuple(row.shape[:-1]), row.shape[-1]
-        self._matrix = np.tile(np.eye(size), (*problems, 1, 1))
-        self._scaled = np.zeros(problems, bool)
+    def __init__(
+        self, row: Array, find_units: Callable[[], Array], capacity: int, ops: type[TorchOps]
+    ) -> None:
+        self._find_units, self._capacity, self._ops = find_units, capacity, ops
+        shape = tuple(row.shape)
+        self.projector, self.secants = np.zeros((2, *shape, shape[-1]))  # V and W
+        self.units, self.step_moments, self.change_moments, self.diagonal = np.zeros((4, *shape))
+        self.scale = np.zeros(shape[:-1])  # γ in D, or 0 until a sound pair has come.
+        self._has_units = False
 
-    def apply(self, rows: Array) -> Array:
-        return self._ops.like(self._ops.numbers(rows) @ self._matrix, rows)
-
-    def update(self, pair: Pair) -> None:
-        usable = np.asarray(pair.usable & is_sound(pair.ss, pair.sy, pair.yy))
-        s, y = (np.where(usable[..., None], self._ops.numbers(v), 0.0) for v in (pair.s, pair.y))
-        rho = np.where(usable, 1 / np.asarray(pair.sy), 0.0)[..., None]
-        image = (y[..., None, :] @ self._matrix)[..., 0, :]
-        stiffness = rho * np.vecdot(y, image)[..., None]
-        if anyone(first := usable & ~self._scaled):
-            gamma = np.where(first[..., None], 1 / stiffness, 1.0)
-            self._matrix *= gamma[..., None]
-            image, stiffness, self._scaled = gamma * image, gamma * stiffness, self._scaled | first
-        w = rho * ((1 + stiffness) / 2 * s - image)
-        _add_product(self._matrix, np.stack([s, w], -1), np.stack([w, s], -2))
+    def start(self) -> None:
+        if not self._has_units:
+            self.units, self._has_units = self._find_units(), True
+            self.forget(True)
 
     def forget(self, problems: Flag) -> None:
-        self._matrix[problems] = np.eye(self._matrix.shape[-1])
-        self._scaled = self._scaled & ~np.asarray(problems)
+        self.projector[problems], self.secants[problems] = np.eye(self.units.shape[-1]), 0.0
+        self.step_moments[problems] = self.change_moments[problems] = self.scale[problems] = 0.0
+        self.diagonal[problems] = self.units[problems] ** 2
+
+    def apply(self, rows: Array) -> Array:
+        v = self._ops.numbers(rows)
+        initial = v @ self.projector * self.diagonal[..., None, :]
+        return self._ops.like(initial @ self.projector.mT + v @ self.secants, rows)
+
+    def update(self, pair: Pair) -> None:
+        usable = pair.usable & is_sound(pair.ss, pair.sy, pair.yy)
+        if not anyone(usable):
+            return
+        usable = np.asarray(usable)[..., None]
+        stiffening = clamp(pair.stiffening, 1 / POLICY.stiffening, POLICY.stiffening)
+        # With ⟨s, y⟩ = 1, or both zero, the formulas need no division.
+        on_s = np.asarray((stiffening * pair.sy) ** -0.5)[..., None]
+        on_y = np.asarray(stiffening)[..., None] * on_s
+        s = np.where(usable, on_s * self._ops.numbers(pair.s), 0.0)
+        y = np.where(usable, on_y * self._ops.numbers(pair.y), 0.0)
+
+        image = (y[..., None, :] @ self.secants)[..., 0, :]
+        other = (1 + np.vecdot(y, image)[..., None]) / 2 * s - image
+        half = s[..., None] * other[..., None, :]
+        self.secants += half
+        self.secants += half.mT
+        self.projector -= s[..., None] * (y[..., None, :] @ self.projector)
+        self._learn_diagonal(s, y, usable)
+
+    def _learn_diagonal(self, s: Array, y: Array, usable: Flag) -> None:
+        """Dᵢ = γ·rms(sᵢ)/rms(yᵢ). γ never falls: BFGS is slow to mend a D that is too small."""
+        squares = self.units**2
+        for moments, terms in (
+            (self.step_moments, s * s / squares),
+            (self.change_moments, y * y * squares),
+        ):
+            moments += np.where(usable, terms / terms.sum(-1, keepdims=True), 0.0)
+        pairs = np.maximum(self.step_moments.sum(-1, keepdims=True), 1.0)
+        ridge = POLICY.ridge / pairs**3 / s.shape[-1]
+        shape = squares * np.sqrt((self.step_moments + ridge) / (self.change_moments + ridge))
+        gamma = np.where(usable[..., 0], 1 / np.vecdot(y * y, shape), 0.0)
+        self.scale = np.asarray(np.fmax(self.scale, gamma))
+        self.diagonal = np.where(usable, self.scale[..., None] * shape, self.diagonal)
 
     def state(self) -> State:
-        matrix = np.zeros((self._capacity, self._capacity))
-        matrix[: len(self._matrix), : len(self._matrix)] = self._matrix
-        return {"bfgs_matrix": matrix, "bfgs_scaled": int(self._scaled)}
+        state: State = {
+            "bfgs_scale": float(self.scale),
+            "bfgs_size": len(self.units) * self._has_units,
+        }
+        for name in ARRAYS:
+            array = getattr(self, name)
+            state[f"bfgs_{name}"] = np.zeros((self._capacity,) * array.ndim)
+            state[f"bfgs_{name}"][tuple(map(slice, array.shape))] = array
+        return state
 
     def load(self, state: State) -> None:
-        size = len(self._matrix)
-        if len(state["bfgs_matrix"]) == self._capacity:
-            self._matrix = state["bfgs_matrix"][:size, :size].copy()
-            self._scaled = np.array(bool(state["bfgs_scaled"]))
-
-
-def _add_product(matrices: Array, tall: Array, wide: Array) -> None:
-    if matrices.ndim == 2:
-        matrices += tall @ wide
-    else:  # With no temporary of their size.
-        torch.from_numpy(matrices).baddbmm_(torch.from_numpy(tall), torch.from_numpy(wide))
+        if state["bfgs_size"] == len(self.units):
+            self.scale, self._has_units = np.array(state["bfgs_scale"]), True
+            for name in ARRAYS:
+                array = getattr(self, name)
+                array[...] = state[f"bfgs_{name}"][tuple(map(slice, array.shape))]

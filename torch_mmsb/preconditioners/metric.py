@@ -11,10 +11,12 @@ from ..arrays.ops import Array, Quiet, quiet
 from ..arrays.trees import take
 from ..engine.space import Space
 from .base import Identity, Pair, Preconditioner, State
+from .bounded import WithinBounds
 from .choice import Choice, Kind
 from .factors import KroneckerFactors
 from .kronecker import Kronecker
 from .screening import Screening
+from .units import first_length
 
 
 class Metric(Quiet):
@@ -23,7 +25,7 @@ class Metric(Quiet):
     def __init__(self, space: Space, choice: Choice, kind: Kind | None = None) -> None:
         super().__init__()
         self._space, self.choice = space, choice
-        self.kind = choice.first_kind if kind is None else kind
+        self.kind = choice.first_kind(space) if kind is None else kind
         self.preconditioner: Preconditioner = choice.make(self.kind, space)
         self.screening: Screening | None = None
         if choice.learns and self.kind is Kind.GIVEN:
@@ -39,6 +41,21 @@ class Metric(Quiet):
         return self.kind is not Kind.GIVEN
 
     @property
+    def is_dense(self) -> bool:
+        """Whether P holds all the pairs, so that −Pg has the length of a Newton step."""
+        return self.kind is Kind.DENSE
+
+    @property
+    def has_own_step(self) -> bool:
+        """Whether −Pg is the direction as it stands, with nothing for a rule to add."""
+        return isinstance(self.preconditioner, WithinBounds)
+
+    @quiet
+    def first_length(self) -> Number:
+        """That of a trial along u when no step size is known, in multiples of `lr`."""
+        return first_length(self._space) if self.is_dense else 1.0
+
+    @property
     def factors(self) -> Kronecker | None:
         """Those that it learns, if it does."""
         base = getattr(self.preconditioner, "base", None)
@@ -48,6 +65,12 @@ class Metric(Quiet):
         """Begin to learn, or begin anew."""
         self.kind, self.screening = self.choice.learned_kind, None
         self.preconditioner = self.choice.make(self.kind, self._space)
+        self.start()
+
+    @quiet
+    def start(self) -> None:
+        """Take in the space's point."""
+        self.preconditioner.start()
 
     def select(self, problems: np.ndarray) -> None:
         """Go on with the problems in these places alone."""
@@ -70,17 +93,18 @@ class Metric(Quiet):
             screening.look(s, y, problems)
 
     @quiet
-    def update(self, usable: Flag, gram: Gram) -> None:
+    def update(self, moved: Flag, usable: Flag, gram: Gram, stiffening: Number) -> None:
         """Hand the space's pair to the preconditioner."""
         rows, ((_, ss, sy), (_, _, yy)) = self._space.rows(), gram[1:]
         y = self._space.covectors(rows[..., 2:, :])[..., 0, :]
-        self.preconditioner.update(Pair(rows[..., 1, :], y, ss, sy, yy, usable))
+        self.preconditioner.update(Pair(rows[..., 1, :], y, ss, sy, yy, moved, usable, stiffening))
 
     @quiet
-    def gradient_gram(self, plain: Gram) -> Gram:
-        """⟨g, Pg⟩ alone."""
+    def gradient_gram(self, plain: Gram, paired: bool) -> Gram:
+        """⟨g, Pg⟩ alone. Without a pair, Pg has no meaningful length."""
         g = self._space.covectors(self._space.rows()[..., :1, :])
-        self._images = self.preconditioner.apply(g)
+        preconditioner = self.preconditioner
+        self._images = preconditioner.apply_to_gradient(g) if paired else preconditioner.apply(g)
         return self._products(g, [plain[0][0]])
 
     @quiet

@@ -74,6 +74,9 @@ class SecantUpdate(Preconditioner):
     def __init__(self, history: History, base: Preconditioner, ops: type[TorchOps]) -> None:
         self.history, self.base, self._ops = history, base, ops
 
+    def start(self) -> None:
+        self.base.start()
+
     def update(self, pair: Pair) -> None:
         self.history.store(pair)
         self.base.update(pair._replace(recent=self.history))

@@ -14,11 +14,11 @@ from ...arrays.ops import TorchOps
 from ...arrays.rows import dot, times
 from ...arrays.trees import merge, take
 from ...closure.objective import Objective
-from ...manifolds.kernel import Move, prefers_alternative
+from ...manifolds.kernel import Kernel, Move, prefers_alternative
 from ...manifolds.stiefel import ONE_PASS_LIMIT
 from ..flat import Matrices
 from ..product import limits_of
-from ..space import Space
+from ..space import Space, edge_rows
 from .product import BatchProduct, Place, for_points
 
 
@@ -57,6 +57,26 @@ class BatchSpace(Space):
 
     def layout(self) -> list[Matrices]:
         return self.product.layout
+
+    def kernels(self) -> list[Kernel]:
+        return self.product.kernels
+
+    def owners(self, flags: Tensor) -> list[Tensor]:
+        spans = zip(self.product.parts, self.layout(), strict=True)
+        return [part.parameter for part, own in spans if flags[:, own.start : own.stop].any()]
+
+    def _edge_rows(self) -> np.ndarray:
+        product = self.product
+        rows = map(edge_rows, product.kernels, self._here.points, product.gradients())
+        return np.stack(
+            [TorchOps.numbers(product.join(list(row))) for row in zip(*rows, strict=True)]
+        )
+
+    def grain(self) -> Number:
+        grain = np.full(len(self.everyone), max(self.eps, self.objective.coarsest_eps))
+        for kernel, x in zip(self.product.kernels, self._here.points, strict=True):
+            grain = np.maximum(grain, TorchOps.numbers(kernel.grain(x).reshape(len(x), -1).amax(1)))
+        return grain
 
     def numbers(self, array: Tensor) -> Any:
         return np.moveaxis(TorchOps.numbers(array), 0, -1)
@@ -148,6 +168,10 @@ class BatchSpace(Space):
         triples = zip(product.kernels, self._moves, self._euclidean, strict=True)
         covectors = [kernel.covector(move, gradient) for kernel, move, gradient in triples]
         slope = dot(product.join(covectors), product.join(self._velocity))
+        if not self.smooth:  # Entries that have stopped at an edge count if they want to come back.
+            choices = zip(product.kernels, self._directions, self._velocity, strict=True)
+            unclamped = product.join([u if kernel.has_edges else v for kernel, u, v in choices])
+            slope = np.maximum(slope, dot(product.join(covectors), unclamped))
         if not np.isfinite(slope).all():  # A kernel may spread NaN to other problems, or raise.
             self._euclidean = [gradient.nan_to_num(0, 0, 0) for gradient in self._euclidean]
         self._trial = product.place([move.y for move in self._moves])

@@ -1,0 +1,22 @@
+"""A plugin that leaves most of each cross over the manifolds to `make test-full`."""
+
+import zlib
+from collections import defaultdict
+
+import pytest
+
+from .manifolds.cases import CASES
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of each test on each manifold, one choice of method, dtype and transport stays quick."""
+    crosses = defaultdict(list)
+    for item in items:
+        name = getattr(item, "callspec", None) and item.callspec.params.get("name")
+        if isinstance(name, str) and name in CASES:
+            crosses[f"{item.path.name} {item.originalname} {name}"].append(item)
+    for key, cross in crosses.items():
+        cross.pop(zlib.crc32(key.encode()) % len(cross))
+        for item in cross:
+            item.add_marker(pytest.mark.full)
