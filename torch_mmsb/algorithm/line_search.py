@@ -146,7 +146,9 @@ class WolfeSearch:
     def _decreases(self, trial: Trial, c1: float) -> Flag:
         """The first Wolfe condition."""
         change, tangent = trial.loss - self.start.loss, trial.step * self.start.slope
-        hidden = (abs(change) <= self.noise) & (-tangent <= 4 * self.noise)
+        # Noise is measured on a few points, so it may well be several times as large.
+        noise = 4 * self.noise
+        hidden = (abs(change) <= noise) & (-tangent <= noise)
         by_slope = trial.slope <= (2 * c1 - 1) * self.start.slope
         return where(hidden, by_slope, change <= c1 * tangent)
 
@@ -170,7 +172,7 @@ class WolfeSearch:
         """Choose the next step. True where there is none to be hoped from."""
         record = minimum(self.best.loss, self.start.loss - self.noise)
         self.best = _either(trial.loss < record, trial, self.best)
-        short = decreases & (trial.slope < 0) & (trial.loss <= self.short.loss + self.noise)
+        short = decreases & (trial.slope < 0) & (trial.loss <= self.short.loss + 4 * self.noise)
         self.shorter = _either(short, self.short, self.shorter)
         a = self.short = _either(short, trial, self.short)
         b = self.long = _either(short, self.long, trial)
