@@ -53,13 +53,8 @@ class Descent:
     def __init__(
         self, rule: Rule, options: Options, space: Space, metric: Metric, run: Run
     ) -> None:
-        self.rule, self.options, self.space, self.metric, self.run = (
-            rule,
-            options,
-            space,
-            metric,
-            run,
-        )
+        self.rule, self.options, self.run = rule, options, run
+        self.space, self.metric = space, metric
         self.conditions = Conditions.of(
             options.c1,
             options.c2,
@@ -144,7 +139,7 @@ class Descent:
         """
         run, direction = self.run, self.direction
         first = where(run.search.step > 0, run.search.step, alpha * direction.norm)
-        if anyone(unknown := problems & negate((first > 0) & finite(first))):
+        if anyone(unknown := problems & negate((first > 0) & (first < math.inf))):
             first = where(unknown, self.options.lr * self.metric.first_length(), first)
         start = Trial(0.0, run.loss, direction.slope / direction.norm)
         search = WolfeSearch.begin(start, first, run.progress.noise(run), self.conditions)
@@ -167,13 +162,13 @@ class Descent:
             return
         run, memory, metric = self.run, self.run.memory, self.metric
         memory.note(problems, self.direction, trial.step, trial.slope)
-        start = Trial(0.0, run.loss, self.direction.slope / self.direction.norm)
-        run.progress.note_step(problems, run, start, trial)
-        stiffening = metric.is_dense and end_curvature(start, trial, run.progress.noise(run))
+        start, noise = run.search.start, run.search.noise
+        run.progress.note_step(problems, start, trial, run.grad_norm, noise)
+        stiffening = metric.is_dense and end_curvature(start, trial, noise)
         # From here on a Ctrl-C keeps the new point, and must not keep half a pair.
         pairs, memory.pairs = memory.pairs + problems, 0
         gram = self.move(problems, trial)
-        if metric.calls_for_learning(problems, gram, self.running):
+        if metric.screening and metric.calls_for_learning(problems, gram, self.running):
             self.start_learning()
         if not metric.is_plain:
             metric.update(problems, problems & memory.agrees_with(gram[1][2]), gram, stiffening)
@@ -206,6 +201,9 @@ class Descent:
         self.forget(problems)
         secant = Direction(2 * (trial.loss - run.loss) / trial.step, 1.0, 1.0, run.grad_norm)
         self.direction = merge(problems, secant, self.direction)
+        self.begin_search(problems, 1.0)
+        run.search.reset(problems)
+        self.aimed = self.aimed & negate(problems)
         self.accept(problems, trial)
         typical = float(self.metric.is_learned)
         run.memory.typical_step = where(problems, typical, run.memory.typical_step)

@@ -10,7 +10,6 @@ from ..arrays.numbers import (
     anyone,
     clamp,
     divide,
-    finite,
     maximum,
     minimum,
     negate,
@@ -117,18 +116,18 @@ class WolfeSearch:
 
     def reset(self, problems: Flag) -> None:
         """These problems have no search under way."""
-        self.step, self.trials = where(problems, 0.0, self.step), where(problems, 0, self.trials)
+        self.step, self.trials = where(problems, 0.0, self.step), self.trials * negate(problems)
 
     def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
         """Take in the trial of the searches that are `going`, and set their next `step`."""
-        defined = finite(loss) & (abs(slope) < POLICY.steepest)
+        defined = (abs(loss) < math.inf) & (abs(slope) < POLICY.steepest)
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
         trial, self.trials = Trial(self.step, loss, slope), self.trials + going
         decreases, steep = self._decreases(trial, rules.c1), rules.c2 * self.start.slope
         ceiling = where(self.trials > 1, rules.late_rise, rules.rise) * -self.start.slope
         flat = (slope >= steep) & (slope <= ceiling)
-        decreases = decreases & ((slope > -steep) | negate(self._has_leapt(trial, rules.leap)))
+        decreases = decreases & ((slope > -steep) | self._is_steady(trial, rules.leap))
         accepted = going & decreases & flat
         if not anyone(rejected := going & negate(accepted)):
             return Outcome(trial, accepted, rejected, accepted)
@@ -152,11 +151,11 @@ class WolfeSearch:
         by_slope = trial.slope <= (2 * c1 - 1) * self.start.slope
         return where(hidden, by_slope, change <= c1 * tangent)
 
-    def _has_leapt(self, trial: Trial, share: float) -> Flag:
-        """Whether the loss has levelled off long before this trial, maybe behind a minimum."""
+    def _is_steady(self, trial: Trial, share: float) -> Flag:
+        """False if the loss has levelled off long before this trial, maybe behind a minimum."""
         before = self.short
         promised = (trial.step - before.step) * -before.slope
-        return (promised > 100 * self.noise) & (before.loss - trial.loss < share * promised)
+        return (promised <= 100 * self.noise) | (before.loss - trial.loss >= share * promised)
 
     def _contradicts(self, trial: Trial, resolution: float) -> Flag:
         """Whether the slope has hardly changed, and yet the loss is far from falling by it."""

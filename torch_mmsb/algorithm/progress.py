@@ -59,7 +59,7 @@ class Progress:
     failures: Number = 0  # Failed searches since then. One with no decrease counts five times.
     stalled: Flag = False
     contradictions: Number = 0.0  # Recent searches in which the loss belied its gradient.
-    least_size: Number = math.inf  # Of the loss, unless it was 0.
+    least_size: Number = math.inf  # Of the loss after a step, beside a little of its fall.
 
     def noise(self, point: Point) -> Number:
         """The change of the loss that means nothing."""
@@ -72,33 +72,34 @@ class Progress:
         self.stalled = False
 
     @for_some
-    def note_step(self, point: Point, start: Trial, end: Trial) -> None:
-        """Take in a step from this point. Slopes show a gain that rounding hides in the loss."""
-        by_slopes = -end.step * (start.slope + end.slope) / 2
-        fall = start.loss - end.loss
-        self.gained = self.gained + abs(where(fall > self.noise(point), fall, by_slopes))
-        self.least_size = minimum(
-            self.least_size, where(start.loss == 0, math.inf, abs(start.loss))
+    def note_step(self, start: Trial, end: Trial, grad_norm: Number, noise: Number) -> None:
+        """Take in a step from a point with this gradient norm and this noise in its loss."""
+        fall, step = start.loss - end.loss, end.step
+        # Slopes show a gain that rounding hides in the loss.
+        self.gained = self.gained + where(
+            fall > noise, fall, abs(step * (start.slope + end.slope)) / 2
         )
-        self.longest_step = maximum(self.longest_step, end.step)
-        self.reach = maximum(self.reach, divide(end.step, point.grad_norm))
+        self.longest_step = maximum(self.longest_step, step)
+        self.reach = maximum(self.reach, divide(step, grad_norm))
+        self.least_size = minimum(self.least_size, abs(end.loss) + 1e-3 * abs(fall))
 
     @for_some
-    def note_success(self, point: Point) -> None:
-        """Take in a step that met the Wolfe conditions."""
-        lower = point.loss < self.record_loss - self.noise(point)
+    def note_success(self, point: Point, noise: Number) -> None:
+        """Take in the end of a step that met the Wolfe conditions."""
+        lower = point.loss < self.record_loss - noise
         flatter = point.grad_norm < 0.9 * self.record_grad_norm
-        self.reach = where(flatter, POLICY.fading * self.reach, self.reach)
         self.record_loss = where(lower, point.loss, self.record_loss)
         self.record_grad_norm = where(flatter, point.grad_norm, self.record_grad_norm)
-        self.loss_noise = self.loss_noise * (1 - 0.1 * lower)  # It was measured at another point.
+        self.reach = self.reach * POLICY.fading**flatter
+        self.loss_noise = self.loss_noise * 0.9**lower  # It was measured at another point.
+        self.contradictions = self.contradictions * (1 - 1 / POLICY.searches)
         in_vain = negate(lower | flatter)
         self.idle, self.failures = (self.idle + 1) * in_vain, self.failures * in_vain
         self.stalled = in_vain & (self.idle % POLICY.patience == 0)
 
     @for_some
-    def note_search(self, contradicted: Flag) -> None:
-        self.contradictions = self.contradictions * (1 - 1 / POLICY.searches) + contradicted
+    def note_contradiction(self) -> None:
+        self.contradictions = self.contradictions + 1
         self.stalled = self.stalled | (self.contradictions > POLICY.searches / 2)
 
     @for_some

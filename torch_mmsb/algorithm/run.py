@@ -47,8 +47,8 @@ class Run(Point):
             where(problems, trial.loss, self.loss),
             self.iterations + problems,
         )
-        self.settled = where(problems, 0, self.settled)
-        self.verified = self.verified & negate(problems)
+        stays = negate(problems)
+        self.settled, self.verified = self.settled * stays, self.verified & stays
 
     def result(self, advice: str = "") -> Result:
         status = Status(self.status)

@@ -1,5 +1,7 @@
 """Decides before each trial which problems search on, and gives the others their status."""
 
+import math
+
 from ..arrays.numbers import Flag, Number, anyone, finite, negate, where
 from ..result import Status
 from .convergence import seems_converged, success
@@ -22,6 +24,7 @@ class Termination:
         if self._tolerance is not None:  # It overrules what the default test has found.
             run = descent.run
             run.settled = where(run.settled == CONVERGED, 0, run.settled)
+            run.verified = run.verified & (run.settled > 0)
 
     def going(self) -> Flag:
         descent = self._descent
@@ -53,23 +56,30 @@ class Termination:
     def note(self, outcome: Outcome) -> None:
         descent, run = self._descent, self._descent.run
         self._moved = anyone(outcome.moves)
-        run.progress.note_success(outcome.accepted, run)
-        run.progress.note_search(outcome.accepted | outcome.failed, run.search.contradicted)
+        run.progress.note_success(outcome.accepted, run, run.search.noise)
+        if anyone(contradicted := run.search.contradicted):
+            run.progress.note_contradiction(contradicted & (outcome.accepted | outcome.failed))
         if anyone(outcome.failed):
             self.stalls.note_failure(outcome.failed, outcome.moves)
         if self._tolerance is None and self._moved:
             passed = seems_converged(outcome.moves, run, descent.space, descent.metric.is_dense)
-            run.settled = where(passed, success(run).value, run.settled)
+            if anyone(passed):
+                run.settled = where(passed, success(run).value, run.settled)
 
     def _judge(self) -> None:
         """End the runs whose present point needs no further check."""
         run = self._descent.run
-        if self._tolerance is None:
-            run.settled = where(run.grad_norm == 0, CONVERGED, run.settled)
-        elif anyone(within := run.grad_norm <= self._tolerance):
-            self._end(within, CONVERGED)
-        if anyone(ended := run.verified & (run.settled > 0) | negate(finite(run.grad_norm))):
-            self._end(ended, where(run.verified, run.settled, FAILED))
+        norm, tolerance = run.grad_norm, self._tolerance
+        if not anyone(
+            (norm <= (tolerance or 0)) | (norm != norm) | (norm == math.inf) | run.verified
+        ):
+            return
+        if tolerance is None:
+            run.settled = where(norm == 0, CONVERGED, run.settled)
+        else:
+            self._end(norm <= tolerance, CONVERGED)
+        self._end(run.verified & (run.settled > 0), run.settled)
+        self._end(negate(finite(norm)), FAILED)
 
     def _verify(self, problems: Flag, may_move: Flag) -> None:
         """Give these runs the status that they seem to have earned, unless one can gain more."""

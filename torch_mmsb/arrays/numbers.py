@@ -27,7 +27,7 @@ def negate(flag: Flag) -> Flag:
 
 
 def anyone(flag: Flag) -> bool:
-    return flag if type(flag) is bool else bool(flag.any())
+    return flag is True or (flag is not False and bool(flag.any()))
 
 
 def everyone(flag: Flag) -> bool:
@@ -41,15 +41,19 @@ def unboxed(value: Number) -> Number:
 
 def maximum(a: Number, b: Number) -> Number:
     """The greater, or `a` if either is NaN."""
-    return where(b > a, b, a)
+    greater = b > a
+    return a if greater is False else b if greater is True else np.where(greater, b, a)
 
 
 def minimum(a: Number, b: Number) -> Number:
     """The lesser, or `a` if either is NaN."""
-    return where(b < a, b, a)
+    lesser = b < a
+    return a if lesser is False else b if lesser is True else np.where(lesser, b, a)
 
 
 def clamp(value: Number, low: Number, high: Number) -> Number:
+    if ((low <= value) & (value <= high)) is True:
+        return value
     return where(value < low, low, where(value > high, high, value))
 
 
@@ -64,7 +68,7 @@ def finite(value: Number) -> Flag:
 
 def divide(a: Number, b: Number) -> Number:
     """a/b, but NaN for b = 0, so that a formula may have it in a branch that is not taken."""
-    return a / where(b == 0, math.nan, b)
+    return a / b if (b != 0) is True else a / where(b == 0, math.nan, b)
 
 
 def slope_and_square(gram: Gram, coefficients: list[Number]) -> tuple[Number, Number]:

@@ -297,4 +297,6 @@ def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
 
 
 def _absolute_dot(a: Array, b: Array) -> Array:
+    if isinstance(a, np.ndarray):
+        return float(abs(a * b).sum())
     return sum((p * q).abs().sum() for p, q in _slabs(a, b))

@@ -46,6 +46,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self._constructing = False
         if not any(group["params"] for group in self.param_groups):
             raise ValueError("optimizer got an empty parameter list")
+        self._messages.watch_manifolds(self._solver().set)
 
     @property
     def result(self) -> Result | None:
@@ -68,6 +69,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             current = self.param_groups[0]
             param_group = {n: current[n] for n in self.defaults if n in current} | param_group
         _add_param_group(self, param_group)
+        if self._constructing:
+            return
         try:
             self._messages.watch_manifolds(self._solver().set)
         except ValueError:
