@@ -72,34 +72,34 @@ class Descent:
     def iterate(self, monitor: Monitor) -> None:
         """Algorithm 1."""
         while anyone(going := monitor.going()):
-            self.aim(going & negate(self.aimed))  # The direction η.
+            if anyone(arrived := going & negate(self.aimed)):
+                self.aim(arrived)  # The direction η.
             outcome = self.try_step(going)  # R(x, αη), and the Wolfe conditions on α.
-            self.accept(outcome.moves, outcome.trial)  # The new x, g, s and y.
+            if anyone(outcome.moves):
+                self.accept(outcome.moves, outcome.trial)  # The new x, g, s and y.
             monitor.note(outcome)
 
     def aim(self, problems: Flag) -> None:
         """Take the rule's direction, or the steepest where that does not descend."""
-        if not anyone(problems):
-            return
         run = self.run
         paired = problems & (run.memory.pairs > 0)
         found = self._aim_by_rule(paired) if anyone(paired) else paired
-        if anyone(left := problems & negate(found)):
+        if anyone(left := problems ^ found):
             self.forget(left & paired)
             self.aim_steepest(left)
         alpha = self.rule.first_trial(run, self.options.lr)
         self.begin_search(problems, where(found, 1.0, 0.0) if self.metric.is_dense else alpha)
 
     def _aim_by_rule(self, problems: Flag) -> Flag:
-        memory, gram = self.run.memory, self.gram
+        rule, metric, memory, gram = self.rule, self.metric, self.run.memory, self.gram
         memory.stretch = divide(root(gram[1][1]), memory.step_length)
-        complete = self.metric.has_own_step or (self.metric.is_dense and not self.rule.refines_bfgs)
-        if complete or self.rule.keeps_history:
-            return self._aim_if_descending(problems, self.metric.gradient_gram(gram, True), [-1.0])
-        if not self.metric.is_plain:
-            gram = self.metric.pair_gram(gram, memory.metric_length * memory.stretch)
+        if not metric.is_plain:
+            complete = metric.has_own_step or (metric.is_dense and not rule.refines_bfgs)
+            if complete or rule.keeps_history:
+                return self._aim_if_descending(problems, metric.gradient_gram(gram, True), [-1.0])
+            gram = metric.pair_gram(gram, memory.metric_length * memory.stretch)
         try:
-            return self._aim_if_descending(problems, gram, self.rule.direction(gram, self.run))
+            return self._aim_if_descending(problems, gram, rule.direction(gram, self.run))
         except (ZeroDivisionError, OverflowError):  # Floats, from a pair at the end of their range.
             return False
 
@@ -151,15 +151,12 @@ class Descent:
         """Evaluate the next trial of these problems' searches."""
         search = self.run.search
         outcome = search.tell(*self.space.at(problems, search.step), self.conditions, problems)
-        if anyone(ended := outcome.accepted | outcome.failed):
-            search.reset(ended)
-            self.aimed = self.aimed & negate(ended)
+        search.reset(ended := outcome.accepted | outcome.failed)
+        self.aimed = self.aimed & negate(ended)
         return outcome
 
     def accept(self, problems: Flag, trial: Trial) -> None:
         """Move these problems to the trial that was evaluated last."""
-        if not anyone(problems):
-            return
         run, memory, metric = self.run, self.run.memory, self.metric
         memory.note(problems, self.direction, trial.step, trial.slope)
         start, noise = run.search.start, run.search.noise

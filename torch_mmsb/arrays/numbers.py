@@ -5,6 +5,9 @@ about as much as a pass over a small tensor. So floats take plain conditionals.
 """
 
 import math
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,8 +25,7 @@ def where(condition: Flag, a: Number, b: Number) -> Number:
     return b if condition is False else np.where(condition, a, b)
 
 
-def negate(flag: Flag) -> Flag:
-    return flag ^ True
+negate: Callable[[Flag], Flag] = partial(operator.xor, True)
 
 
 def anyone(flag: Flag) -> bool:

@@ -20,35 +20,28 @@ from .units import first_length
 
 
 class Metric(Quiet):
-    """Holds the preconditioner that `choice` makes, and changes it when learning begins."""
+    """Holds the preconditioner that `choice` makes, and changes it when learning begins.
+
+    Attributes:
+        is_plain: Whether P is the identity, so that no vector needs an image.
+        is_dense: Whether P holds all the pairs, so that −Pg has the length of a Newton step.
+        has_own_step: Whether −Pg is the direction as it stands, with nothing for a rule to add.
+    """
 
     def __init__(self, space: Space, choice: Choice, kind: Kind | None = None) -> None:
         super().__init__()
         self._space, self.choice = space, choice
-        self.kind = choice.first_kind(space) if kind is None else kind
-        self.preconditioner: Preconditioner = choice.make(self.kind, space)
-        self.screening: Screening | None = None
-        if choice.learns and self.kind is Kind.GIVEN:
-            self.screening = Screening(space.layout(), space.rows(), space.ops)
+        self._install(choice.first_kind(space) if kind is None else kind)
         self._images: Array = None  # Pg and Py
 
-    @property
-    def is_plain(self) -> bool:
-        return type(self.preconditioner) is Identity
-
-    @property
-    def is_learned(self) -> bool:
-        return self.kind is not Kind.GIVEN
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether P holds all the pairs, so that −Pg has the length of a Newton step."""
-        return self.kind is Kind.DENSE
-
-    @property
-    def has_own_step(self) -> bool:
-        """Whether −Pg is the direction as it stands, with nothing for a rule to add."""
-        return isinstance(self.preconditioner, WithinBounds)
+    def _install(self, kind: Kind) -> None:
+        space, self.kind = self._space, kind
+        self.preconditioner: Preconditioner = self.choice.make(kind, space)
+        self.is_learned, self.is_dense = kind is not Kind.GIVEN, kind is Kind.DENSE
+        self.is_plain = isinstance(self.preconditioner, Identity)
+        self.has_own_step = isinstance(self.preconditioner, WithinBounds)
+        waits = self.choice.learns and not self.is_learned
+        self.screening = Screening(space.layout(), space.rows(), space.ops) if waits else None
 
     @quiet
     def first_length(self) -> Number:
@@ -63,8 +56,7 @@ class Metric(Quiet):
 
     def start_learning(self) -> None:
         """Begin to learn, or begin anew."""
-        self.kind, self.screening = self.choice.learned_kind, None
-        self.preconditioner = self.choice.make(self.kind, self._space)
+        self._install(self.choice.learned_kind)
         self.start()
 
     @quiet
