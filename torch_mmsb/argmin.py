@@ -1,6 +1,9 @@
 """A minimization as a layer of a model."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import geoopt
@@ -15,6 +18,11 @@ from .minimize import minimize
 from .result import BatchResult, Result
 from .second_order.derivatives import Loss
 from .second_order.implicit import attach
+
+OWN_STOPS = ("tolerance_grad", "max_eval", "callback")  # With one, the user says where to stop.
+# A gradient is only as accurate as the point, and differences of points need twice the digits.
+REFINEMENT = 1e-5  # Of the gradient norm at which the solver has converged.
+LEAST_REFINING_CALLS = 30
 
 
 @untraced
@@ -36,9 +44,9 @@ def argmin(
         start: A tensor, or a tuple or list of them. A `geoopt.ManifoldTensor` or
             `ManifoldParameter` brings its manifold. It is not changed, and gets no gradient.
         batch: Whether the first axis counts independent problems, as in `minimize_batch`.
-        **options: Passed on to `minimize` or `minimize_batch`. `tolerance_grad` is 0 unless you
-            pass one, so the solve goes as far as rounding allows. Not offered are `equalities`,
-            `inequalities` and `distributed`.
+        **options: Passed on to `minimize` or `minimize_batch`. In float64 a converged point is
+            refined by some more digits, unless you pass `tolerance_grad`, `max_eval` or `callback`.
+            Not offered are `equalities`, `inequalities` and `distributed`.
 
     Returns:
         The point, as plain tensors in the form of `start`, and the `Result` or `BatchResult`.
@@ -53,11 +61,14 @@ def argmin(
             raise TypeError(f"argmin does not offer {name}. Further constraints are for minimize.")
     if options.get("distributed"):
         raise ValueError("argmin does not offer distributed. Each rank solves its own problem.")
-    # The gradient is only as accurate as the point.
-    options = {"tolerance_grad": 0.0} | options | {"distributed": False}
     parameters = _parameters(start)
-    solve = minimize_batch if batch else minimize
-    result = solve(_Closure(loss_fn, parameters), parameters, **options)
+    front_door = minimize_batch if batch else minimize
+    options |= {"distributed": False}
+    solve = partial(front_door, _Closure(loss_fn, parameters), parameters, **options)
+    result = solve()
+    precise = all(parameter.real.dtype is torch.float64 for parameter in parameters)
+    if precise and all(options.get(name) is None for name in OWN_STOPS):
+        result = _refine(solve, result)
 
     points = [parameter.detach().clone() for parameter in parameters]
     if torch.is_grad_enabled() and (moving := [p for p in parameters if p.numel()]):
@@ -70,6 +81,23 @@ def argmin(
         return points[0], result
     form: Any = type(start)
     return getattr(form, "_make", form)(points), result  # A named tuple has `_make`.
+
+
+def _refine(solve: Callable[..., Any], result: Any) -> Any:
+    """Go on from a converged point, for as many calls again at most. The verdict stands."""
+    if not torch.as_tensor(result.converged).all():
+        return result
+    goal = REFINEMENT * result.grad_norm
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Rounding or the budget may come first.
+        refined = solve(
+            tolerance_grad=0.0,
+            max_eval=max(result.evaluations, LEAST_REFINING_CALLS),
+            callback=lambda so_far: torch.as_tensor(so_far.grad_norm <= goal).all(),
+            progress=False,
+        )
+    calls = result.evaluations + refined.evaluations
+    return replace(result, loss=refined.loss, grad_norm=refined.grad_norm, evaluations=calls)
 
 
 def _parameters(start: Any) -> list[Tensor]:
