@@ -25,6 +25,7 @@ nav:
   - large-data.md
   - batches.md
   - manifolds.md
+  - beyond-the-fit.md
   - statuses.md
   - distributed.md
   - migrating.md

@@ -1,14 +1,15 @@
 """`minimize` with equalities or inequalities on frames, against SciPy's SLSQP and trust-constr.
 
 Each solver is timed until an iterate is within 1e-6 of the optimal loss, with no constraint broken
-by more. SciPy gets exact derivatives in NumPy, sparse Jacobians where it takes them, and X ≥ 0 as
-bounds. It has orthonormality as further equalities.
+by more. SciPy gets exact gradients in NumPy, sparse Jacobians where it takes them, X ≥ 0 as bounds,
+and orthonormality as further equalities. trust-constr runs without and with exact Hessians.
 """
 
 import argparse
 import math
 import time
 import warnings
+from functools import partial
 from statistics import median
 
 import geoopt
@@ -21,9 +22,10 @@ from threadpoolctl import threadpool_limits
 from torch_mmsb import minimize
 
 from .harness.meter import Finished
-from .problems.constrained import Constrained, balanced_clustering, nonnegative_pca
+from .problems.constrained import Constrained, balanced_clustering, fair_clustering, nonnegative_pca
 
 ACCURACY = 1e-6
+PATIENCE, LEAST_LIMIT = 6, 2.0  # A peer is stopped at this multiple of our time, or these seconds.
 
 
 class Judge:
@@ -32,6 +34,9 @@ class Judge:
     def __init__(self, problem: Constrained, optimum: float, limit: float) -> None:
         self.seconds, self._limit = math.inf, limit
         self._problem, self._optimum, self._started = problem, optimum, time.process_time()
+
+    def restart(self) -> None:
+        self._started = time.process_time()
 
     def __call__(self, point: np.ndarray, *_) -> None:
         now, x = time.process_time(), point.reshape(self._problem.start.shape)
@@ -44,13 +49,13 @@ class Judge:
 
 def ours(problem: Constrained, judge: Judge) -> None:
     a, start = torch.from_numpy(problem.a), torch.tensor(problem.start)
-    if start.shape[1] == 1:
-        x = geoopt.ManifoldParameter(start[:, 0], manifold=geoopt.Sphere())
-        constraints = {"inequalities": lambda: -x}
-    else:
-        x = geoopt.ManifoldParameter(start, manifold=geoopt.Stiefel())
-        balance = torch.from_numpy(problem.balance)
-        constraints = {"equalities": lambda: balance.T @ x}
+    on_sphere = start.shape[1] == 1
+    manifold = geoopt.Sphere() if on_sphere else geoopt.Stiefel()
+    x = geoopt.ManifoldParameter(start[:, 0] if on_sphere else start, manifold=manifold)
+    constraints = {
+        "equalities": problem.equalities and (lambda: problem.equalities(x)),
+        "inequalities": (lambda: -x) if problem.nonnegative else None,
+    }
     options = {"callback": lambda _: judge(x.detach().numpy()), "progress": False}
     minimize(lambda: (x * (a @ x)).sum(), x, **constraints, **options)
 
@@ -60,11 +65,13 @@ class Flat:
 
     def __init__(self, problem: Constrained) -> None:
         self.a, self.shape = problem.a, problem.start.shape
-        rows, columns = self.shape
-        self.upper = np.triu_indices(columns)
-        balance = np.zeros((rows, 0)) if problem.balance is None else problem.balance
-        self.linear = np.kron(balance.T, np.eye(columns))
-        self.bounds = scipy.optimize.Bounds(0, np.inf) if problem.balance is None else None
+        self.upper = np.triu_indices(self.shape[1])
+        self.bounds = scipy.optimize.Bounds(0, np.inf) if problem.nonnegative else None
+        self.offset, self.linear = np.zeros(0), np.zeros((0, problem.start.size))
+        if problem.equalities:
+            self.offset = problem.equalities(np.zeros(self.shape)).ravel()
+            units = np.eye(problem.start.size).reshape(-1, *self.shape)
+            self.linear = np.array([problem.equalities(u).ravel() - self.offset for u in units]).T
 
     def loss(self, v):
         gradient = self.curvature(v, v)
@@ -75,7 +82,8 @@ class Flat:
 
     def equalities(self, v):
         x = v.reshape(self.shape)
-        return np.concatenate([(x.T @ x - np.eye(x.shape[1]))[self.upper], self.linear @ v])
+        orthonormality = (x.T @ x - np.eye(x.shape[1]))[self.upper]
+        return np.concatenate([orthonormality, self.linear @ v + self.offset])
 
     def jacobian(self, v):
         half = np.einsum("ri,jc->ijrc", v.reshape(self.shape), np.eye(self.shape[1]))
@@ -90,6 +98,7 @@ class Flat:
 
 def slsqp(problem: Constrained, judge: Judge) -> None:
     flat = Flat(problem)
+    judge.restart()
     scipy.optimize.minimize(
         flat.loss,
         problem.start.ravel(),
@@ -102,18 +111,23 @@ def slsqp(problem: Constrained, judge: Judge) -> None:
     )
 
 
-def trust_constr(problem: Constrained, judge: Judge) -> None:
+def trust_constr(problem: Constrained, judge: Judge, exact: bool) -> None:
     flat = Flat(problem)
+    judge.restart()
     form = np.asarray if flat.bounds is None else scipy.sparse.csr_array  # The faster of the two.
     constraint = scipy.optimize.NonlinearConstraint(
-        flat.equalities, 0, 0, lambda v: form(flat.jacobian(v)), flat.second_derivative
+        flat.equalities,
+        0,
+        0,
+        lambda v: form(flat.jacobian(v)),
+        flat.second_derivative if exact else scipy.optimize.BFGS(),
     )
     scipy.optimize.minimize(
         flat.loss,
         problem.start.ravel(),
         method="trust-constr",
         jac=True,
-        hessp=flat.curvature,
+        hessp=flat.curvature if exact else None,
         bounds=flat.bounds,
         constraints=constraint,
         callback=lambda point, _: judge(point),
@@ -130,26 +144,35 @@ def seconds(solve, problem: Constrained, optimum: float, limit: float) -> float:
     return math.inf
 
 
+PEERS = {
+    "SLSQP": slsqp,
+    "`trust-constr`": partial(trust_constr, exact=False),
+    "The same with Hessians": partial(trust_constr, exact=True),
+}
+
+
+def race(problems: list[Constrained]) -> list[str]:
+    """The median seconds of each solver."""
+    cases = [(problem, problem.optimum()) for problem in problems]
+    own = median(seconds(ours, *case, limit=60) for case in cases)
+    limit = min(max(PATIENCE * own, LEAST_LIMIT), 60)
+    peers = [median(seconds(solve, *case, limit) for case in cases) for solve in PEERS.values()]
+    return [f"{t:.2f}" if t < math.inf else f"over {limit:.1f}" for t in (own, *peers)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[100, 2000])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=10.0, help="seconds for each solve")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.simplefilter("ignore")
-    solvers = ours, slsqp, trust_constr
-    print("| Problem | Entries | `minimize`, s | SLSQP, s | `trust-constr`, s |")
-    print("|---|--:|--:|--:|--:|")
-    for make in (nonnegative_pca, balanced_clustering):
-        for solve in solvers:  # Pays for lazy imports and compilation.
-            seconds(solve, make(0, 40), make(0, 40).optimum(), arguments.limit)
+    print(f"| Problem | Entries | `minimize` | {' | '.join(PEERS)} |\n|---|--:|--:|--:|--:|--:|")
+    for make in (nonnegative_pca, balanced_clustering, fair_clustering):
+        race([make(0, 40)])  # Pays for lazy imports and compilation.
         for size in arguments.sizes:
-            problems = [make(seed, size) for seed in range(arguments.seeds)]
-            cases = [(problem, problem.optimum(), arguments.limit) for problem in problems]
-            times = [median(seconds(solve, *case) for case in cases) for solve in solvers]
-            cells = (f"{t:.3f}" if t < math.inf else f"over {arguments.limit:g}" for t in times)
+            cells = race([make(seed, size) for seed in range(arguments.seeds)])
             print(f"| {make.__name__} | {size} | {' | '.join(cells)} |", flush=True)
 
 

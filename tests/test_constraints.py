@@ -12,7 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems.constrained import balanced_clustering, nonnegative_pca
+from benchmarks.problems.constrained import balanced_clustering, fair_clustering, nonnegative_pca
 from torch_mmsb import MMSB, Status, fit, manifolds, minimize, minimize_batch
 
 from .second_order.problems import OnceProduct, Tilted
@@ -148,12 +148,17 @@ def test_nonnegative_pca_against_power_iterations(dtype):
     assert result.multipliers[1].min() == 0
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_symmetry_that_turns_the_multipliers(seed):
-    problem = balanced_clustering(seed, 100)
-    a, balance = torch.tensor(problem.a), torch.tensor(problem.balance)
-    x = on(geoopt.Stiefel(), torch.tensor(problem.start))
-    result = minimize(lambda: (x * (a @ x)).sum(), x, equalities=lambda: balance.T @ x)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("make", [balanced_clustering, fair_clustering])
+def test_clustering_with_redundant_constraints_or_a_symmetry(make, seed):
+    problem = make(seed, 100)
+    a, x = torch.tensor(problem.a), on(geoopt.Stiefel(), torch.tensor(problem.start))
+    result = minimize(
+        lambda: (x * (a @ x)).sum(),
+        x,
+        equalities=lambda: problem.equalities(x),
+        inequalities=(lambda: -x) if problem.nonnegative else None,
+    )
     assert result.loss == pytest.approx(problem.optimum(), abs=1e-8)
     assert result.evaluations < 1000
 

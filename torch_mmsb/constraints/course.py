@@ -15,6 +15,8 @@ class Course:
     def __init__(self, residual: float, grad_norm: float, earlier: "Course | None") -> None:
         self.first = self.least = self.last = residual
         self._grad_norm, self.points = grad_norm, 0
+        # A round may end on a residual that is small by chance, and that sets no standard.
+        self._standard = max(residual, POLICY.progress * earlier.first if earlier else 0.0)
         self._ceiling = earlier.goal if earlier and earlier.has_stalled else math.inf
 
     def note(self, residual: float) -> None:
@@ -24,7 +26,7 @@ class Course:
     @property
     def has_stalled(self) -> bool:
         """A residual that fell and rose again has followed a moving point, and is no stall."""
-        return self.least > POLICY.progress * self.first > 0
+        return self.least > POLICY.progress * self._standard > 0
 
     @property
     def goal(self) -> float:
