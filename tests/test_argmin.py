@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import BatchResult, argmin, manifolds, minimize
 
@@ -97,7 +98,7 @@ def test_warns_if_the_outer_loss_depends_on_a_symmetry(dtype):
         assert gradient(frame[0].sum(), a).norm() < 100
 
 
-@pytest.mark.parametrize("batch", [False, True])
+@pytest.mark.parametrize("batch", [False, pytest.param(True, marks=pytest.mark.full)])
 def test_gradcheck_of_a_frechet_mean_and_its_curvature(batch):
     ball = geoopt.PoincareBall(0.8, learnable=True).double()
     points = (0.3 * randn(*[2] * batch, 3, 2)).requires_grad_()
@@ -106,6 +107,7 @@ def test_gradcheck_of_a_frechet_mean_and_its_curvature(batch):
     )
 
 
+@pytest.mark.full
 def test_gradcheck_of_a_non_negative_code():
     atoms, signal = randn(6, 4).requires_grad_(), randn(6).requires_grad_()
     start = geoopt.ManifoldTensor(zeros(4), manifold=manifolds.Box(0))
@@ -218,6 +220,24 @@ def test_without_autograd_it_just_solves(mode, batch):
     assert not found.requires_grad
     assert torch.as_tensor(result.converged).all()
     torch.testing.assert_close(found, frechet_mean(ball, points, batch=batch)[0].detach())
+
+
+def test_inside_an_activation_checkpoint():
+    a, weights = randn(3).requires_grad_(), torch.ones(3).double()
+
+    def block(a):
+        return argmin(lambda x: (weights * (x - a.sin()).cosh()).sum(), zeros(3))[0].exp()
+
+    output = checkpoint(block, a, use_reentrant=False)
+    torch.testing.assert_close(gradient(output.sum(), a), a.cos() * a.sin().exp())
+
+
+def test_an_answer_at_the_rim_of_a_ball_says_so():
+    a = torch.tensor([3.0, 0.0]).double().requires_grad_()
+    start = geoopt.ManifoldTensor(zeros(2), manifold=geoopt.PoincareBall())
+    point, _ = argmin(lambda x: (x - a).square().sum(), start)
+    with pytest.raises(RuntimeError, match="rim of the ball"):
+        point.sum().backward()
 
 
 def test_a_loss_of_constants_gives_a_constant():

@@ -18,6 +18,7 @@ from .minimize import minimize
 from .result import BatchResult, Result
 from .second_order.derivatives import Loss
 from .second_order.implicit import attach
+from .second_order.saving import Closure, own_saved_tensors
 
 OWN_STOPS = ("tolerance_grad", "max_eval", "callback")  # With one, the user says where to stop.
 # A gradient is only as accurate as the point, and differences of points need twice the digits.
@@ -62,30 +63,26 @@ def argmin(
     if options.get("distributed"):
         raise ValueError("argmin does not offer distributed. Each rank solves its own problem.")
     parameters = _parameters(start)
-    front_door = minimize_batch if batch else minimize
-    options |= {"distributed": False}
-    solve = partial(front_door, _Closure(loss_fn, parameters), parameters, **options)
-    result = solve()
-    precise = all(parameter.real.dtype is torch.float64 for parameter in parameters)
-    if precise and all(options.get(name) is None for name in OWN_STOPS):
-        result = _refine(solve, result)
-
-    points = [parameter.detach().clone() for parameter in parameters]
-    if torch.is_grad_enabled() and (moving := [p for p in parameters if p.numel()]):
-        sign = -1.0 if options.get("maximize") else 1.0
-        loss = Loss(lambda: loss_fn(*map(_carried, parameters, parameters)), moving, sign)
-        attached = iter(attach(loss, len(moving[0]) if batch else 1))
-        pairs = zip(parameters, points, strict=True)
-        points = [_carried(p, next(attached)) if p.numel() else point for p, point in pairs]
+    with own_saved_tensors():
+        result = _solve(loss_fn, parameters, batch, options)
+        points = _points(loss_fn, parameters, batch, -1.0 if options.get("maximize") else 1.0)
     if isinstance(start, Tensor):
         return points[0], result
     form: Any = type(start)
     return getattr(form, "_make", form)(points), result  # A named tuple has `_make`.
 
 
-def _refine(solve: Callable[..., Any], result: Any) -> Any:
-    """Go on from a converged point, for as many calls again at most. The verdict stands."""
-    if not torch.as_tensor(result.converged).all():
+def _solve(
+    loss_fn: Callable[..., Tensor], parameters: list[Tensor], batch: bool, options: dict[str, Any]
+) -> Any:
+    """Minimize, and then refine for as many calls again at most. The first verdict stands."""
+    front_door: Callable[..., Any] = minimize_batch if batch else minimize
+    options = options | {"distributed": False}
+    solve = partial(front_door, Closure(loss_fn, parameters), parameters, **options)
+    result = solve()
+    precise = all(parameter.real.dtype is torch.float64 for parameter in parameters)
+    by_default = all(options.get(name) is None for name in OWN_STOPS)
+    if not (precise and by_default and torch.as_tensor(result.converged, device="cpu").all()):
         return result
     goal = REFINEMENT * result.grad_norm
     with warnings.catch_warnings():
@@ -93,11 +90,23 @@ def _refine(solve: Callable[..., Any], result: Any) -> Any:
         refined = solve(
             tolerance_grad=0.0,
             max_eval=max(result.evaluations, LEAST_REFINING_CALLS),
-            callback=lambda so_far: torch.as_tensor(so_far.grad_norm <= goal).all(),
+            callback=lambda so_far: torch.as_tensor(so_far.grad_norm <= goal, device="cpu").all(),
             progress=False,
         )
     calls = result.evaluations + refined.evaluations
     return replace(result, loss=refined.loss, grad_norm=refined.grad_norm, evaluations=calls)
+
+
+def _points(
+    loss_fn: Callable[..., Tensor], parameters: list[Tensor], batch: bool, sign: float
+) -> list[Tensor]:
+    """Plain copies of the solved parameters, with a graph if autograd is on."""
+    moving = [parameter for parameter in parameters if parameter.numel()]
+    if not (moving and torch.is_grad_enabled()):
+        return [parameter.detach().clone() for parameter in parameters]
+    loss = Loss(lambda: loss_fn(*map(_carried, parameters, parameters)), moving, sign)
+    attached = iter(attach(loss, len(moving[0]) if batch else 1))
+    return [_carried(p, next(attached)) if p.numel() else p.detach() for p in parameters]
 
 
 def _parameters(start: Any) -> list[Tensor]:
@@ -133,34 +142,3 @@ def _carried(parameter: Tensor, x: Tensor) -> Tensor:
             x = x.clone()
             follow(path, x).copy_(projected)
     return x
-
-
-class _Closure:
-    """The loss at the parameters, even if it uses tensors that were made in inference mode."""
-
-    def __init__(self, loss_fn: Callable[..., Tensor], parameters: list[Tensor]) -> None:
-        self._loss_fn, self._parameters = loss_fn, parameters
-        self._functional = False
-
-    def __call__(self) -> Tensor:
-        if not self._functional:
-            try:
-                return self._loss_fn(*self._parameters)
-            except RuntimeError as error:
-                if "Inference tensors cannot be saved" not in str(error):
-                    raise
-            self._functional = True
-        return _Functional.apply(self._loss_fn, *self._parameters)  # type: ignore[no-untyped-call]
-
-
-class _Functional(torch.autograd.Function):
-    """Differentiates by `torch.func`, which can save the tensors that autograd refuses."""
-
-    @staticmethod
-    def forward(ctx: Any, loss_fn: Callable[..., Tensor], *points: Tensor) -> Tensor:
-        loss, ctx.pull_back = torch.func.vjp(loss_fn, *(x.detach() for x in points))[:2]
-        return loss
-
-    @staticmethod
-    def backward(ctx: Any, *weights: Tensor) -> Any:
-        return None, *ctx.pull_back(*weights)

@@ -90,9 +90,7 @@ def _placed(parameter: Tensor, checked: ParameterSet) -> Tensor:
     return point
 
 
-def _checked(value: Any) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"loss_fn must return a tensor, but returned a {type(value).__name__}.")
+def _checked(value: Tensor) -> Tensor:
     if value.numel() != 1 or not value.is_floating_point():
         raise ValueError(
             f"The loss must be a real scalar, but it has shape {tuple(value.shape)} and dtype "

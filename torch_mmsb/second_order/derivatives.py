@@ -32,7 +32,10 @@ class Loss:
             stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             if "torch._dynamo" in sys.modules:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
-            return self._function()
+            value = self._function()
+        if not isinstance(value, Tensor):
+            raise TypeError(f"loss_fn must return a tensor, but returned a {type(value).__name__}.")
+        return value
 
     def gradients(self, value: Tensor, create_graph: bool = False) -> list[Tensor]:
         # A weight that requires a gradient makes `once_differentiable` leave its mark in the graph.

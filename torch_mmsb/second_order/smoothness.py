@@ -36,13 +36,16 @@ def find_defect(loss: Loss, hessian: Hessian) -> Defect | None:
         cause = "it uses a function that is marked once_differentiable"
         return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", everywhere)
     try:
-        wrong = _contradicted(loss, hessian)
+        wrong = _contradicted(loss, hessian).cpu()
     except NotImplementedError as error:
         return Defect(f"The loss has no second derivative: {error!s:.200} {ADVICE}", everywhere)
-    if wrong.any():
-        cause = "autograd's does not match the differences of its gradient"
-        return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", wrong.cpu())
-    return None
+    if not wrong.any():
+        return None
+    for part in hessian.space.parts:
+        if found := part.chart.kernel.precision_loss(part.chart.x):
+            return Defect(f"The solution {found.reason}. Add a penalty.", wrong)
+    cause = "autograd's does not match the differences of its gradient"
+    return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", wrong)
 
 
 def _contradicted(loss: Loss, hessian: Hessian) -> Tensor:
