@@ -15,7 +15,7 @@ from .manifolds.cases import CASES
 from .second_order.problems import NO_SECOND_DERIVATIVE, Tilted
 from .support import on, randn
 
-QUICK = {"Sphere", "PoincareBall", "ComplexStiefel", "Box", "Simplex", "Positive", "FixedRank"}
+QUICK = {"Sphere", "PoincareBall", "ComplexStiefel", "Box", "Simplex", "FixedRank"}
 EVERY = [pytest.param(n, marks=() if n in QUICK else pytest.mark.full) for n in CASES]
 
 

@@ -269,13 +269,13 @@ def test_the_callback_the_bar_and_the_history_cover_the_whole_run(monkeypatch):
 
 
 def test_the_budgets_cover_the_whole_run():
-    for most in (1, 2, 3, 4, 11, 30):
+    for most in (1, 2, 3, 4, 11, 16):
         with pytest.warns(UserWarning, match="Stopped before convergence"):
             assert solve_hs71(max_eval=most)[1].evaluations == most
         with pytest.warns(UserWarning, match="Stopped before convergence"):
             assert solve_hs71(max_iter=most - 1)[1].iterations == most - 1
-    x, result = solve_hs71(callback=lambda result: result.iterations == 15)
-    assert (result.status, result.iterations) == (Status.BUDGET_USED, 15)
+    x, result = solve_hs71(callback=lambda result: result.iterations == 9)
+    assert (result.status, result.iterations) == (Status.BUDGET_USED, 9)
     assert result.loss == hs71(x)[0].item()
 
 

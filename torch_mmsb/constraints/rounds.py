@@ -145,13 +145,15 @@ class Rounds:
             return status
         # The solver may have made further calls nearby, with the very same loss.
         self._sample = self._sample._replace(values=self._values().detach().clone())
-        if status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency):
+        failed = status is Status.LINE_SEARCH_FAILED
+        if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
             self._scales.measure()  # The tolerances must be those of this point.
-            if self._is_feasible(penalty.leniency):
-                if status is not Status.CONVERGED and self._relieve():
-                    return Status.BUDGET_USED if self._must_stop() else None
-                if status is not Status.LINE_SEARCH_FAILED:
-                    return status if self._is_feasible() else Status.PRECISION_LIMIT
+            solved = not failed and self._is_feasible(penalty.leniency)
+            if (solved or failed) and self._relieve():
+                self._solver.forget()
+                return Status.BUDGET_USED if self._must_stop() else None
+            if solved:
+                return status if self._is_feasible() else Status.PRECISION_LIMIT
         if self._must_stop():
             return Status.BUDGET_USED
         if self._has_run_away():
@@ -160,7 +162,7 @@ class Rounds:
         penalty.note_round(self._course, self._unmet())
         if penalty.is_circling:  # The solver has learned to take long steps along a symmetry.
             self._solver.forget()
-        if penalty.keeps_failing(status is Status.LINE_SEARCH_FAILED):
+        if penalty.keeps_failing(failed):
             return status
         return Status.INFEASIBLE if penalty.is_hopeless else None
 
