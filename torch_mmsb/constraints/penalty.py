@@ -32,8 +32,8 @@ class Penalty:
 
     @property
     def leniency(self) -> float:
-        """Stalls this near to the tolerance are due to rounding in the constraints."""
-        return POLICY.leniency if self.stalls > 1 else 1.0
+        """A residual that sets no record this near to the tolerance is held up by rounding."""
+        return POLICY.leniency if self._idle > 1 else 1.0
 
     @property
     def is_circling(self) -> bool:

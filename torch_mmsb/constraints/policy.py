@@ -31,7 +31,7 @@ class Policy:
     tolerance: float = 1e-9  # The violation, as a share of the constraint's terms.
     rounding: float = 8.0  # The tolerance is at least so many rounding errors.
     vanishing: float = 4.0  # Terms within this factor of their sum go to zero with it.
-    leniency: float = 32.0  # After two stalls it is this much wider.
+    leniency: float = 32.0  # After two rounds without a record it is this much wider.
 
 
 POLICY = Policy()
