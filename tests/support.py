@@ -4,6 +4,10 @@ import geoopt
 import torch
 from torch import nn
 
+from torch_mmsb import fit, minimize, minimize_batch
+
+DOORS = ("step", "minimize", "fit", "minimize_batch")
+
 
 def randn(*shape, dtype=torch.float64):
     return torch.randn(shape, dtype=dtype)
@@ -17,6 +21,20 @@ def solve(method, loss_fn, parameters, **options):
     optimizer = method(parameters, **{"max_iter": 5000} | options)
     optimizer.step(loss_fn)
     return optimizer.result
+
+
+def through(door, loss, x, method):
+    """The result of minimizing loss(x) by this front door, with x changed in place."""
+    if door == "step":
+        return solve(method, lambda: loss(x), [x])
+    if door == "fit":
+        return fit(lambda _: loss(x), [x], torch.zeros(3), method=method, max_passes=5000)
+    if door == "minimize":
+        return minimize(lambda: loss(x), [x], method=method)
+    twins = geoopt.ManifoldParameter(torch.stack([x, x]).detach(), getattr(x, "manifold", None))
+    result = minimize_batch(lambda: torch.stack(list(map(loss, twins))), [twins], method=method)
+    x.detach().copy_(twins[1].detach())
+    return result[1]
 
 
 def bowl(x):

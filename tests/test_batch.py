@@ -5,6 +5,7 @@ import sys
 import geoopt
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from benchmarks.batch import batched, eigenproblems, looped
 from torch_mmsb import Result, Status, manifolds, minimize, minimize_batch
@@ -270,3 +271,76 @@ def test_what_is_not_offered_is_refused_by_name(option):
     x = randn(6, 3).requires_grad_()
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         minimize_batch(lambda: x.square().sum(1), [x], **option)
+
+
+@pytest.mark.parametrize("problem", ["valley", "sphere", "box", "table"])
+def test_a_batch_of_one_goes_the_way_of_minimize(method, problem):
+    a, scales = randn(30, 30), torch.logspace(-1, 1, 80).double()
+    start, manifold, loss = {
+        "valley": (randn(4), geoopt.Euclidean(), rosenbrock),
+        "sphere": (randn(30), geoopt.Sphere(), lambda x: x @ a @ x),
+        "box": (randn(30), manifolds.Box(0), lambda x: (a[:, 0] - (a + 1) @ x).square().sum()),
+        "table": (randn(80), geoopt.Euclidean(), lambda x: 1 + (scales * (x - 1)).square().sum()),
+    }[problem]
+    x, one = on(manifold, start.clone()), on(manifold, start[None].clone())
+    single = minimize(lambda: loss(x), [x], method=method)
+    batch = minimize_batch(lambda: loss(one[0])[None], [one], method=method)[0]
+    assert batch.status is single.status
+    # Rounding differs between the two, and a long run amplifies that.
+    assert batch.evaluations == pytest.approx(single.evaluations, rel=0.1 * (problem == "table"))
+    assert batch.loss == pytest.approx(single.loss, abs=1e-10)
+
+
+def test_the_callback_sees_accepted_points_and_can_stop():
+    x, seen = randn(20, 5).requires_grad_(), []
+
+    def losses():
+        return torch.stack(list(map(rosenbrock, x)))
+
+    def callback(result):
+        torch.testing.assert_close(result.loss, losses())
+        seen.append(int(result.iterations.max()))
+        return seen[-1] == 6
+
+    result = minimize_batch(losses, [x], callback=callback)
+    assert (seen[0], seen[-1]) == (1, 6)
+    assert set(result.status) == {Status.BUDGET_USED}
+    torch.testing.assert_close(result.loss, losses())
+
+
+@pytest.mark.parametrize("max_eval", [1, 2, 3, 17])
+def test_max_eval_is_a_hard_limit(max_eval):
+    x, calls = randn(20, 5).requires_grad_(), []
+
+    def losses():
+        calls.append(1)
+        return torch.stack(list(map(rosenbrock, x)))
+
+    with pytest.warns(UserWarning, match="Raise max_iter or max_eval"):
+        result = minimize_batch(losses, [x], max_eval=max_eval)
+    assert result.evaluations == len(calls) == max_eval
+    torch.testing.assert_close(result.loss, losses())
+
+
+def test_float32_needs_about_the_calls_of_float64():
+    single, double = (batched(*eigenproblems(600, dtype=d)) for d in (torch.float32, torch.float64))
+    assert single.converged.all()
+    assert single.evaluations < 2 * double.evaluations
+
+
+def test_a_compiled_loss_that_was_used_before():
+    loss = torch.compile(lambda x, a: ((x @ a).sinh() - 2).square().sum(1), backend="aot_eager")
+    x, a = torch.zeros(10, 4, requires_grad=True), torch.eye(4) + 0.1 * torch.randn(4, 4)
+    loss(x, a).sum().backward()
+    gradient = x.grad
+    assert minimize_batch(lambda: loss(x, a), [x]).loss.max() < 1e-9
+    assert x.grad is gradient
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing(reentrant):
+    x = randn(10, 4).requires_grad_()
+    minimize_batch(
+        lambda: checkpoint(lambda x: (x - 1).cosh().sum(1), x, use_reentrant=reentrant), [x]
+    )
+    assert (x - 1).abs().max() < 1e-6

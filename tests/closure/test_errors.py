@@ -142,7 +142,7 @@ class Process(gpytorch.models.ExactGP):
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.NumericalWarning")
-@pytest.mark.parametrize(("seed", "noise"), [(0, 0.2), (2, 0.2), (0, 0.02), (1, 0.0)])
+@pytest.mark.parametrize(("seed", "noise"), [(0, 0.2), (2, 0.2), (0, 0.02), (5, 0.02), (1, 0.0)])
 def test_gpytorch_in_float32_ends_where_float64_does(seed, noise):
     torch.manual_seed(seed)
     x = torch.rand(60)
@@ -151,6 +151,7 @@ def test_gpytorch_in_float32_ends_where_float64_does(seed, noise):
     evidence = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     single = minimize(lambda: evidence(model(x), y), model, maximize=True)
     assert single.status in (Status.PRECISION_LIMIT, Status.CONVERGED)
-    model.double()
+    model = Process(x, y).double()
+    evidence = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     double = minimize(lambda: evidence(model(x.double()), y.double()), model, maximize=True)
     assert single.loss == pytest.approx(double.loss, abs=0.03)

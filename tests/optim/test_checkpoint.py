@@ -8,7 +8,8 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributions import MultivariateNormal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
@@ -165,6 +166,80 @@ def test_distributed_checkpoint(method, preconditioner, tmp_path):
     dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(twin, resumed, **loaded)
     assert_same_future((model, optimizer), (twin, resumed))
+
+
+def network(method, preconditioner, width, frozen=None):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(5, width), nn.Tanh(), nn.Linear(width, 1))
+    if frozen is not None:
+        model[frozen].requires_grad_(False)
+    x, y = torch.randn(50, 5) * torch.logspace(-1, 1, 5), torch.randn(50, 1)
+    optimizer = method(model.parameters(), preconditioner=preconditioner)
+    return model, optimizer, lambda: (model(x) - y).square().mean()
+
+
+def assert_same_step(first, second):
+    for _, optimizer, closure in (first, second):
+        optimizer.step(closure)
+    assert first[1].result == second[1].result
+
+
+@pytest.mark.parametrize("option", ["full_state_dict", "flatten_optimizer_state_dict"])
+@pytest.mark.parametrize("width", [4, 40])
+def test_the_forms_of_a_distributed_state_dict(method, preconditioner, width, option):
+    first, second = (network(method, preconditioner, width) for _ in range(2))
+    first[1].step(first[2])
+    values = (
+        value for entry in first[1].state_dict()["state"].values() for value in entry.values()
+    )
+    assert all(isinstance(value, torch.Tensor | int | float) for value in values)
+    options = StateDictOptions(**{option: True})
+    weights, state = copy.deepcopy(get_state_dict(*first[:2], options=options))
+    set_state_dict(*second[:2], model_state_dict=weights, optim_state_dict=state, options=options)
+    assert_same_step(first, second)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("frozen", [0, 2])
+@pytest.mark.parametrize("steps_after", [0, 1])
+def test_the_run_survives_the_freezing_of_any_layer(preconditioner, frozen, steps_after, tmp_path):
+    first = model, optimizer, closure = network(MMSB, preconditioner, 80)
+    optimizer.step(closure)
+    model[frozen].requires_grad_(False)
+    for _ in range(steps_after):
+        optimizer.step(closure)
+    keys = ("model_state_dict", "optim_state_dict")
+    dcp.save(dict(zip(keys, get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    second = network(MMSB, preconditioner, 80, frozen)
+    loaded = dict(zip(keys, get_state_dict(*second[:2]), strict=True))
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(*second[:2], **loaded)
+    assert second[1].result == optimizer.result
+    assert_same_step(first, second)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_of_format_2_opens_whole_as_a_file(method, tmp_path):
+    saved = torch.load(FIXTURES / "format_2.pt", weights_only=False)[method.__name__, 45]
+    state = {str(index): entry for index, entry in saved["checkpoint"]["state"].items()}
+    dcp.save(saved["checkpoint"] | {"state": state}, checkpoint_id=tmp_path / "folder")
+    dcp_to_torch_save(tmp_path / "folder", tmp_path / "file")
+    loaded = torch.load(tmp_path / "file", weights_only=False)
+    loaded["state"] = {int(index): entry for index, entry in loaded["state"].items()}
+    optimizer = method(saved["x"])
+    optimizer.load_state_dict(loaded)
+    assert_identical(optimizer.state_dict(), saved["optimizer"].state_dict())
+
+
+def test_a_search_that_max_eval_cuts_short_goes_on_as_it_was(method):
+    whole, cut = Model(), Model()
+    method(whole.parameters(), lr=1e-9, max_iter=1).step(whole.loss)
+    optimizer = method(cut.parameters(), lr=1e-9, max_iter=1, max_eval=2)
+    while not (optimizer.result and optimizer.result.iterations):
+        optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        optimizer.step(cut.loss)
+    assert optimizer.result.evaluations > 6
+    assert torch.equal(whole.values(), cut.values())
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -58,3 +58,10 @@ def test_a_long_crawl_points_to_the_preconditioner():
     x = problem.parameters()
     assert "auto" not in solve(MMSB, lambda: problem.loss(*x), x, max_iter=20).message
     assert 'preconditioner="auto"' in solve(MMSB, lambda: problem.loss(*x), x, max_iter=400).message
+
+
+def test_advice_fits_the_front_door():
+    x = randn(9).requires_grad_()
+    assert "Call step again" in solve(MMSB, lambda: x.cosh().sum(), [x], max_iter=1).message
+    with pytest.warns(UserWarning, match=r"Raise max_iter or max_eval\.$"):
+        assert "step" not in minimize(lambda: x.cosh().sum(), [x], max_eval=2).message

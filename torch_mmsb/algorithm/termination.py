@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..arrays.numbers import Flag, Number, anyone, finite, negate, where
 from ..result import Status
 from .convergence import seems_converged, success
@@ -11,6 +13,9 @@ from .stalls import Stalls
 from .verification import Verification
 
 CONVERGED, FAILED = Status.CONVERGED.value, Status.LINE_SEARCH_FAILED.value
+# So many settled problems of a batch, if they are the greater part, are checked at once and leave
+# its arrays. For fewer, the calls of the check cost more than their place in the arrays.
+CROWD = 256
 
 
 class Termination:
@@ -37,16 +42,18 @@ class Termination:
             run = descent.run
             may_move = descent.running & (run.iterations < self._last_iteration)
             waiting = descent.running & (run.progress.stalled | (run.settled > 0))
-            if anyone(going := may_move & negate(waiting)):
-                return not descent.space.objective.spent and going
             if not anyone(waiting):
-                return False
+                return not descent.space.objective.spent and may_move
             # A check makes calls of its own, so the problems of a batch wait for each other.
-            if anyone(stalled := waiting & (run.settled == 0)):
+            going, stalled = may_move & negate(waiting), waiting & (run.settled == 0)
+            settled = waiting ^ stalled
+            if anyone(going) and np.count_nonzero(settled) < max(CROWD, np.count_nonzero(going)):
+                return not descent.space.objective.spent and going
+            if anyone(stalled) and not anyone(going):
                 verdict, self._moved = self.stalls.examine(stalled, may_move)
                 self._end(verdict > 0, verdict)
             else:
-                self._verify(waiting, may_move)
+                self._verify(settled, may_move)
 
     def allows_more(self) -> bool:
         """Show the point to the observer, for a loop of one problem that wants no verdict."""

@@ -110,7 +110,7 @@ class BatchSpace(Space):
         for index, coefficient in enumerate(coefficients[1:], 1):
             u.addcmul_(TorchOps.like(coefficient / norm, u)[:, None], self._rows[:, index])
         if self.smooth:
-            self._u = merge(problems, u, self._u)
+            self._u = _renew(problems, u, self._u)
             return slope, norm
         kept_slope, kept_norm = self.aim_along(problems, u)
         return kept_slope * norm, kept_norm * norm
@@ -125,7 +125,7 @@ class BatchSpace(Space):
         row = product.from_move(here, vectors)
         covector = self._convert(row, "flat", here)
         norm = np.sqrt(abs(dot(row, covector)))
-        self._u = merge(problems, times(1 / norm, row).nan_to_num(0, 0, 0), self._u)
+        self._u = _renew(problems, times(1 / norm, row).nan_to_num(0, 0, 0), self._u)
         self._avoids_edges = self._avoids_edges & ~problems
         return dot(g, covector), norm
 
@@ -223,8 +223,8 @@ class BatchSpace(Space):
             self._changed_metric = self._changed_metric | self.renewed
             self._choose_kernels()
             g = self._gradient(trial, self._euclidean)
-        new, old = (trial, torch.stack([g, s, y], 1)), (self._here, self._rows)
-        self._here, self._rows = new if problems.all() else merge(problems, new, old)
+        self._rows = _renew(problems, torch.stack([g, s, y], 1), self._rows)
+        self._here = trial if problems.all() else merge(problems, trial, self._here)
         self._loss = np.where(problems, self._trial_loss, self._loss)
         return self._gram()
 
@@ -292,3 +292,9 @@ class BatchSpace(Space):
     def slope_terms(self) -> Number:
         v = self.product.ambient(self._here, self._u)
         return dot(self.product.join(self._euclidean).abs(), v.abs())
+
+
+def _renew(problems: Flag, new: Tensor, old: Tensor) -> Tensor:
+    """`merge`, in the place of `new`. That is faster where most problems have changed."""
+    others = torch.from_numpy(np.flatnonzero(~problems)).to(new.device)
+    return new.index_copy_(0, others, old.index_select(0, others))
