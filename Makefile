@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = pytest -q --numprocesses 2 --dist loadfile
 EXTRAS = examples benchmarks dev
 
-.PHONY: example test test-versions lint docs paper benchmark
+.PHONY: example test test-full test-versions lint docs paper benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m $(PYTEST) -m "not full"
+
+# What `test` leaves out: the whole cross of manifolds, dtypes and methods, and the slow tests.
+test-full: $(VENV)/.dev
+	$(BIN)/python -m $(PYTEST) -m full
 
 # The oldest and the newest torch that the package allows. On Linux each is a download of gigabytes.
 test-versions: test-torch-oldest test-torch-newest
@@ -20,7 +25,7 @@ TORCH_newest = torch
 test-torch-%:
 	$(PYTHON) -m venv $(VENV)-$*
 	$(VENV)-$*/bin/python -m pip install --quiet --upgrade "$(TORCH_$*)" -e ".[dev]"
-	$(VENV)-$*/bin/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(VENV)-$*/bin/python -m $(PYTEST)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet

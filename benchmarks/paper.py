@@ -14,6 +14,7 @@ from tqdm import tqdm
 from torch_mmsb import MMSB, RiemannianCG, Status
 from torch_mmsb.methods.conjugate_gradient import ConjugateRule
 
+from .harness.profiles import profile
 from .problems import well_scaled
 from .problems.problem import Problem
 
@@ -58,12 +59,6 @@ def solve(problem: Problem, variant: str, transport: str) -> tuple[float, float,
     if result.status is not Status.CONVERGED:
         return np.inf, np.inf, np.inf
     return result.iterations, seconds, result.evaluations
-
-
-def profile(costs: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    """For each solver, the share of instances (rows) solved within each ratio of the best."""
-    within = np.isfinite(costs) & (costs <= ratios[:, None, None] * costs.min(1, keepdims=True))
-    return within.mean(1).T
 
 
 def draw(costs: np.ndarray, problem: str, regularizer: str, path: Path) -> None:

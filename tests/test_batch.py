@@ -274,7 +274,8 @@ def test_what_is_not_offered_is_refused_by_name(option):
 
 
 @pytest.mark.parametrize("problem", ["valley", "sphere", "box", "table"])
-def test_a_batch_of_one_goes_the_way_of_minimize(method, problem):
+@pytest.mark.parametrize("tolerance", [None, 1e-5])
+def test_a_batch_of_one_goes_the_way_of_minimize(method, problem, tolerance):
     a, scales = randn(30, 30), torch.logspace(-1, 1, 80).double()
     start, manifold, loss = {
         "valley": (randn(4), geoopt.Euclidean(), rosenbrock),
@@ -283,8 +284,9 @@ def test_a_batch_of_one_goes_the_way_of_minimize(method, problem):
         "table": (randn(80), geoopt.Euclidean(), lambda x: 1 + (scales * (x - 1)).square().sum()),
     }[problem]
     x, one = on(manifold, start.clone()), on(manifold, start[None].clone())
-    single = minimize(lambda: loss(x), [x], method=method)
-    batch = minimize_batch(lambda: loss(one[0])[None], [one], method=method)[0]
+    options = {"method": method, "tolerance_grad": tolerance}
+    single = minimize(lambda: loss(x), [x], **options)
+    batch = minimize_batch(lambda: loss(one[0])[None], [one], **options)[0]
     assert batch.status is single.status
     # Rounding differs between the two, and a long run amplifies that.
     assert batch.evaluations == pytest.approx(single.evaluations, rel=0.1 * (problem == "table"))

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import paper
+from benchmarks.harness import small_solvers
 from benchmarks.harness.meter import Meter, peak_bytes
+from benchmarks.harness.profiles import profile
 from benchmarks.harness.solvers import OURS, PEERS
-from benchmarks.problems import well_scaled
+from benchmarks.problems import cutest, nist, well_scaled
 from benchmarks.race import replay
 from torch_mmsb import minimize
 
@@ -35,9 +36,41 @@ def test_sdplib_format_on_the_five_cycle(tmp_path):
     assert -minimize(lambda: problem.loss(*y), y).loss == pytest.approx((25 + 5 * 5**0.5) / 8)
 
 
+NIST_FILE = """Model:         Exponential Class
+               2 Parameters (b1 and b2)
+
+               log[y] = b1 - b2*x1
+                        * exp[-x2]  +  e
+
+  b1 =   2    3    1.0E+00  1E-3
+  b2 =   1    0.5  2.0E+00  1E-3
+
+Residual Sum of Squares:                    {}
+
+Data:   y   x1  x2
+"""
+
+
+def test_nists_format_against_linear_least_squares(tmp_path):
+    table = 1 + np.random.default_rng(0).random((9, 3))
+    design = np.stack([np.ones(9), table[:, 1] * np.exp(-table[:, 2])], 1)
+    best = np.linalg.lstsq(design, np.log(table[:, 0]))[1][0]
+    rows = "\n".join(" ".join(map(str, row)) for row in table)
+    (tmp_path / "Line.dat").write_text(NIST_FILE.format(best) + rows)
+    first, second = nist.read(tmp_path / "Line.dat")
+    assert (first.start.tolist(), second.start.tolist()) == ([2, 1], [3, 0.5])
+    for trace in (small_solvers.ours(first), small_solvers.scipys(second, "BFGS")):
+        assert best * (1 - 1e-9) <= trace.final <= first.goal
+        assert 1 < trace.calls_to(first.goal) <= len(trace.losses)
+
+
+def test_a_bounded_problem_of_cutest_has_its_published_optimum():
+    assert small_solvers.ours(cutest.load("HS4", seed=0)).final == pytest.approx(8 / 3)
+
+
 def test_performance_profile():
     costs = np.array([[1, 2], [6, 2], [math.inf, 5], [math.inf, math.inf]])
-    shares = paper.profile(costs, np.array([1, 2, 3]))
+    shares = profile(costs, np.array([1, 2, 3]))
     assert shares.tolist() == [[0.25, 0.25, 0.5], [0.5, 0.75, 0.75]]
 
 

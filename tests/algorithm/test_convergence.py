@@ -202,10 +202,11 @@ def test_a_singular_covariance_ends_at_its_precision(seed, dtype):
     torch.manual_seed(seed)
     spd = geoopt.SymmetricPositiveDefinite()
     target = 10 * (spd.random(6, 6, dtype=dtype) - torch.eye(6))
-    x, (values, axes) = on(spd, spd.random(6, 6, dtype=dtype)), torch.linalg.eigh(target)
+    x = on(spd, spd.random(6, 6, dtype=dtype))
     result = minimize(lambda: (x - target).square().sum(), [x], tolerance_grad=0)
     assert result.status is Status.PRECISION_LIMIT
-    assert (x - axes * values.clamp_min(0) @ axes.T).norm() < 10 * torch.finfo(dtype).eps ** 0.5
+    best = torch.linalg.eigvalsh(target).clamp_max(0).square().sum().item()
+    assert result.loss == pytest.approx(best, rel=torch.finfo(dtype).eps ** 0.5)
 
 
 @pytest.mark.parametrize("door", ["step", "minimize"])

@@ -18,6 +18,7 @@ from ..support import on, randn
 
 
 @given(st.integers(0, 999), st.integers(1, 12))
+@np.errstate(all="ignore")  # As in a run.
 def test_it_is_the_bfgs_matrix_of_each_problems_own_pairs(seed, count):
     torch.manual_seed(seed)
     steps, roots, usable = randn(count, 2, 5), randn(2, 5, 9), torch.rand(count, 2) < 0.8

@@ -6,7 +6,7 @@ and ‖g‖·d bounds the gain. The gain must be small beside the loss, and d be
 
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, anyone, minimum, unboxed, where
+from ..arrays.numbers import Flag, Number, anyone, maximum, minimum, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..engine.space import Space
 from ..result import Status
@@ -24,6 +24,7 @@ class Tolerances:
     # A gain that float64 cannot show in the loss needs no small distance: a degenerate or an
     # infinitely far minimum has none.
     invisible: float = 1e-15
+    ulps: float = 8.0  # More distance for each step in vain. It saves most of float32's checks.
     zero: float = 100.0  # A loss within so many times the gain has its minimum at about 0.
     vanished: float = 1e-24  # A loss that has fallen to this may never end, as exp(−x) does not.
 
@@ -50,7 +51,9 @@ def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -
         return negligible
     distance, extent = run.grad_norm * progress.reach, space.extent()
     exact = max(tolerances.superlinear if superlinear else tolerances.exact, run.eps)
-    share = where(is_zero, exact, tolerances.distance)
+    # In float32 the distance may stay at some rounding errors, where steps set no more records.
+    rounding = run.eps * minimum(tolerances.ulps * progress.idle, 4 * tolerances.ulps)
+    share = maximum(where(is_zero, exact, tolerances.distance), rounding)
     near = (distance <= share * extent) | (gain <= tolerances.invisible * scale)
     near = near | (gain <= tolerances.vanished * minimum(1.0, progress.gained))
     # Parameters that shrink to nothing have only the way they came as a measure.

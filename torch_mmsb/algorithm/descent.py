@@ -17,6 +17,7 @@ from ..arrays.numbers import (
     anyone,
     clamp,
     divide,
+    everyone,
     finite,
     negate,
     root,
@@ -175,7 +176,8 @@ class Descent:
         if anyone(renewed := self.space.renewed):
             self.restart(renewed)
             run.progress.clear(renewed, run)
-            if metric.is_learned and renewed is True:
+            # What a whole batch has learned cannot be dropped for one of its problems.
+            if metric.screening or (metric.is_learned and everyone(renewed)):
                 metric.start_learning()
 
     def move(self, problems: Flag, trial: Trial) -> Gram:

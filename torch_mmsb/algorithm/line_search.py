@@ -131,8 +131,8 @@ class WolfeSearch:
         accepted = going & decreases & flat
         if not anyone(rejected := going & negate(accepted)):
             return Outcome(trial, accepted, rejected, accepted)
-        contradicts = self._contradicts(trial, rules.resolution)
-        self.contradicted = self.contradicted | rejected & contradicts
+        belied = rejected & contradicts(self.start, trial, rules.resolution)
+        self.contradicted = self.contradicted | belied
         returned = rejected & self.returning
         hopeless = self._narrow(trial, decreases, defined, rules.longest)
         at_best = (self.best.step == 0) | (self.best.step == trial.step)
@@ -156,16 +156,6 @@ class WolfeSearch:
         before = self.short
         promised = (trial.step - before.step) * -before.slope
         return (promised <= 100 * self.noise) | (before.loss - trial.loss >= share * promised)
-
-    def _contradicts(self, trial: Trial, resolution: float) -> Flag:
-        """Whether the slope has hardly changed, and yet the loss is far from falling by it."""
-        fall, slope = -trial.step * self.start.slope, self.start.slope
-        straight = abs(trial.slope - slope) < -slope / 4
-        return (
-            straight
-            & (fall > 20 * resolution * abs(self.start.loss))
-            & (self.start.loss - trial.loss < fall / 4)
-        )
 
     def _narrow(self, trial: Trial, decreases: Flag, defined: Flag, longest: float) -> Flag:
         """Choose the next step. True where there is none to be hoped from."""
@@ -231,6 +221,14 @@ def _cubic(a: Trial, b: Trial) -> Number:
     square = theta * theta - first * second
     gamma = root(where(square >= 0, square, math.nan))
     return a.step + divide(width * (gamma + theta - first), second - first + 2 * gamma)
+
+
+def contradicts(start: Trial, trial: Trial, resolution: float) -> Flag:
+    """Whether the slope has hardly changed, and yet the loss is far from following it."""
+    promised = trial.step * start.slope
+    straight = abs(trial.slope - start.slope) < abs(start.slope) / 4
+    visible = abs(promised) > 2 * resolution * abs(start.loss)
+    return straight & visible & (abs(trial.loss - start.loss - promised) > 0.75 * abs(promised))
 
 
 def end_curvature(a: Trial, b: Trial, noise: Number) -> Number:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays.numbers import Flag, Number
 from ..engine.neighbourhood import NEAR_ULPS, Neighbourhood
-from .line_search import Trial
+from .line_search import Trial, contradicts
 from .progress import LOSS_ULPS, Point, Progress
 
 
@@ -37,6 +37,7 @@ class Finding(NamedTuple):
     loss_noise: Number
     descends: Flag  # The gradient is rounding, but this trial along u is a clear decrease.
     trial: Trial
+    contradicted: Flag  # The loss did not change along a short grid as its slopes said.
     best_step: Number  # Along −g by its curvature, or NaN.
 
 
@@ -50,6 +51,7 @@ class Probe:
         # From a near step along −g: the change of the loss, and the best step on a parabola.
         self._jump: Number = 0.0
         self._best_step: Number = math.nan
+        self._contradicted: Flag = self._stalled & False
 
     @np.errstate(all="ignore")
     def examine(self) -> Finding:
@@ -62,7 +64,7 @@ class Probe:
         allowance = progress.allowance(point)
 
         explained = point.grad_norm <= allowance * floor
-        stuck = (self._grain > point.eps) | progress.is_stuck()
+        stuck = progress.is_stuck()
         puzzling = self._stalled & stuck & ~explained
         certain = explained & (point.grad_norm <= POLICY.certain * floor)
         random = self._is_random(puzzling | (explained & ~certain), loss_floor)
@@ -88,7 +90,16 @@ class Probe:
         wanted = np.where(skewed, np.maximum(8 * noise, 200 * own_jump / NEAR_ULPS**2), wanted)
         descends, trial = self._hidden_descent(wanted, suspect | skewed, skewed)
         at_limit, failed = rounding & ~descends, failed & ~descends
-        return Finding(at_limit, failed, random, loss_noise, descends, trial, self._best_step)
+        return Finding(
+            at_limit,
+            failed,
+            random,
+            loss_noise,
+            descends,
+            trial,
+            self._contradicted,
+            self._best_step,
+        )
 
     def _relative_jump(self, going: Flag) -> Number:
         """The change of the loss in a near step that moves each entry by a share of itself."""
@@ -144,7 +155,12 @@ class Probe:
         ulps, start = spacing / (self._grain * size), NEAR_ULPS * point.eps * size
         while going.any():
             steps = [np.where(going, start + k * spacing, 0.0) for k in range(POLICY.grid)]
-            losses, changes = self._around.sample(steps)
+            losses, slopes, changes = self._around.sample(steps)
+            ends = (
+                Trial(0.0, losses[0], slopes[0]),
+                Trial(steps[-1] - steps[0], losses[-1], slopes[-1]),
+            )
+            self._contradicted |= going & contradicts(*ends, LOSS_ULPS * point.eps)
             rough, spread = np.abs(np.diff(losses, 3, axis=0)).max(0), np.ptp(losses, axis=0)
             # Noise does not grow with the spacing, whereas a smooth third difference does.
             smooth = rough > 64 * loss

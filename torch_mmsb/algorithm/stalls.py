@@ -34,6 +34,7 @@ class Stalls:
         descent.restart(problems & (progress.failures > 0) & negate(misled))
         progress.failures = where(misled, minimum(progress.failures, 1), progress.failures)
         progress.loss_noise = where(problems, noise, progress.loss_noise)
+        progress.note_contradiction(unboxed(finding.contradicted))
         progress.stalled = progress.stalled & negate(problems)
         moves = descends & may_move
         moved = descent.jump(moves, Trial(*map(unboxed, finding.trial)))

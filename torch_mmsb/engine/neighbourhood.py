@@ -133,17 +133,18 @@ class Neighbourhood:
         loss = self.at_rest()
         return loss, self._distance(self.covector(True), self.covector(False))
 
-    def sample(self, steps: list[Number]) -> tuple[Number, Number]:
-        """The losses at these steps, and the changes of the gradient between them as shares."""
-        losses, changes, last = [], [], None
+    def sample(self, steps: list[Number]) -> tuple[Number, Number, Number]:
+        """The losses and slopes at these steps, and the gradient's changes between, as shares."""
+        trials, changes, last = [], [], None
         for step in steps:
-            losses.append(self.at(step)[0])
+            trials.append(self.at(step))
             gradient = self.covector(True)
             if last is not None:
                 changes.append(self._distance(gradient, last))
             last = gradient
+        losses, slopes = map(np.array, zip(*trials, strict=True))
         defined = np.array([np.isfinite(a + b) for a, b in pairwise(losses)])
-        return np.array(losses), np.where(defined, changes, math.nan)
+        return losses, slopes, np.where(defined, changes, math.nan)
 
     def newton_step(
         self, wanted: Number, eps: float, going: Flag, relative: Flag

@@ -34,6 +34,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     _rule: ClassVar[type[Rule]]
     _constructing = False
+    _may_be_saved = True  # If not, the state needs no room for what a checkpoint may bring.
 
     def __new__(cls, *_: Any, **options: Any) -> "Self":
         check_names(cls, options)
@@ -46,7 +47,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self._constructing = False
         if not any(group["params"] for group in self.param_groups):
             raise ValueError("optimizer got an empty parameter list")
-        self._messages.watch_manifolds(self._solver().set)
+        solver = self._solver()
+        self._messages.watch_manifolds(solver.set)
+        if self._may_be_saved:
+            solver.complete_state()
 
     @property
     def result(self) -> Result | None:
@@ -165,7 +169,9 @@ def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: A
     check_names(method, options, front_door)
     groups = as_groups(params)
     chosen = any("preconditioner" in given for given in (options, *groups))
-    optimizer = method(groups, **options)
+    optimizer = object.__new__(method)
+    optimizer._may_be_saved = False
+    method.__init__(optimizer, groups, **options)
     for group in optimizer.param_groups:
         if (
             not chosen

@@ -186,7 +186,7 @@ class FusedProduct(Product):
         return self._sums[0]
 
     def accept(self, t: float) -> Gram:
-        self.at_trial, self._pending, self._weights = False, True, (0.0, 0.0, 0.0)
+        self.at_trial, self._pending, self._weights = False, True, (0.0, 1 / t, 0.0)  # u stays.
         for part in self._parts:
             part.taken = t
         _, gg, gs, gy, ss, sy, yy = self._sums
