@@ -67,6 +67,9 @@ class Flat:
         self.a, self.shape = problem.a, problem.start.shape
         self.upper = np.triu_indices(self.shape[1])
         self.bounds = scipy.optimize.Bounds(0, np.inf) if problem.nonnegative else None
+        if problem.nonnegative and problem.equalities:
+            # The row sums imply one of these, and SciPy needs independent equalities.
+            self.upper = tuple(indices[:-1] for indices in self.upper)
         self.offset, self.linear = np.zeros(0), np.zeros((0, problem.start.size))
         if problem.equalities:
             self.offset = problem.equalities(np.zeros(self.shape)).ravel()
@@ -136,11 +139,12 @@ def trust_constr(problem: Constrained, judge: Judge, exact: bool) -> None:
 
 
 def seconds(solve, problem: Constrained, optimum: float, limit: float) -> float:
+    """More than the limit if it was stopped there, and infinity if it ended short of the goal."""
     judge = Judge(problem, optimum, limit)
     try:
         solve(problem, judge)
     except Finished:
-        return judge.seconds
+        return min(judge.seconds, 2 * limit)
     return math.inf
 
 
@@ -157,7 +161,10 @@ def race(problems: list[Constrained]) -> list[str]:
     own = median(seconds(ours, *case, limit=60) for case in cases)
     limit = min(max(PATIENCE * own, LEAST_LIMIT), 60)
     peers = [median(seconds(solve, *case, limit) for case in cases) for solve in PEERS.values()]
-    return [f"{t:.2f}" if t < math.inf else f"over {limit:.1f}" for t in (own, *peers)]
+    return [
+        f"{t:.2f}" if t <= limit else f"over {limit:.1f}" if t < math.inf else "ends short"
+        for t in (own, *peers)
+    ]
 
 
 def main() -> None:
