@@ -223,7 +223,7 @@ PEERS = {
     "geoopt Adam": _grid(geoopt_adam, lr=[0.01, 0.03, 0.1, 0.003, 0.3, 0.001]),
     "torch orthogonal Adam": _grid(
         orthogonal_adam,
-        lr=[0.03, 0.1, 0.01, 0.3, 0.003, 1.0, 0.001],
+        lr=[0.03, 0.1, 0.01, 0.3, 0.003, 1.0, 3.0, 10.0],
         orthogonal_map=["householder", "cayley"],
     ),
 }
