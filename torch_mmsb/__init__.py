@@ -13,7 +13,7 @@ from .minibatch.fit import fit
 from .minimize import minimize
 from .result import BatchResult, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MMSB",

@@ -128,7 +128,8 @@ class MMSB(LineSearchOptimizer):
     Args:
         params: Parameters or groups. A `geoopt.ManifoldParameter` stays on its manifold, and any
             other is Euclidean.
-        lr: The length of the run's first trial step. 0 moves nothing.
+        lr: The length of the run's first trial step. For a small problem that learns a
+            preconditioner, it counts in halves of the entries' sizes. 0 moves nothing.
         xi: ξ in [0, 1]. 1 is Narushima et al.'s method.
         phi: φ: "bfgs", "dfp", "preconvex", or a number in [0, 4).
         regularizer: How z is made: "li_fukushima" or "powell".
@@ -142,8 +143,8 @@ class MMSB(LineSearchOptimizer):
         strong_wolfe: Whether the slope at an accepted step is bounded from above too.
         max_iter: Iterations in one `step`.
         max_eval: Closure calls in one `step`, or `None` for no limit.
-        tolerance_grad: Stop at this norm of the Riemannian gradient. `None` is 1e-6 × min(1, the
-            run's first norm). 0 runs until rounding prevents progress.
+        tolerance_grad: Stop at this norm of the Riemannian gradient. `None` stops when what is
+            left to gain is negligible, in any units. 0 runs until rounding prevents progress.
         distributed: `True` or a process group averages the loss over the ranks. `False` solves
             this process's own problem. A job of several ranks must choose.
         preconditioner: `None` is the paper's method. "auto" learns one from the run's own steps,
