@@ -177,3 +177,26 @@ def test_a_resumed_run_has_the_same_bits_and_a_tangent_pair(method, precondition
     second.step(loss)
     assert torch.equal(x, end)
     assert_identical(first.state_dict(), second.state_dict())
+
+
+def test_what_a_release_learned_in_ambient_coordinates_goes_on():
+    """Its factors A and B with xBxᴴ = A are the same map, so the run must stay the same."""
+    x, _, loss = nearest("Unitary")
+    first, second = (MMSB([x], max_iter=4, preconditioner="learned") for _ in range(2))
+    first.step(loss)
+    point, saved = x.detach().clone(), copy.deepcopy(first.state_dict())
+    entry = saved["state"][0]
+    entry["right_factor"] = (point.mH @ entry["left_factor"]).conj().resolve_conj() / 3
+    entry["left_factor"], entry["left_inverse"] = (
+        3 * entry["left_factor"],
+        entry["left_inverse"] / 3,
+    )
+    for name in ("history_steps", "history_changes"):
+        entry[name] = entry[name] @ point
+    first.param_groups[0]["max_iter"] = saved["param_groups"][0]["max_iter"] = 1
+    first.step(loss)
+    end = x.detach().clone()
+    second.load_state_dict(saved)  # Before the model, as some trainers do.
+    x.data = point
+    second.step(loss)
+    torch.testing.assert_close(x.detach(), end, rtol=0, atol=1e-12)

@@ -29,7 +29,7 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
             for parameter, rows in flat.unpack(value.array, Buffer.scatter_coordinates).items():
                 entries[parameter][name] = rows
         elif isinstance(value, Factors):
-            for array, owners in zip(value.arrays, _owners(flat, name), strict=True):
+            for array, owners in zip(value.arrays, owners_of(flat, name), strict=True):
                 shares = () if array is None else as_torch(array).chunk(len(owners))
                 for (parameter, key), share in zip(owners, shares, strict=False):
                     # `load_state_dict` casts it like this, and a resumed run must have its bits.
@@ -49,7 +49,7 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
     first = entries[flat.parameters[0]]
     for name, value in fresh.items():
         if isinstance(value, Factors):
-            places = zip(value.arrays, _owners(flat, name), strict=True)
+            places = zip(value.arrays, owners_of(flat, name), strict=True)
             learned[name] = Factors([_joined(like, own, entries, flat) for like, own in places])
         elif not all(name in entry for entry in entries.values()):
             return None
@@ -65,7 +65,7 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
     return learned
 
 
-def _owners(flat: FlatView, name: str) -> Iterator[list[tuple[Tensor, str]]]:
+def owners_of(flat: FlatView, name: str) -> Iterator[list[tuple[Tensor, str]]]:
     """For each entry of the layout, the parameters that share it, each with its key."""
     seen: Counter[Tensor] = Counter()  # A product of manifolds has several parts.
     for parts in flat.owners():

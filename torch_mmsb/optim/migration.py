@@ -11,15 +11,16 @@ from ..algorithm.run import Run
 from ..arrays.ops import as_complex
 from ..engine.flat import FlatView
 from ..engine.product import Product
+from ..manifolds.registry import follow
 from ..preconditioners import base
 from ..preconditioners.base import Factors, Rows
 from ..preconditioners.choice import Kind
+from ..preconditioners.matrices import AXES
 from ..result import Status
 from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
-from .learned import entries_of
+from .learned import entries_of, owners_of
 
 NEW_NUMBERS = ("gained", "reach", "contradictions", "least_size")
-SIDES = ("left", "right")
 
 
 def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
@@ -85,6 +86,7 @@ def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> 
         if not rule.keeps_history:
             *tensors, steps, changes = tensors
             learned |= {"history_steps": Rows(steps), "history_changes": Rows(changes)}
+            learned["newest_curvature"] = float(history[max(old["newest"], 0)])
         learned |= {"factor_fits": int(fits), "unfitted_pairs": int(unfitted)}
         learned |= _factors(tensors, flat)
     elif len(rest):
@@ -96,7 +98,7 @@ def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> 
 def _factors(tensors: list[Tensor], flat: FlatView) -> base.State:
     """Q and Q⁻¹ for each axis, but for a width of one. Complex entries were pairs of real ones."""
     waiting = iter(tensors)
-    names = [f"{side}_{part}" for side in SIDES for part in ("factor", "inverse")]
+    names = [f"{side}_{part}" for side in AXES for part in ("factor", "inverse")]
     factors = {name: Factors([]) for name in names}
     for matrices in flat.layout():
         for name in names:
@@ -109,7 +111,7 @@ def _factors(tensors: list[Tensor], flat: FlatView) -> base.State:
 
 def _stiff_directions(tensors: list[Tensor], flat: FlatView) -> base.State:
     """One for each axis that was short enough to be dense, once the run had looked at a pair."""
-    directions = {f"{side}_stiff_direction": Factors([]) for side in SIDES}
+    directions = {f"{side}_stiff_direction": Factors([]) for side in AXES}
     for matrices in flat.layout():
         for own, length in zip(directions.values(), matrices.shape[1:], strict=True):
             tensor = tensors.pop(0) if tensors and tensors[0].shape[-2] == length else None
@@ -117,3 +119,36 @@ def _stiff_directions(tensors: list[Tensor], flat: FlatView) -> base.State:
                 as_complex(tensor) if tensor is not None and matrices.complex else tensor
             )
     return dict(directions)
+
+
+def adopt_lie_coordinates(state: State, flat: FlatView) -> None:
+    """Older formats learned large square frames in ambient coordinates, with a factor a side.
+
+    The change needs the point, so it waits for a step: the model may be loaded after the optimizer.
+    """
+    for parts, owners in zip(flat.owners(), owners_of(flat, ""), strict=True):
+        for part, (parameter, suffix) in zip(parts, owners, strict=True):
+            if not (part.kernel.skew and f"right_factor{suffix}" in state[parameter]):
+                continue
+            entry = state[parameter] = dict(state[parameter])
+            path = part.path if part.values.shape == part.whole else part.path[:-1]  # Not a slab's.
+            x = follow(path, parameter.detach())
+            for name in {"history_steps", "history_changes"} & entry.keys():
+                entry[name] = entry[name].clone(memory_format=torch.contiguous_format)
+                rows = follow(path, entry[name])
+                rows.copy_(part.kernel.whiten(x, rows))
+            left, right = (entry.pop(f"{side}_factor{suffix}") for side in AXES)
+            q = _shared_factor(left, right, x.reshape(-1, *x.shape[-2:]))
+            entry |= {f"left_factor{suffix}": q, f"left_inverse{suffix}": torch.linalg.inv(q)}
+
+
+def _shared_factor(left: Tensor, right: Tensor, x: Tensor) -> Tensor:
+    """AGB is A·V·xBxᴴ for V = Gxᴴ. This is a Q whose QQᴴ is the mean of those two, at one size."""
+    left, right = (q if q.shape[-1] > 1 else torch.diag_embed(q[..., 0]) for q in (left, right))
+    left, right = left.to(x.dtype), x @ right.to(x.dtype).conj()
+    balance = (torch.linalg.matrix_norm(right) / torch.linalg.matrix_norm(left)).sqrt()[
+        :, None, None
+    ]
+    both = torch.cat([left * balance, right / balance], -1) / 2**0.5
+    triangle: Tensor = torch.linalg.qr(both.mH, mode="r").R
+    return triangle.mH.resolve_conj().contiguous()

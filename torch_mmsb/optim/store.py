@@ -14,6 +14,7 @@ from ..preconditioners.choice import Choice, Kind
 from ..preconditioners.metric import Metric
 from . import checkpoint
 from .learned import entries_of, state_from
+from .migration import adopt_lie_coordinates
 
 # The rows of a history. A rule that keeps one has them as its pairs, which are tangent vectors.
 HISTORY = ("history_steps", "history_changes")
@@ -59,6 +60,7 @@ class Store:
         metric = Metric(space, choice, kind)
         if not (fresh := metric.state()):
             return metric
+        adopt_lie_coordinates(self._state, flat)
         pairs = self._own_history(flat) if self._rule.keeps_history else {}
         wanted = {name: value for name, value in fresh.items() if name not in pairs}
         learned = state_from(self._state, wanted, flat)

@@ -12,7 +12,7 @@ from .bounded import WithinBounds
 from .dense import DenseBFGS
 from .factors import KroneckerFactors
 from .history import History
-from .secant import SecantUpdate, learned_capacity
+from .secant import SecantScaling, SecantUpdate, learned_capacity
 from .units import start_units
 
 LEARNING = ("auto", "learned")
@@ -73,6 +73,8 @@ class Choice:
         elif kind is Kind.KRONECKER:
             base = KroneckerFactors(space.layout(), space.rows(), space.ops)
             capacity = capacity or learned_capacity(self.size, costly=self.option == "learned")
+            if not capacity:
+                return SecantScaling(base, space.rows(), space.ops)
         if capacity is not None:
             base = SecantUpdate(
                 History(space.rows()[..., 0, :], capacity, space.ops), base, space.ops

@@ -6,7 +6,7 @@ among Pg, s and Py, and its coefficients are theirs. The direction is then proje
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Gram, Number, divide, maximum, root, where
+from ..arrays.numbers import Flag, Gram, Number, divide, everyone, maximum, root, where
 from ..arrays.ops import Array, Quiet, quiet
 from ..arrays.trees import take
 from ..engine.space import Space
@@ -118,11 +118,13 @@ class Metric(Quiet):
     def _products(self, rows: Array, squares: list[Number]) -> Gram:
         """Those of the rows, which have these squares, with their images."""
         space = self._space
-        if rows.dtype.itemsize > 4:
-            return space.numbers(space.ops.product(rows, self._images.mT))
+        products = space.numbers(space.ops.row_products(rows, self._images))
+        own = (row[i] for i, row in enumerate(products))
+        if rows.dtype.itemsize > 4 or all(everyone((p > 1e-30) & (p < 1e36)) for p in own):
+            return products
         norms = [where(square > 0, root(square), 1.0) for square in squares]  # For float32's range.
         rows = rows / space.ops.like(np.stack(norms, -1)[..., None], rows)
-        products = space.numbers(space.ops.product(rows, self._images.mT))
+        products = space.numbers(space.ops.row_products(rows, self._images))
         return [[norm * value for value in row] for norm, row in zip(norms, products, strict=True)]
 
     def _times(self, factor: Number, rows: Array) -> Array:
@@ -136,7 +138,10 @@ class Metric(Quiet):
     ) -> tuple[Number, Number]:
         """Set u along a rule's η, which is about so long. Returns ⟨g, η⟩ and ‖η‖."""
         images, self._images = self._images, None
-        row = self._times(coefficients[0] / size, images[..., :1, :])
+        row, weight = images[..., :1, :], coefficients[0] / size
+        row *= (
+            weight if type(weight) is float else self._space.ops.like(weight, row)[..., None, None]
+        )
         if len(coefficients) > 1:
             others = self._space.rows()[..., 1:2, :], images[..., 1:, :]
             for coefficient, other in zip(coefficients[1:], others, strict=True):

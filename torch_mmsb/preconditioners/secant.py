@@ -29,7 +29,7 @@ CAPACITIES = Capacities()
 def learned_capacity(size: int, costly: bool = False) -> int:
     """The pairs that a history keeps, or 0 for no history."""
     pairs = (CAPACITIES.costly_entries if costly else CAPACITIES.entries) // size
-    return max(min(pairs, CAPACITIES.most_pairs), CAPACITIES.fewest_pairs)
+    return min(pairs, CAPACITIES.most_pairs) if pairs >= CAPACITIES.fewest_pairs else 0
 
 
 class SecantScaling(Preconditioner):
