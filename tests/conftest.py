@@ -25,9 +25,3 @@ def method(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
-
-
-@pytest.fixture
-def always_averaging(monkeypatch):
-    """`fit` takes the way that it keeps for slow losses with many parameters."""
-    monkeypatch.setattr("torch_mmsb.minibatch.growth._calls_for_averaging", lambda *_: True)

@@ -3,20 +3,20 @@ import math
 
 import geoopt
 import pytest
+import scipy.optimize
 import torch
 import torch.nn.functional as F  # noqa: N812
 from torch import nn
 
-from torch_mmsb import constrain, fit
+from torch_mmsb import constrain, fit, minimize
+from torch_mmsb.manifolds import Box
 from torch_mmsb.manifolds.placement import nearest_point
-from torch_mmsb.minibatch import momentum
 
 from ..device import AWAY, Device, send
 from ..manifolds.cases import CASES, gap, random_parameter
 from ..support import randn
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
-forced = pytest.mark.usefixtures("always_averaging")
 
 
 class Student:
@@ -73,15 +73,42 @@ def test_the_callback_sees_the_average_and_does_not_change_the_fit():
     assert watched.loss == unwatched.loss == pytest.approx(seen[-1])
 
 
-def test_a_fit_that_blows_up_goes_back_to_its_last_test(monkeypatch):
+def test_a_fit_that_is_led_astray_goes_back_to_its_last_test():
     task, seen = Student(), {}
 
     def callback(result):
         seen[result.iterations] = task.loss(*task.data).item()
-        monkeypatch.setattr(momentum, "KEPT_SHARE", 30 if result.iterations > 90 else 0.3)
 
-    result = task.fit(max_iter=105, callback=callback)
-    assert max(seen.values()) > 2 * seen[60] > 2 * result.loss
+    def loss(x, y):
+        return task.loss(x, (y + 1) % 4 if 70 <= len(seen) < 104 else y)
+
+    result = fit(loss, task.model, task.data, max_iter=105, callback=callback)
+    assert seen[105] > 2 * seen[64]
+    assert result.loss == pytest.approx(seen[64], rel=1e-4)
+
+
+def test_a_short_budget_on_few_rows_still_buys_many_steps():
+    task = Student()
+    task.data = task.data[0][:2000], task.data[1][:2000]
+    twin = copy.deepcopy(task)
+    result = task.fit(max_passes=5)
+    whole = minimize(lambda: twin.loss(*twin.data), twin.model, max_eval=5)
+    assert result.iterations > 50
+    assert result.loss < 0.8 * whole.loss
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.full)])
+def test_nonnegative_least_squares_is_not_taken_for_a_network(seed):
+    torch.manual_seed(seed)
+    x = torch.rand(8000, 300, dtype=torch.float64)
+    y = x @ randn(300).clamp_min(0) + randn(8000)
+    root = torch.linalg.cholesky(x.T @ x)
+    best = scipy.optimize.nnls(root.T.numpy(), torch.linalg.solve(root, x.T @ y).numpy())[0]
+    w = geoopt.ManifoldParameter(torch.zeros(300, dtype=torch.float64), manifold=Box(0))
+    result = fit(lambda a, b: (a @ w - b).square().mean(), [w], (x, y))
+    assert result.loss == pytest.approx(
+        (x @ torch.tensor(best) - y).square().mean().item(), rel=1e-6
+    )
 
 
 def test_batch_norm_ends_with_the_statistics_of_the_fitted_model():
@@ -123,27 +150,23 @@ def noisy_problem(x, answer):
     return loss, rows
 
 
-@forced
 @pytest.mark.parametrize("name", CASES)
-def test_averaging_alone_nears_the_answer_on_every_manifold(name, monkeypatch):
-    monkeypatch.setattr("torch_mmsb.minibatch.growth.FIRST_ROUND", 1)
+def test_averaging_alone_nears_the_answer_on_every_manifold(name, always_averaging):
     x, answer = random_parameter(name), random_parameter(name).detach()
     loss, rows = noisy_problem(x, answer)
     first = loss(rows).item()
-    result = fit(loss, [x], rows, max_iter=70)
+    result = fit(loss, [x], rows, max_iter=70, **always_averaging)
     assert result.history["batch_size"][40] < 5000
     assert result.loss < 0.02 * first
     assert nearest_point(x, x.manifold, name)[1] == 0
 
 
-@forced
 @pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
-def test_no_devices_are_mixed(preconditioner, monkeypatch):
-    monkeypatch.setattr("torch_mmsb.minibatch.growth.FIRST_ROUND", 1)
+def test_no_devices_are_mixed(preconditioner, always_averaging):
     start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
     with Device():
         x = send(start)
         loss, rows = noisy_problem(x, answer.to(AWAY))
-        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner)
+        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner, **always_averaging)
         found = x.detach().cpu()
     assert math.isclose((found * answer).sum(-1).min(), 1, abs_tol=0.01)

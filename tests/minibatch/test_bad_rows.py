@@ -45,7 +45,7 @@ class FewLabels:
 
 
 def test_a_chunk_with_no_labels_is_no_bad_row():
-    with pytest.warns(UserWarning, match="NaN"):
+    with pytest.warns(UserWarning, match=r"no labels.*\(mean, weight\)"):
         result = FewLabels().fit()
     assert result.status is Status.NON_FINITE
     assert "Row" not in result.message

@@ -13,6 +13,7 @@ def test_a_batch_has_distinct_rows_in_even_chunks(rows, share, chunks, seed):
     assert len(drawn) == len(set(drawn.tolist()) & set(range(rows))) == size
     assert max(map(len, sampler)) == -(-size // chunks)
     assert torch.equal(drawn, torch.cat(list(sampler)))
+    assert set(drawn.tolist()) == set(next(iter(StratifiedSampler(rows, size, 1, seed))).tolist())
 
 
 def test_chunks_are_fair_samples_of_periodic_rows():

@@ -3,6 +3,7 @@ import torch
 
 from torch_mmsb.closure.objective import Objective
 from torch_mmsb.engine.single import SingleSpace
+from torch_mmsb.minibatch.policy import MomentumPolicy
 from torch_mmsb.minibatch.whitening import Whitening
 from torch_mmsb.preconditioners.kronecker import Kronecker
 
@@ -15,7 +16,9 @@ def test_it_finds_the_inverse_root_of_the_second_moment():
     x.grad = randn(4, 3)
     product, _ = aimed([x])
     base = Kronecker(product.flat.layout(), product.rows(), product.flat.ops)
-    whitening = Whitening(SingleSpace(product, Objective(float, [x])), base, seed=0)
+    whitening = Whitening(
+        SingleSpace(product, Objective(float, [x])), base, seed=0, policy=MomentumPolicy()
+    )
     turns = (torch.linalg.qr(randn(n, n)).Q for n in (4, 3))
     left, right = (q * torch.logspace(0, 2, len(q)) @ q.T for q in turns)
     for _ in range(1000):

@@ -7,115 +7,106 @@ the average since the last test. Their ratio sets the momentum and the size of t
 
 import math
 
-import torch
-
 from ..algorithm.run import Run
-from ..manifolds.placement import nearest_point
-from ..manifolds.registry import manifold_of
 from .momentum import Momentum
-from .rounds import Rounds, Values
+from .policy import Policy
+from .rounds import Rounds
 
-LAST_SHARE = 0.25  # Of the data. Larger batches are left to the method,
-MOST_PASSES = 300  # and so is all that follows this many passes.
-SPARE_CALLS = 8  # Enough for a step or a test, and for the check that follows the last.
-SPAN = 0.1  # The average is over about this share of the iterations so far.
-SHORTEST_HORIZON, LONGEST_HORIZON = 10.0, 50.0  # Of the momentum, in iterations.
+SPARE_CALLS = 6  # Enough for a step or a test, and for the check that follows the last.
 
-FIRST_TEST, TEST_SPACING = 24, 1.4  # In iterations, and as a factor on them.
-TEST_ROWS, TEST_SHARE = 4096, 0.05  # So many, or this share of those drawn since the last test.
-# The noise, in multiples of the progress. Below the first the momentum rises. Above the second it
-# falls, or else the batches grow. Above the third the test is failed.
-LOW_NOISE, HIGH_NOISE, MOST_NOISE = 0.25, 1.5, 30.0
-LEAST_PROGRESS = 0.01  # So it is with less than this share of all the progress
-DESCENT = 50  # since this iteration. What came before says more of the start than of the loss.
-MAX_FAILURES = 2  # In a row.
+
+def first_batch(budget: float, policy: Policy) -> int:
+    """`budget` counts rows. If the noise is too much for so few, the first tests will say so."""
+    size = max(budget / policy.averaging.steps, policy.averaging.least_batch)
+    return int(min(size, policy.growth.first_batch))
 
 
 class Averaging:
-    """If the rounds' observer is `watching` the parameters, it finds the average in them."""
-
-    def __init__(self, rounds: Rounds, watching: bool) -> None:
-        self._rounds, self._batches, self._watching = rounds, rounds.batches, watching
-        self._average = self._tested = rounds.snapshot()  # The second is that of the last test.
-        self._size = float(rounds.batches.size)
-        self._first = rounds.solver.run.iterations
-        self._count = self._last_test = self._failures = 0
+    def __init__(self, rounds: Rounds, size: int, policy: Policy) -> None:
+        self._rounds, self._batches, self._policy = rounds, rounds.batches, policy.averaging
+        self._momentum = Momentum(self, policy.momentum)
+        self._average, self._tested = rounds.snapshot(), rounds.snapshot()  # As at the last test.
+        self._size = self._first_size = float(size)
+        self._largest = policy.growth.last_share * rounds.batches.total
+        self._count = self._last_test = self._slow_tests = 0
         self._gain = self._margin = 0.0  # All the progress, and a setback that could be chance.
-        self.horizon = SHORTEST_HORIZON
+        self.horizon = self._policy.shortest_horizon
 
-    def run(self) -> float:
+    def run(self) -> int:
         """Leave the average in the parameters, and return the count of rows that it rests on."""
         rounds = self._rounds
-        while self._draw() and math.isfinite(rounds.loss_at(self._point())):
+        while self._draw():
             try:
-                rounds.run(math.inf, observer=self._observe, loop=Momentum(self))
+                rounds.run(math.inf, self._observe, self._momentum)
             finally:
-                rounds.restore(self._point())
-            if rounds.fall_back_if_worse(self._tested, self._margin):
-                self._average = self._tested
-            self._calm(2.0)  # Unless the budget has ended the step, something went wrong.
-        return self._size * max(1, SPAN * self._count)
+                self._average.restore_nearest()
+            there = rounds.loss_at(self._tested)
+            if math.isfinite(there) and not rounds.loss() <= there + self._margin:
+                self._tested.restore()
+            self._average.take()
+            self._calm(2.0)  # Unless the budget has ended the steps, something went wrong.
+        return round(self._size * max(1, self._policy.span * self._count))
 
     def next_batch(self) -> bool:
-        due = self._count >= max(FIRST_TEST, TEST_SPACING * self._last_test)
+        due = self._count >= max(self._policy.first_test, 2 * self._last_test)
         return (not due or self._test()) and self._draw()
 
     def _draw(self) -> bool:
-        batches = self._batches
-        small = self._size <= LAST_SHARE * batches.total and batches.passes < MOST_PASSES
-        if not small or self._failures >= MAX_FAILURES or self._rounds.is_stuck:
+        batches, policy = self._batches, self._policy
+        is_small = self._size <= self._largest
+        if not (is_small and batches.passes < policy.most_passes and self._slow_tests < 2):
             return False
         batches.draw(round(self._size))
         return self._rounds.may_go_on(SPARE_CALLS)
 
-    def _point(self) -> Values:
-        """The average, on the manifolds."""
-        name = self._rounds.solver.set.name
-        return [
-            nearest_point(values, manifold_of(p), name(p))[0]
-            for p, values in zip(self._rounds.parameters, self._average, strict=True)
-        ]
-
     def _observe(self, run: Run) -> bool:
+        """A callback finds the average in the parameters."""
         rounds = self._rounds
-        if run.iterations > self._first + self._count:
-            weight = 1 / (1 + SPAN * self._count)
-            self._average = list(torch._foreach_lerp(self._average, rounds.parameters, weight))
+        if run.iterations > self._count:
+            self._average.take(share=1 / (1 + self._policy.span * self._count))
             self._count += 1
-        if not self._watching:
-            return rounds.observer(run)
+        if not rounds.is_watched:
+            return rounds.observe(run)
         here = rounds.snapshot()
-        rounds.restore(self._point())
-        stop = rounds.observer(run)
-        rounds.restore(here)
+        self._average.restore_nearest()
+        stop = rounds.observe(run)
+        here.restore()
         return stop
 
     def _test(self) -> bool:
         """False if the average has got worse, or is undefined."""
-        rounds, batches = self._rounds, self._batches
+        rounds, batches, policy = self._rounds, self._batches, self._policy
         drawn = self._size * (self._count - self._last_test)
-        batches.draw(min(max(round(TEST_SHARE * drawn), TEST_ROWS), batches.total))
+        size = max(policy.test_share * drawn, policy.test_batches * self._first_size)
+        batches.draw(min(round(size), batches.total))
         self._last_test = self._count
         if not rounds.may_go_on(SPARE_CALLS):
             return True
-        average = self._point()
-        then, now = rounds.loss_at(self._tested), rounds.loss_at(average)
-        if not now <= then + self._margin < math.inf:
-            return False
-        progress, noise = then - now, rounds.loss_at(rounds.snapshot()) - now
-        self._tested, self._margin = average, max(noise, progress, 0)
-        self._gain += progress if self._count > DESCENT else 0.0
-        ratio = noise / progress if progress > 0 else math.inf
-        passed = ratio < MOST_NOISE and progress > LEAST_PROGRESS * self._gain
-        self._failures = 0 if passed else self._failures + 1
-        if ratio < LOW_NOISE:
-            self.horizon = min(1.5 * self.horizon, LONGEST_HORIZON)
-        elif ratio > HIGH_NOISE:
-            self._calm(min(ratio / HIGH_NOISE, 2.0))
+        self._average.project()
+        then = rounds.loss_at(self._tested)
+        with self._average.swapped():
+            now = rounds.loss()
+            if not now <= then + self._margin < math.inf:
+                return False
+            self._tested.take()
+        self._adapt(progress=then - now, noise=rounds.loss() - now)
         return True
+
+    def _adapt(self, progress: float, noise: float) -> None:
+        policy = self._policy
+        self._margin = max(noise, progress, 0)
+        self._gain += progress if self._count > policy.settled else 0.0
+        is_slow = progress <= max(policy.least_progress * self._gain, 0)
+        self._slow_tests = self._slow_tests + 1 if is_slow else 0
+        ratio = noise / progress if progress > 0 else math.inf
+        if ratio < policy.low_noise:
+            longest = min(policy.longest_horizon, policy.horizon_per_row * self._size)
+            self.horizon = max(min(2 * self.horizon, longest), policy.shortest_horizon)
+        elif ratio > policy.high_noise:
+            self._calm(min(ratio / policy.high_noise, 2.0))
 
     def _calm(self, factor: float) -> None:
         """Divide the noise, which is in proportion to the horizon over the size."""
-        horizon = max(self.horizon / factor, SHORTEST_HORIZON)
+        horizon = max(self.horizon / factor, self._policy.shortest_horizon)
         self._size *= factor * horizon / self.horizon
         self.horizon = horizon

@@ -4,39 +4,47 @@ The ranks search in step, each in its own shard, and every decision is shared. D
 a collective, and its backward pass spreads a NaN to all.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ..closure.errors import is_numerical
-from .batches import Batches
+from .minibatches import Minibatches
+
+NO_LABELS = (
+    "The loss of a chunk is undefined, though no row of it spoils other chunks. If it has no "
+    "labels, return (mean, weight), with the count of labels as the weight."
+)
 
 
-class Culprit(NamedTuple):
-    """`row` is `None` if a chunk is undefined, but none of its rows spoils another chunk."""
+def explain_undefined(batches: Minibatches, error: Exception | None) -> str:
+    """Why the batch's loss is undefined, or "" if all rows seem to be bad.
 
-    rank: int
-    row: int | None
-    own: int | None = None
-
-
-def find_bad_row(batches: Batches) -> Culprit | None:
-    """In the present batch. `None` if no chunk is bad, or if all rows seem to be."""
+    If the loss has raised an `error`, it is raised again, with the row if there is one.
+    """
     parameters = batches.loss.parameters
     gradients = [parameter.grad for parameter in parameters]
     try:
-        return _Search(batches).run()
+        search = _Search(batches)
+        row = search.run()
     finally:
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
+    if error is not None and row:
+        raise ValueError(f"{row} makes the loss undefined: {error}") from error
+    if error is not None:
+        raise error
+    if row:
+        return f"{row} has a non-finite loss or gradient."
+    return NO_LABELS if search.saw_good_and_bad else ""
 
 
 class _Search:
-    def __init__(self, batches: Batches) -> None:
+    def __init__(self, batches: Minibatches) -> None:
         self._batches, self._loss, self._ranks = batches, batches.loss, batches.ranks
+        self.saw_good_and_bad = False
 
-    def run(self) -> Culprit | None:
+    def run(self) -> str | None:
+        """The name of a bad row."""
         first: dict[bool, Tensor] = {}
         for rows, _, _ in self._batches.each_chunk():
             first.setdefault(self._is_bad(rows), rows)
@@ -44,6 +52,7 @@ class _Search:
                 break
         if True not in first or (good := self._few_good(first.get(False), first[True])) is None:
             return None
+        self.saw_good_and_bad = True
         # Rows with no labels are undefined by themselves, but not beside good ones.
         suspects = first[True]
         while self._can_halve(suspects):
@@ -63,14 +72,16 @@ class _Search:
                 rows = left
         return good
 
-    def _convict(self, suspect: Tensor, good: Tensor) -> Culprit:
+    def _convict(self, suspect: Tensor, good: Tensor) -> str | None:
         """The ranks take turns to add their suspect."""
         own_rank = self._ranks.rank if self._ranks else 0
         own = [int(self._loss.rows.in_data(suspect))]
         for rank, (row,) in enumerate(self._ranks.gather(own) if self._ranks else [own]):
             if self._is_bad(torch.cat([suspect, good]) if rank == own_rank else good):
-                return Culprit(rank, row, row if rank == own_rank else None)
-        return Culprit(own_rank, None)
+                return f"Row {row} of " + (
+                    f"the shard of rank {rank}" if self._ranks else "the data"
+                )
+        return None
 
     def _can_halve(self, rows: Tensor) -> bool:
         return self._anyone(len(rows) > 1)

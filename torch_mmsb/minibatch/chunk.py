@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..closure.backward import Backward, coarsest_eps
 from .generators import Generators
 from .rows import Arguments, Rows
 
@@ -30,6 +31,7 @@ class ChunkLoss:
 
     Attributes:
         is_weighted: Whether the loss has returned a weight. Otherwise that is the count of rows.
+        coarsest_eps: The precision of the coarsest tensor in its graph.
     """
 
     def __init__(
@@ -37,11 +39,12 @@ class ChunkLoss:
         loss_fn: Callable[..., Any],
         rows: Rows,
         parameters: list[Tensor],
-        generators: Generators,
+        is_distributed: bool,
     ) -> None:
-        self.rows, self.parameters, self.generators = rows, parameters, generators
-        self.is_weighted = False
+        self.rows, self.parameters, self.generators = rows, parameters, Generators(parameters)
+        self.is_weighted, self.coarsest_eps = False, 0.0
         self._loss_fn, self._fitted = loss_fn, set(parameters)
+        self._differentiate = Backward(parameters, whole=is_distributed)
         self._kept: _Loaded | None = None
 
     def __call__(self, rows: Tensor, seed: int, divisor: float | None = None) -> Term:
@@ -53,6 +56,7 @@ class ChunkLoss:
             arguments = self._load(rows, seed)
             with self.generators.seeded(seed + 1):
                 mean, weight = self._checked(self._loss_fn(*arguments), len(rows))
+                self.coarsest_eps = self.coarsest_eps or coarsest_eps(mean)
                 if divisor is not None and mean.requires_grad:
                     self._backward(mean, weight / divisor)
         return Term(mean.detach().clone(), weight)
@@ -75,12 +79,12 @@ class ChunkLoss:
     def _backward(self, mean: Tensor, factor: Tensor | float) -> None:
         """Even an empty chunk goes backward, since the other ranks wait for it there."""
         if isinstance(factor, float) and factor:
-            (mean * factor).backward()
+            self._differentiate(mean * factor)
             return
         # The mean of nothing is 0/0, and so is its gradient, which a factor of 0 would not mend.
         counts = torch.as_tensor(factor != 0, device=mean.device)
         with _gradients_only_if(counts, self._fitted | _leaves_behind(mean)):
-            (mean * factor).backward()
+            self._differentiate(mean * factor)
 
     def _checked(self, returned: Any, count: int) -> Term:
         is_pair = isinstance(returned, tuple) and len(returned) == 2

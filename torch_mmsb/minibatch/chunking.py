@@ -7,8 +7,8 @@ from contextlib import suppress
 import numpy as np
 from torch import Tensor
 
-from .batches import Batches
 from .chunk import read
+from .minibatches import Minibatches
 from .policy import ChunkPolicy
 
 ADVICE = (
@@ -19,7 +19,7 @@ ADVICE = (
 )
 
 
-def chunks_to_check(batches: Batches, policy: ChunkPolicy) -> int:
+def chunks_to_check(batches: Minibatches, policy: ChunkPolicy) -> int:
     """Of those of all the data. It is the same on all ranks."""
     chunks = batches.chunks_of(batches.total)
     if batches.loss.is_weighted or (chunks == 1 and not batches.ranks):
@@ -27,7 +27,9 @@ def chunks_to_check(batches: Batches, policy: ChunkPolicy) -> int:
     return min(chunks, math.ceil(policy.checked_rows * chunks / batches.total))
 
 
-def depends_on_chunks(batches: Batches, eps: float, first_loss: float, policy: ChunkPolicy) -> bool:
+def depends_on_chunks(
+    batches: Minibatches, eps: float, first_loss: float, policy: ChunkPolicy
+) -> bool:
     """Compare the loss of some chunks with that of their parts.
 
     Args:
@@ -53,7 +55,7 @@ def depends_on_chunks(batches: Batches, eps: float, first_loss: float, policy: C
     return anyone(bool(abs(gaps.mean()) > rounding + chance))
 
 
-def _gap(batches: Batches, chunks: list[Tensor], most: int, draw: int) -> tuple[float, float]:
+def _gap(batches: Minibatches, chunks: list[Tensor], most: int, draw: int) -> tuple[float, float]:
     """By how much cutting the chunks into parts changes their loss, and the size of that loss."""
     parts = [part for rows in chunks for part in _cut(rows, most)]
     whole, _ = _mean_over(batches, chunks, f"{draw} whole")
@@ -71,7 +73,7 @@ def _cut(rows: Tensor, most: int) -> tuple[Tensor, ...]:
     return rows.tensor_split(min(most, len(rows) // 2 if len(rows) >= 4 else len(rows)))
 
 
-def _mean_over(batches: Batches, pieces: list[Tensor], seed: str) -> tuple[float, float]:
+def _mean_over(batches: Minibatches, pieces: list[Tensor], seed: str) -> tuple[float, float]:
     """Of the losses, and of their sizes.
 
     Some have no answer: a part may lack labels, or a model may give no loss in evaluation mode.

@@ -250,7 +250,9 @@ def _from_scipy(data: Any) -> Column:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     parts = (matrix.indptr, matrix.indices[None], matrix.data)
-    starts, indices, values = (torch.from_numpy(np.require(part, None, "CW")) for part in parts)
+    starts, indices, values = (
+        torch.from_numpy(np.require(part, None, ["C", "W"])) for part in parts
+    )
     return Sparse(starts, indices, values, matrix.shape, csr=False)
 
 

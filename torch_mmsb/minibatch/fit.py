@@ -14,10 +14,11 @@ from ..progress import Recorder, progress_bar
 from ..result import Result, Status
 from ..warning import warn
 from . import chunking
-from .growth import fit_on_growing_batches
+from .chunk import ChunkLoss
+from .growth import run_schedule
 from .policy import Policy
-from .problem import Problem
-from .rounds import Rounds
+from .problem import Problem, read_rows
+from .rounds import Rounds, place
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
 FIXED_DRAWS = "The loss is random, as with dropout: this is its value for one fixed draw."
@@ -53,10 +54,10 @@ def fit(
         data: A tensor, an array, a sparse matrix, a pandas table or a list of strings, or a tuple
             or a mapping of such columns, or a map-style `Dataset`, or a `DataLoader`. With
             `distributed`, this rank's shard.
-        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`. A loss that needs many iterations gets
+        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`. A network gets
             averaged steps with momentum on the smaller batches, and this on the larger.
         max_passes: The most rows to evaluate, in multiples of the data. Up to two of them go to
-            measuring the result, which can exceed a very small budget.
+            measuring the result, and a little to checks, which can exceed a very small budget.
         chunk_size: The most rows that `loss_fn` gets at once. `None` is a loader's batch size, or
             as many as fit in some hundreds of megabytes. It is halved if memory runs out.
         collate_fn: Joins a list of rows, as a `DataLoader`'s does. A tuple or list that it returns
@@ -79,37 +80,42 @@ def fit(
     max_passes = check("max_passes", max_passes, PASSES)
     chunk_size = check("chunk_size", chunk_size, COUNT | NONE)
     seed = int(check("seed", seed, count(0)))
-    solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
     if not (collate_fn is None or callable(collate_fn)):
         raise TypeError(f"collate_fn must be a function or None, but is {collate_fn!r}.")
-    parameters = solver.set.parameters
-    problem = Problem(loss_fn, data, collate_fn, parameters, solver.ranks, _policy.chunks)
-    batches = problem.prepare(params, chunk_size and int(chunk_size), seed)
+    solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
+    parameters, ranks = solver.set.parameters, solver.ranks
+    loss = ChunkLoss(
+        loss_fn, read_rows(data, collate_fn, parameters, ranks), parameters, bool(ranks)
+    )
+    place(solver)
+    problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, _policy.chunks)
+    batches = problem.batches
 
     def extras() -> dict[str, float]:
         return {"batch_size": batches.size, "passes": min(batches.passes, max_passes)}
 
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
-    with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
-        recorder = Recorder(parameters, callback, bar, extras)
-        spare = min(problem.passes_to_finish(), max_passes / 4)
-        batches.passes = (batches.passes + spare) * (batches.total > 4096)
-        rounds = Rounds(solver, batches, max_passes, recorder)
-        try:
+    with problem.guarding_buffers():
+        with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
+            recorder = Recorder(parameters, callback, bar, extras)
+            rounds = Rounds(solver, batches, max_passes, recorder, is_watched=callback is not None)
             with rounds.session():
-                fit_on_growing_batches(rounds, watching=callback is not None)
-        finally:
-            problem.modules.restore_spoiled_buffers()
-    chunked = not rounds.is_stuck and problem.depends_on_chunks(recorder.history["loss"][0])
-    problem.update_statistics(wary=rounds.is_stuck)
-    if batches.loss.generators.were_used:
-        solver.messages.cause = f"{solver.messages.cause} {FIXED_DRAWS}".lstrip()
-    if chunked:
+                run_schedule(rounds, problem.is_network, problem.passes_to_finish(), _policy)
+        causes = [solver.messages.cause]
+        if not rounds.is_defined and (cause := problem.explain_undefined(rounds.error)):
+            causes = [cause]
+    first_loss = next(iter(recorder.history["loss"]), 0.0)
+    is_chunked = rounds.is_defined and problem.depends_on_chunks(first_loss)
+    problem.update_statistics(wary=not rounds.is_defined)
+
+    causes += [FIXED_DRAWS] if loss.generators.were_used else []
+    solver.messages.cause = " ".join(filter(None, causes))
+    limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
+    solver.messages.more_budget = "" if rounds.interrupted else f"Raise {' or '.join(limits)}."
+    if is_chunked:
         warn(chunking.ADVICE)
     solver.report()
-    limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
-    advice = "" if rounds.interrupted else f"Raise {' or '.join(limits)}."
-    result = replace(solver.result(), history=recorder.history, _budget=advice)
+    result = replace(solver.result(), history=recorder.history)
     if result.status is Status.BUDGET_USED and not rounds.interrupted:
         warn(result.message)
     return result

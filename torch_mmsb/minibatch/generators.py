@@ -23,7 +23,8 @@ class Generators:
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         users = self._states()
-        ours = [torch.Generator(d).manual_seed(seed).get_state() for d in ("cpu", *self._devices)]
+        devices = [torch.device("cpu"), *self._devices]
+        ours = [torch.Generator(device).manual_seed(seed).get_state() for device in devices]
         self._set_states(ours)
         try:
             yield

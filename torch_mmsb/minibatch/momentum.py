@@ -16,12 +16,9 @@ from ..algorithm.line_search import Trial
 from ..algorithm.termination import Termination
 from ..arrays.numbers import anyone, finite
 from ..arrays.ops import Array
+from ..engine.space import Space
+from .policy import MomentumPolicy
 from .whitening import Whitening
-
-KEPT_SHARE = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
-WARM_UP = 3  # β is at most ½ after so many iterations.
-TRUST = 3  # A step size that its search has accepted at once serves so many more batches.
-STRETCH = 1.5  # On the usual ‖d‖. A rising loss would call for ever longer steps, and they for it.
 
 
 class Schedule(Protocol):
@@ -34,34 +31,34 @@ class Schedule(Protocol):
 class Momentum:
     """A loop for `Solver.advance`. A small batch gives no verdict, so any fault just ends it."""
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
+    def __init__(self, schedule: Schedule, policy: MomentumPolicy) -> None:
+        self._schedule, self._policy = schedule, policy
 
     def __call__(self, descent: Descent, termination: Termination) -> None:
-        run, first = descent.run, descent.run.iterations
+        run, space, factors = descent.run, descent.space, descent.metric.factors
         self._trust, self._usual = 0, 0.0  # Steps that need no search, and a running mean of ‖d‖.
         self._last: Array = None  # κd₋
         descent.forget(True)
-        factors = descent.metric.factors
-        whitening = factors and Whitening(descent.space, factors, seed=first)
+        whitening = factors and Whitening(space, factors, run.iterations, self._policy)
         while termination.allows_more() and run.grad_norm > 0:
             if whitening:
                 whitening.note(run.grad_norm)
-            horizon = min(self._schedule.horizon, 1 + (run.iterations - first) / WARM_UP)
             length = self._find_length(descent)
-            if not (length and self._move(descent, length, beta=1 - 1 / horizon)):
+            if not (length and self._move(descent, self._add_momentum(space, length))):
                 break
+        self._last = None
 
     def _find_length(self, descent: Descent) -> float:
         """Aim along −Mg, and return the length of d, or 0 if the search found none."""
         descent.aim_steepest(True)
-        alpha, longest = descent.run.memory.usual_trial(), STRETCH * self._usual or math.inf
+        alpha, policy = descent.run.memory.usual_trial(), self._policy
         length = float(alpha * descent.direction.norm)
+        longest = policy.stretch * self._usual or math.inf
         if self._trust and length < longest:
             self._trust -= 1
         else:
             length = min(self._search_length(descent, alpha), longest)
-        self._usual = 0.8 * (self._usual or length) + 0.2 * length
+        self._usual = (1 - policy.rate) * (self._usual or length) + policy.rate * length
         return length
 
     def _search_length(self, descent: Descent, alpha: float) -> float:
@@ -73,20 +70,27 @@ class Momentum:
             memory.typical_step = 0.0
             return 0.0
         memory.note(True, direction, outcome.trial.step, outcome.trial.slope)
-        self._trust = TRUST if trials == 1 else 0
-        return float(min(outcome.trial.step, memory.typical_step * direction.norm))
+        self._trust = self._policy.trust if trials == 1 else 0
+        return float(outcome.trial.step)
 
-    def _move(self, descent: Descent, length: float, beta: float) -> bool:
-        space = descent.space
-        step = KEPT_SHARE * length * space.direction()
-        row = step + beta * (space.rows()[1] + step - self._last) if beta else step
-        self._last = step
-        _, length = space.aim_along(True, row)
+    def _add_momentum(self, space: Space, length: float) -> float:
+        """Aim along the new s, for a d of this length, and return ‖s‖."""
+        row, self._last = self._last, self._policy.kept_share * length * space.direction()
+        if row is None:
+            row = self._last
+        else:  # In place, over κd₋.
+            beta = 1 - 1 / self._schedule.horizon
+            row -= space.rows()[1]
+            row *= -beta
+            space.ops.add_scaled(row, self._last, 1 + beta, row)
+        return float(space.aim_along(True, row)[1])
+
+    def _move(self, descent: Descent, length: float) -> bool:
         if not (length > 0 and self._schedule.next_batch()):
             return False
-        loss, slope = space.at(True, length)
+        loss, slope = descent.space.at(True, length)
         if not finite(loss + slope):
             return False
         descent.move(True, Trial(length, loss, slope))
         descent.run.memory.step_length = length
-        return not space.renewed
+        return not descent.space.renewed

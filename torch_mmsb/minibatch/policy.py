@@ -1,4 +1,4 @@
-"""The constants of `fit`."""
+"""The constants of `fit`. The figures are from the large-data benchmarks and some convex fits."""
 
 from dataclasses import dataclass
 
@@ -7,17 +7,83 @@ from dataclasses import dataclass
 class ChunkPolicy:
     # The peak of a chunk's forward pass. With the backward pass it is up to twice as much.
     memory: int = 2**28
-    most_rows: int = 4096  # Beyond this, small networks get no faster.
+    most_rows: int = 4096  # They make the cost of a call negligible even for a small network.
     trial_rows: int = 32  # The most on which the memory is measured.
-    # Halves of a chunk differ too little from it to show mild class weights above rounding.
+    statistics_rows: int = 2**15  # They give a running mean to within 0.6% of a deviation.
+
+    # To see whether the loss depends on them, chunks with so many rows are cut into so many parts.
+    checked_rows: int = 256
     parts: int = 8
-    checked_rows: int = 256  # Chunks are cut into parts until so many rows have been seen.
     # A random loss is drawn so often. A gap of so many standard errors has odds of 1 in 6000.
     draws: int = 6
     standard_errors: float = 10
-    statistics_rows: int = 2**15  # They give a running mean to within 0.6% of a deviation.
+
+
+@dataclass(frozen=True)
+class GrowthPolicy:
+    first_batch: int = 1024  # On fewer rows, a cheap loss costs less than the solver's own work.
+    small_data: int = 4096  # Up to so many rows, batches would save less than they cost.
+    last_share: float = 0.25  # Of the data, for any batch. With ½, easy fits take 8 passes more.
+    # Iterations on one batch. With a short first round, some errors double at 10 passes.
+    first_round: int = 16
+    round: int = 4
+    # On the size, after each round. With 2, the preconditioner is learned on costly batches, and a
+    # regression in raw units takes twice the passes.
+    factor: float = 1.2
+    # A round is undone if the next batch loses this share of what its own gained. With no undoing,
+    # rare classes end twice as far off at 10 passes. With 0, a matrix factorization stalls.
+    harm: float = 0.5
+
+
+@dataclass(frozen=True)
+class AveragingPolicy:
+    chosen: bool | None = None  # `None` chooses it for networks.
+    few_passes: float = 100  # With fewer, even small data do not get enough iterations whole.
+    # The first batch lets the budget pay for so many steps. Half as many lose a tenth in
+    # fine-tuning, and twice as many gain nothing.
+    steps: int = 750
+    least_batch: int = 32
+    most_passes: float = 300  # Then the method takes over, since only it converges.
+    span: float = 0.1  # The average is over about this share of the iterations so far.
+    # 1/(1 − β). With more parameters than rows in a batch, 10 at the start diverges.
+    shortest_horizon: float = 3
+    longest_horizon: float = 50
+    # Nor is it above this share of a batch's rows, whose tests are too small to show the noise in
+    # time. That halves the loss in fine-tuning.
+    horizon_per_row: float = 0.1
+
+    first_test: int = 16  # The iteration. Each further test is at twice that of the last.
+    test_batches: int = 4  # A test has the rows of so many first batches,
+    test_share: float = 0.05  # or this share of those drawn since the last test.
+    # The noise, in multiples of the progress. Below the first the momentum rises. Above the second
+    # it falls, or else the batches grow.
+    low_noise: float = 0.125
+    high_noise: float = 0.75
+    # Two tests in a row end it, if they find less than this share of all the progress since this
+    # iteration. What came before says more of the start than of the loss.
+    least_progress: float = 0.01
+    settled: int = 64
+
+
+@dataclass(frozen=True)
+class MomentumPolicy:
+    kept_share: float = 0.3  # κ. From 0.5 on, the first steps of a network are often unstable.
+    # A step size that its search has accepted at once serves so many more batches. With 3, a
+    # sixth fewer steps fit in a budget.
+    trust: int = 20
+    # ‖d‖ is at most so many times its running mean, which has this rate. Otherwise a rising loss
+    # calls for ever longer steps, and they for it: three of four networks diverge.
+    stretch: float = 1.5
+    rate: float = 0.2
+    # The most gradients for one step of whitening, and the most entries of them together. With one
+    # gradient, a network of 700 parameters ends twice as far from its best loss.
+    longest_window: int = 16
+    window_entries: int = 2**20
 
 
 @dataclass(frozen=True)
 class Policy:
     chunks: ChunkPolicy = ChunkPolicy()
+    growth: GrowthPolicy = GrowthPolicy()
+    averaging: AveragingPolicy = AveragingPolicy()
+    momentum: MomentumPolicy = MomentumPolicy()

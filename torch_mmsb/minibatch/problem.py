@@ -9,79 +9,98 @@ import torch
 from torch import Tensor, nn
 
 from ..closure.ranks import Ranks
-from .batches import Batches
+from .bad_rows import explain_undefined
 from .chunk import ChunkLoss
 from .chunking import chunks_to_check, depends_on_chunks
 from .dry_run import dry_run, uncompiled
 from .generators import Generators
+from .minibatches import Minibatches
 from .modules import Modules
 from .policy import ChunkPolicy
 from .rows import Rows
 
 
+def read_rows(
+    data: Any,
+    collate_fn: Callable[[list[Any]], Any] | None,
+    parameters: list[Tensor],
+    ranks: Ranks | None,
+) -> Rows:
+    """If one rank's data have a fault, all ranks raise."""
+    count = 0
+    try:
+        with Generators(parameters).all_seeded(0), _as_in_the_fit():  # A sampler may shuffle.
+            rows = Rows(data, collate_fn, parameters)
+        count = rows.count
+    finally:
+        counts = ranks.gather([count]) if ranks else []
+    if [0] in counts:
+        raise ValueError(f"The data of rank {counts.index([0])} are empty or malformed.")
+    return rows
+
+
 class Problem:
-    """Making one checks the data, and does not yet call the loss."""
+    """Making one takes a dry run. The other calls are for after a call on all the data."""
 
     def __init__(
         self,
-        loss_fn: Callable[..., Any],
-        data: Any,
-        collate_fn: Callable[[list[Any]], Any] | None,
-        parameters: list[Tensor],
+        loss: ChunkLoss,
+        params: Any,
+        chunk_size: int | None,
+        seed: int,
         ranks: Ranks | None,
         policy: ChunkPolicy,
     ) -> None:
-        self._ranks, self._policy, self.modules = ranks, policy, Modules()
-        count = 0
-        try:
-            with Generators(parameters).all_seeded(0), _as_in_the_fit():  # A sampler may shuffle.
-                rows = Rows(data, collate_fn, parameters)
-            count = rows.count
-        finally:  # The other ranks must hear of a fault too.
-            counts = ranks.gather([count]) if ranks else []
-        if [0] in counts:
-            raise ValueError(f"The data of rank {counts.index([0])} are empty or malformed.")
-        self._loss = ChunkLoss(loss_fn, rows, parameters, Generators(parameters))
-
-    def prepare(self, params: Any, chunk_size: int | None, seed: int) -> Batches:
+        self._policy, self._modules = policy, Modules()
         if isinstance(params, nn.Module):
-            self.modules.add(params)
-        chunk_size = chunk_size or self._loss.rows.batch_size
+            self._modules.add(params)
         with _as_in_the_fit():
-            needs = dry_run(self._loss, chunk_size, self.modules, self._policy)
-            self.modules.restore_statistics()
-        self._eps, used = needs.eps, [needs.rows_used]
-        self._batches = batches = Batches(self._loss, needs.chunk_size, seed, self._ranks)
-        batches.passes = sum(map(sum, self._ranks.gather(used) if self._ranks else [used]))
-        batches.passes /= batches.total
-        return batches
+            found = dry_run(loss, chunk_size or loss.rows.batch_size, self._modules, policy)
+            self._modules.restore_statistics()
+        own = [found.rows_used, found.is_network]
+        rows_used, networks = zip(*(ranks.gather(own) if ranks else [own]), strict=True)
+        self.is_network, self._eps = any(networks), found.eps
+        self.batches = Minibatches(loss, found.chunk_size, seed, ranks)
+        self.batches.passes = sum(rows_used) / self.batches.total
 
     def passes_to_finish(self) -> float:
-        """What the two methods below will take."""
-        batches = self._batches
+        """What `depends_on_chunks` and `update_statistics` will take."""
+        batches = self.batches
         checked = chunks_to_check(batches, self._policy) / batches.chunks_of(batches.total)
         return 2 * checked + self._statistics_rows() / batches.total
+
+    @contextmanager
+    def guarding_buffers(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._modules.restore_spoiled_buffers()
+
+    def explain_undefined(self, error: Exception | None) -> str:
+        with _as_in_the_fit(), uncompiled():
+            return explain_undefined(self.batches, error)
+
+    def depends_on_chunks(self, first_loss: float) -> bool:
+        """Dropout and batch norm are off meanwhile, so they are not to blame."""
+        if self._modules.always_mix_rows or not chunks_to_check(self.batches, self._policy):
+            return False
+        with _as_in_the_fit(), self._modules.evaluating(), uncompiled():
+            return depends_on_chunks(self.batches, self._eps, first_loss, self._policy)
 
     def update_statistics(self, wary: bool) -> None:
         """Running statistics move a tenth a call, so they lag far behind a fit's long steps."""
         if not (size := self._statistics_rows()):
             return
-        self._batches.draw(size)
-        calls = (partial(self._loss, rows, seed) for rows, seed, _ in self._batches.each_chunk())
+        batches = self.batches
+        batches.draw(size)
+        calls = (partial(batches.loss, rows, seed) for rows, seed, _ in batches.each_chunk())
         with _as_in_the_fit():
-            statistics = self.modules.update_statistics(calls, wary)
-            if self._ranks:
-                self._ranks.share(statistics)
-
-    def depends_on_chunks(self, first_loss: float) -> bool:
-        """Just after a call on all the data. Dropout and batch norm are off, so not to blame."""
-        if self.modules.always_mix_rows or not chunks_to_check(self._batches, self._policy):
-            return False
-        with _as_in_the_fit(), self.modules.evaluating(), uncompiled():
-            return depends_on_chunks(self._batches, self._eps, first_loss, self._policy)
+            statistics = self._modules.update_statistics(calls, wary)
+            if batches.ranks:
+                batches.ranks.share(statistics)
 
     def _statistics_rows(self) -> int:
-        return min(self._batches.total, self._policy.statistics_rows) if self.modules.norms else 0
+        return min(self.batches.total, self._policy.statistics_rows) if self._modules.norms else 0
 
 
 @contextmanager

@@ -1,40 +1,68 @@
 """Rounds of iterations on the present batch, within the budgets of a whole fit."""
 
 import math
-from typing import NoReturn
+from functools import partial
 
 import torch
-from torch import Tensor
 
 from ..algorithm.descent import Descent, Observer
 from ..algorithm.run import Run
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
 from ..optim.solver import Loop, Solver
+from ..preconditioners.choice import Kind
 from ..result import Status
-from .batches import Batches
+from .minibatches import Minibatches
+from .snapshot import Snapshot
 
-Values = list[Tensor]
+
+def place(solver: Solver) -> None:
+    """Give all ranks the same start, on the manifolds."""
+    parameters = solver.set.parameters
+    with Modes(parameter.device.type for parameter in parameters).suspended():
+        if solver.ranks:
+            solver.ranks.share(parameters)
+        solver.place()
 
 
 class Rounds:
-    """`observer` sees each new point, and can interrupt the fit. Use it inside `session()`.
+    """All that the schedule asks of the solver. Use it inside `session()`.
 
     Attributes:
-        reserve: What the rounds must leave of `max_passes`. It is negative for a tiny budget.
+        observer: Sees each new point, and can interrupt the fit.
+        is_watched: Whether it reads the parameters.
+        reserve: What the rounds must leave of `max_passes`.
         first_loss: That of the last round, or infinity if it was undefined.
+        error: What the loss raised then, if anything.
     """
 
     def __init__(
-        self, solver: Solver, batches: Batches, max_passes: float, observer: Observer
+        self,
+        solver: Solver,
+        batches: Minibatches,
+        max_passes: float,
+        observer: Observer,
+        is_watched: bool,
     ) -> None:
         self.solver, self.batches, self.observer = solver, batches, observer
-        self.parameters = solver.set.parameters
-        self._modes = Modes(parameter.device.type for parameter in self.parameters)
-        self.session, self._closure = self._modes.suspended, self._modes.restored(batches)
-        self.reserve, self.first_loss, self.interrupted = 0.0, math.nan, False
-        self.max_passes, self._limits = max_passes, solver.options
-        self._preconditioner = solver.options.preconditioner
+        self.max_passes, self.reserve, self.interrupted = max_passes, 0.0, False
+        self.is_watched, self.first_loss = is_watched, math.nan
+        self.error: Exception | None = None
+        modes = Modes(parameter.device.type for parameter in solver.set.parameters)
+        self.session = modes.suspended
+        self._closure = partial(modes.restored(batches))
+        vars(self._closure)["coarsest_eps"] = batches.loss.coarsest_eps  # Its value has no graph.
+        self._limits, self._preconditioner = solver.options, solver.options.preconditioner
+
+    @property
+    def has_few_entries(self) -> bool:
+        """Whether the solver would learn a whole inverse Hessian, and so need few iterations."""
+        return self.solver.choose(self._limits).learned_kind is Kind.DENSE
+
+    @property
+    def is_defined(self) -> bool:
+        """Whether the last round had a loss and a gradient to start from."""
+        return self.error is None and self.solver.run.status != Status.NON_FINITE.value
 
     def learn_at_once(self) -> None:
         """A closure over a batch is costly, so "auto" need not wait for signs of bad scales."""
@@ -42,95 +70,83 @@ class Rounds:
             self._preconditioner = "learned"
 
     def run(
-        self,
-        iterations: float,
-        ceiling: float = math.nan,
-        observer: Observer | None = None,
-        loop: Loop = Descent.iterate,
-    ) -> bool:
-        """Iterate on the batch. False, with nothing moved, if its loss is above `ceiling`."""
+        self, iterations: float, observer: Observer | None = None, loop: Loop = Descent.iterate
+    ) -> None:
+        """Iterate on the batch. `observer` stands in for the fit's own."""
         solver, calls = self.solver, self._calls_left()
         iterations = min(iterations, self._limits.max_iter - solver.run.iterations)
-        changes = {
-            "max_iter": int(iterations) if self.may_go_on() else 0,
-            "max_eval": None if calls == math.inf else max(1, int(calls)),
-            "preconditioner": self._preconditioner,
-        }
-        self.first_loss = math.inf
+        self.first_loss, self.error = math.inf, None
 
         def observe(run: Run) -> bool:
             if self.first_loss == math.inf:
                 self.first_loss = run.loss
-            if self.first_loss > ceiling:
-                return True
-            stop = (observer or self.observer)(run)
-            self.interrupted = solver.ranks.anyone(stop) if solver.ranks else stop
-            return self.interrupted
+            return (observer or self.observe)(run)
 
         try:
-            solver.advance(self._closure, observe, loop, **changes)
+            solver.advance(
+                self._closure,
+                observe,
+                loop,
+                max_iter=int(iterations) if self.may_go_on() else 0,
+                max_eval=None if calls == math.inf else max(1, int(calls)),
+                preconditioner=self._preconditioner,
+            )
         except Exception as error:
             if solver.ranks or self.first_loss < math.inf or not is_numerical(error):
                 raise
-            if not math.isfinite(ceiling):
-                self._blame(error)
-        return not self.first_loss > ceiling
+            self.error = error
 
-    def run_or_fall_back(self, iterations: float, fallback: Values, ceiling: float) -> bool:
-        """A round from here if the loss is within `ceiling`, and else from there. Says which."""
-        if not (within := self.run(iterations, ceiling)):
-            self.restore(fallback)
+    def observe(self, run: Run) -> bool:
+        stop, ranks = self.observer(run), self.solver.ranks
+        self.interrupted = ranks.anyone(stop) if ranks else stop
+        return self.interrupted
+
+    def run_or_fall_back(self, iterations: float, fallback: Snapshot, ceiling: float) -> bool:
+        """A round from here, or from `fallback` if the loss here is above `ceiling`.
+
+        True if it was from here. Either way, `fallback` is left where the round began.
+        """
+        first_iteration = self.solver.run.iterations
+
+        def observe(run: Run) -> bool:
+            if self.first_loss > ceiling:
+                return True
+            if run.iterations == first_iteration:
+                fallback.take()
+            return self.observe(run)
+
+        self.run(iterations, observe)
+        if fell_back := self.first_loss > ceiling:
+            fallback.restore()
             self.run(iterations)
-        return within
-
-    def fall_back_if_worse(self, fallback: Values, margin: float) -> bool:
-        """Go there if the batch's loss is lower there by the margin, or defined only there."""
-        there, here = self.loss_at(fallback), self.loss_at(self.snapshot())
-        if worse := math.isfinite(there) and not here <= there + margin:
-            self.restore(fallback)
-        return worse
-
-    @property
-    def is_stuck(self) -> bool:
-        return self.solver.run.status == Status.NON_FINITE.value
-
-    def _calls_left(self) -> float:
-        batches = self.batches
-        calls = (self.max_passes - self.reserve - batches.passes) * batches.total / batches.size
-        return min(calls + 1e-6, (self._limits.max_eval or math.inf) - self.solver.run.evaluations)
+        return not fell_back
 
     def may_go_on(self, calls: int = 2) -> bool:
         """Whether the budgets allow for an iteration, and so many calls."""
         going = self._limits.lr and self.solver.run.iterations < self._limits.max_iter
         return bool(going) and not self.interrupted and self._calls_left() >= calls
 
-    def snapshot(self) -> Values:
-        return [parameter.detach().clone() for parameter in self.parameters]
+    def _calls_left(self) -> float:
+        batches = self.batches
+        calls = (self.max_passes - self.reserve - batches.passes) * batches.total / batches.size
+        evaluations = (self._limits.max_eval or math.inf) - self.solver.run.evaluations
+        return min(calls + 1e-6, evaluations)  # The passes are a sum of rounded fractions.
 
-    def restore(self, values: Values) -> None:
-        torch._foreach_copy_(self.parameters, values)
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.solver.set)
 
-    def loss_at(self, values: Values) -> float:
-        """The batch's loss at another point, or NaN where it is undefined."""
-        present, ranks = self.snapshot(), self.solver.ranks
+    def loss(self) -> float:
+        """The batch's, to be minimized, or NaN where it is undefined."""
+        ranks = self.solver.ranks
+        torch.clear_autocast_cache()
         try:
-            self.restore(values)
-            torch.clear_autocast_cache()
             loss = float(self._closure(False)) * (-1 if self._limits.maximize else 1)
         except Exception as error:
             if ranks or not is_numerical(error):
                 raise
             return math.nan
-        finally:
-            self.restore(present)
         return ranks.average(loss, []) if ranks else loss
 
-    def find_bad_row(self) -> str | None:
-        row = self._modes.restored(self.batches.find_bad_row)()
-        whole = "this shard" if self.solver.ranks else "the data"
-        return None if row is None else f"Row {row} of {whole}"
-
-    def _blame(self, error: Exception) -> NoReturn:
-        if (row := self.find_bad_row()) is None:
-            raise error
-        raise ValueError(f"{row} makes the loss undefined: {error}") from error
+    def loss_at(self, point: Snapshot) -> float:
+        with point.swapped():
+            return self.loss()

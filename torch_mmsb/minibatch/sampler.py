@@ -2,39 +2,42 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Sampler
 
 
-class StratifiedSampler(Sampler[Tensor]):
+class StratifiedSampler:
     """One row from each of `size` stretches of the data, the same at every iteration.
 
-    No row comes twice, and each is as likely as any other. Each chunk spans all the data, so it is
-    a fair sample of them even if they are sorted. The next chunk takes the rows beside
-    them, so the pages of a memory map are read once.
+    No row comes twice, each is as likely as any other, and `chunks` has no say in which are drawn.
+    Each chunk spans all the data, so it is a fair sample of them even if they are sorted. The next
+    chunk takes the rows beside them, so the pages of a memory map are read once.
     """
 
     def __init__(self, rows: int, size: int, chunks: int, seed: int) -> None:
-        self.rows, self.size, self.chunks = rows, size, chunks
-        self._seed = seed
+        self.rows, self.size, self.chunks, self._seed = rows, size, chunks, seed
 
     def __iter__(self) -> Iterator[Tensor]:
         rows, size, chunks = self.rows, self.size, min(self.chunks, self.size)
-        generator = torch.Generator("cpu").manual_seed(self._seed)
-        shift = torch.randint(rows, (), generator=generator, device="cpu")
         # Each run of `chunks` strata is dealt out from its own place, since rows may be periodic.
-        runs = torch.arange(0, size, chunks, device="cpu")
-        turns = torch.randint(chunks, runs.shape, generator=generator, device="cpu")
+        runs = np.arange(0, size, chunks)
+        turns = self._random(size + runs) % chunks if chunks > 1 else 0
+        shift = self._random(np.array([-1])) % rows
         for i in range(chunks):
             strata = runs + (turns + i) % chunks
             strata = strata[strata < size]
-            if size == rows:
-                yield strata
-                continue
-            first, end = strata * rows // size, (strata + 1) * rows // size
-            draws = torch.randint(2**62, strata.shape, generator=generator, device="cpu")
-            yield (first + draws % (end - first) + shift) % rows
+            if size < rows:
+                first, end = strata * rows // size, (strata + 1) * rows // size
+                strata = (first + self._random(strata) % (end - first) + shift) % rows
+            yield torch.from_numpy(strata)
+
+    def _random(self, places: np.ndarray) -> np.ndarray:
+        """The numbers at these places in SplitMix64's stream, which can be read in any order."""
+        z = places.astype(np.uint64) * 0x9E3779B97F4A7C15 + self._seed
+        z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+        z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+        return ((z ^ (z >> 31)) >> 1).astype(np.int64)
 
 
 def sample(rows: int, size: int) -> Tensor:

@@ -13,7 +13,7 @@ from .chunk import ChunkLoss, Term, read
 from .sampler import StratifiedSampler
 
 
-class Batches:
+class Minibatches:
     """Calling it gives this rank's term of the batch's loss, whose gradient is left in `.grad`.
 
     All ranks make equally many forward and backward calls.
@@ -22,7 +22,6 @@ class Batches:
         total: The rows of all ranks.
         size: Those of them in the batch.
         passes: The rows evaluated so far, over `total`.
-        chunks: How many calls of the user's loss the batch takes on each rank.
     """
 
     def __init__(self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None) -> None:
@@ -34,11 +33,8 @@ class Batches:
         self.total = sum(count for count, _ in self._shards)
         self.size, self.passes = 0, 0.0
 
-    @property
-    def chunks(self) -> int:
-        return self._sampler.chunks * self._pieces
-
     def chunks_of(self, size: int) -> int:
+        """How many calls of the user's loss such a batch takes on each rank."""
         return max(math.ceil(self._share(count, size) / most) for count, most in self._shards)
 
     def _share(self, count: int, size: int) -> int:
@@ -46,12 +42,15 @@ class Batches:
 
     def draw(self, size: int) -> None:
         """Fix a new batch, of which each rank has its share. All the data make only one."""
-        self.size, self._pieces = size, 1
-        self._means: list[float] = []  # Of its chunks, in the last call.
+        self.size = size
         self._seed = self._whole_seed if size == self.total else self._seeds.getrandbits(62)
-        count, chunks = self.loss.rows.count, self.chunks_of(size)
-        self._sampler = StratifiedSampler(count, self._share(count, size), chunks, self._seed)
+        self._cut()
+
+    def _cut(self) -> None:
+        count, chunks = self.loss.rows.count, self.chunks_of(self.size)
+        self._sampler = StratifiedSampler(count, self._share(count, self.size), chunks, self._seed)
         self._only_chunk = list(self._sampler) if chunks == 1 else None
+        self._means: list[float] = []  # Of the chunks, in the last call.
 
     def __call__(self, backward: bool = True) -> Tensor:
         self.passes += self.size / self.total
@@ -69,18 +68,15 @@ class Batches:
 
     def each_chunk(self) -> Iterator[tuple[Tensor, int, bool]]:
         """Its rows, its seed, and whether it counts. One that does not just keeps ranks in step."""
-        index = 0
-        for chunk in self._only_chunk or self._sampler:
-            for first in range(min(self._pieces, len(chunk))):
-                rows = chunk if self._pieces == 1 else chunk[first :: self._pieces]
-                yield rows, self._seed + 2 * index, True
-                index += 1
-        if self.ranks:
-            yield from [(rows, self._seed, False)] * (self.chunks - index)
+        for index, rows in enumerate(self._only_chunk or self._sampler):
+            yield rows, self._seed + 2 * index, True
+        yield from [(rows, self._seed, False)] * (self._sampler.chunks - self._sampler.size)
 
     def highest_chunks(self, count: int) -> list[Tensor]:
         """The rows of those with the highest losses in the last call."""
-        order = sorted(range(self.chunks), key=lambda i: self._means[i : i + 1], reverse=True)
+        order = sorted(
+            range(self._sampler.chunks), key=lambda i: self._means[i : i + 1], reverse=True
+        )
         chosen = set(order[:count])
         return [rows for i, (rows, _, _) in enumerate(self.each_chunk()) if i in chosen]
 
@@ -103,7 +99,7 @@ class Batches:
 
     def _halve_chunks(self, error: Exception) -> None:
         """The batch keeps its rows, so a line search on it can go on."""
-        size = math.ceil(self._sampler.size / self.chunks)
+        size = math.ceil(self._sampler.size / self._sampler.chunks)
         if size == 1 or self.ranks:  # The other ranks may be waiting in `backward`.
             cure = "Pass a smaller chunk_size" if size > 1 else "No chunk_size can be smaller"
             kind = MemoryError if isinstance(error, MemoryError) else torch.OutOfMemoryError
@@ -111,8 +107,8 @@ class Batches:
                 f"loss_fn ran out of memory on a chunk of {size} row(s). {cure}. The parameters "
                 "hold the fit so far."
             ) from error
-        self._pieces *= 2
         self._shards[0][1] = math.ceil(size / 2)
+        self._cut()
 
     def _normalize(self, weight: float, backward: bool) -> float:
         """Divide the gradient by the batch's weight, and return the factor."""
@@ -124,11 +120,6 @@ class Batches:
             if parameter.grad is not None:
                 parameter.grad.mul_(factor)
         return factor
-
-    def find_bad_row(self) -> int | None:
-        from .bad_rows import find_bad_row
-
-        return getattr(find_bad_row(self), "own", None)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

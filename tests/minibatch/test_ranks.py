@@ -1,0 +1,141 @@
+"""`fit` on two gloo processes. All scenarios share one launch."""
+
+import math
+import os
+import sys
+import traceback
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F  # noqa: N812
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torch_mmsb import Status, fit
+from torch_mmsb.minibatch.policy import AveragingPolicy, Policy
+
+from ..support import randn
+
+
+def gathered(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+def uneven_shards_average_alike(rank):
+    torch.manual_seed(0)
+    x = randn(9000, 4)
+    y, shard = x.sum(1, keepdim=True) + randn(9000, 1), slice(3) if rank else slice(3, None)
+    torch.manual_seed(rank)
+    layer, calls = nn.Linear(4, 1, bias=False).double(), []
+    network = DistributedDataParallel(layer)
+
+    def loss(x, y):
+        calls.append("forward")
+        value = F.mse_loss(network(x), y)
+        value.register_hook(lambda _: calls.append("backward"))
+        return value
+
+    policy = Policy(averaging=AveragingPolicy(chosen=True, most_passes=10))
+    data = x[shard], y[shard]
+    result = fit(loss, network, data, chunk_size=2000, distributed=True, _policy=policy)
+    first, second = gathered((layer.weight.tolist(), result, calls))
+    assert first == second
+    assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
+
+
+def weights_count_across_ranks_even_if_one_has_no_labels(rank):
+    torch.manual_seed(0)
+    x, y, labelled = randn(200, 2), randn(200, 1), torch.arange(200) < 30
+    layer = nn.Linear(2, 1, bias=False).double()
+    network, shard = DistributedDataParallel(layer), slice(90) if rank else slice(90, None)
+
+    def loss(x, y, labelled):
+        errors = (network(x) - y)[:, 0].square()
+        return (errors * labelled).sum() / labelled.sum(), labelled.sum()
+
+    data = x[shard], y[shard], labelled[shard]
+    assert fit(loss, network, data, chunk_size=25, distributed=True).converged
+    torch.testing.assert_close(layer.weight.T, torch.linalg.lstsq(x[:30], y[:30]).solution)
+
+
+def a_distributed_sampler_counts_each_row_once(rank):
+    data, w = torch.arange(7.0).square(), torch.zeros(1, requires_grad=True)
+    loader = DataLoader(data, 2, sampler=DistributedSampler(data))
+    fit(lambda x: (x - w).square().mean(), [w], loader, distributed=True)
+    assert w.item() == pytest.approx(13)
+
+
+def a_bad_row_under_ddp_with_buffers_is_named_on_all_ranks(rank):
+    x = torch.randn(200 - 90 * rank, 3)
+    if rank:
+        x[7] = math.nan
+    model = DistributedDataParallel(nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4)))
+    with pytest.warns(UserWarning, match="Row 7 of the shard of rank 1"):
+        result = fit(lambda x: model(x).square().mean(), model, x, distributed=True, chunk_size=50)
+    assert result.status is Status.NON_FINITE
+    assert model.module[1].running_var.isfinite().all()
+
+
+def a_row_with_only_a_bad_gradient_is_blamed_on_its_own_rank(rank):
+    x, model = torch.randn(20, 3), DistributedDataParallel(nn.Linear(3, 1, bias=False))
+    if rank:
+        x[11] = 0
+    with pytest.warns(UserWarning, match="Row 11 of the shard of rank 1"):
+        fit(lambda x: model(x).abs().sqrt().mean(), model, x, distributed=True)
+
+
+def class_weights_get_a_warning_and_batch_norm_ends_alike(rank):
+    x, y = torch.randn(100 + rank, 2), (torch.arange(100 + rank) < 10 + 30 * rank).long()
+    model, weight = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 2)), torch.tensor([1.0, 9])
+    with pytest.warns(UserWarning, match="chunk_size"):
+        fit(lambda x, y: F.cross_entropy(model(x), y, weight), model, (x, y), distributed=True)
+    first, second = gathered(model[0].running_mean.tolist())
+    assert first == second
+
+
+SCENARIOS = [
+    uneven_shards_average_alike,
+    weights_count_across_ranks_even_if_one_has_no_labels,
+    a_distributed_sampler_counts_each_row_once,
+    a_bad_row_under_ddp_with_buffers_is_named_on_all_ranks,
+    a_row_with_only_a_bad_gradient_is_blamed_on_its_own_rank,
+    class_weights_get_a_warning_and_batch_norm_ends_alike,
+]
+
+
+def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    warnings.filterwarnings("error", module="tests")
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", timedelta(seconds=60), world_size=2, rank=rank
+    )
+    for scenario in SCENARIOS:
+        try:
+            scenario(rank)
+            outcome = "passed"
+        except BaseException:
+            outcome = traceback.format_exc()
+        (folder / f"{scenario.__name__}.{rank}").write_text(outcome)
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    return folder
+
+
+@pytest.mark.parametrize("name", [scenario.__name__ for scenario in SCENARIOS])
+def test_on_two_ranks(outcomes, name):
+    for rank in (0, 1):
+        outcome = (outcomes / f"{name}.{rank}").read_text()
+        assert outcome == "passed", outcome

@@ -1,0 +1,59 @@
+"""Copies of the parameters' values. Nothing else in `fit` reads or writes those."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..manifolds.placement import nearest_point
+from ..manifolds.registry import manifold_of
+from ..optim.parameters import ParameterSet
+
+
+class Snapshot:
+    """One copy, which is changed in place. Use it with autograd off."""
+
+    def __init__(self, parameters: ParameterSet) -> None:
+        self._parameters, self._name = parameters.parameters, parameters.name
+        self._values = [parameter.detach().clone() for parameter in self._parameters]
+
+    def take(self, share: float = 1.0) -> None:
+        """Move it so far toward the parameters."""
+        if share == 1:
+            torch._foreach_copy_(self._values, self._parameters)
+        else:
+            torch._foreach_lerp_(self._values, self._parameters, share)
+
+    def restore(self) -> None:
+        torch._foreach_copy_(self._parameters, self._values)
+
+    def restore_nearest(self) -> None:
+        """Give the parameters the nearest point on their manifolds."""
+        for parameter, values in zip(self._parameters, self._values, strict=True):
+            parameter.copy_(self._nearest(parameter, values))
+
+    def project(self) -> None:
+        """Move it to that point."""
+        for index, parameter in enumerate(self._parameters):
+            self._values[index] = self._nearest(parameter, self._values[index])
+
+    @contextmanager
+    def swapped(self) -> Iterator[None]:
+        """The parameters have its values for a while, and it holds theirs."""
+        self._swap()
+        try:
+            yield
+        finally:
+            self._swap()
+
+    def _nearest(self, parameter: Tensor, values: Tensor) -> Tensor:
+        if (manifold := manifold_of(parameter)) is None:
+            return values
+        return nearest_point(values, manifold, self._name(parameter))[0]
+
+    def _swap(self) -> None:
+        for index, parameter in enumerate(self._parameters):
+            own = parameter.detach().clone()
+            parameter.copy_(self._values[index])
+            self._values[index] = own
