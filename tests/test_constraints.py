@@ -11,6 +11,7 @@ import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.datasets import load_breast_cancer
 
 from benchmarks.problems.constrained import balanced_clustering, fair_clustering, nonnegative_pca
 from torch_mmsb import MMSB, Status, fit, manifolds, minimize, minimize_batch
@@ -112,6 +113,19 @@ def test_parameters_in_raw_units(dtype):
     )
     assert result.converged
     near(units * x, [2 / 3, 1 / 3, 2 / 3], 2 * within(dtype))
+
+
+def test_signs_of_raw_coefficients_against_a_box():
+    data = load_breast_cancer()
+    x = torch.tensor(np.c_[data.data[:, 20:], -np.ones(len(data.data))])
+    y = torch.tensor(data.target).double()
+
+    def loss(w):
+        return torch.nn.functional.binary_cross_entropy_with_logits(-x @ w, y, reduction="sum")
+
+    w, boxed = variable(*[0] * 11), on(manifolds.Box(0), torch.zeros(11).double())
+    result = minimize(lambda: loss(w), w, inequalities=lambda: -w)
+    assert result.loss == pytest.approx(minimize(lambda: loss(boxed), boxed).loss, rel=1e-8)
 
 
 @pytest.mark.parametrize("product", [torch.mul, OnceProduct.apply], ids=["plain", "once"])

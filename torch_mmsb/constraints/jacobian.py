@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -33,17 +34,26 @@ class Jacobian:
 
     def rows(self) -> Rows:
         sizes = flatten([_sizes(parameter) for parameter in self._parameters])
-        if len(self._values) > NORM_PROBES + TERM_PROBES and (product := self._product(sizes)):
+        if product := self._product:
             norms = [product(self._signs(sizes)) for _ in range(NORM_PROBES)]
             terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
             return Rows(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
-        found = self._values.new_empty(2, len(self._values))
+        return Rows(*self._by_rows(lambda row: _norm(torch.stack([row, row * sizes])), 2))
+
+    def times(self, vectors: list[Tensor]) -> Tensor:
+        """J times each of them, in rows."""
+        if product := self._product:
+            return torch.stack([product(vector) for vector in vectors])
+        return self._by_rows(torch.stack(vectors).mv, len(vectors))
+
+    def _by_rows(self, numbers: Callable[[Tensor], Tensor], count: int) -> Tensor:
+        """So many numbers from each row of J, in columns."""
+        found = self._values.new_empty(count, len(self._values))
         for index in range(len(self._values)):
             unit = torch.zeros_like(self._values)
             unit[index] = 1
-            row = self.transposed(unit)
-            found[:, index] = _norm(torch.stack([row, row * sizes]))
-        return Rows(*found)
+            found[:, index] = numbers(self.transposed(unit))
+        return found
 
     def across(self, scales: Tensor) -> Tensor:
         """A random direction among those in which the constraints change."""
@@ -52,38 +62,42 @@ class Jacobian:
     def transposed(self, weights: Tensor) -> Tensor:
         """Jᵀ times the weights."""
         with torch.set_grad_enabled(weights.requires_grad):
-            return flatten(self._backward(self._values, self._parameters, weights))
+            return flatten(_backward(self._values, self._parameters, weights))
 
-    def _product(self, like: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """u ↦ Ju, as the derivative of Jᵀv in v. `None` if autograd has none, or a wrong one."""
+    @cached_property
+    def _product(self) -> Callable[[Tensor], Tensor] | None:
+        """u ↦ Ju, as the derivative of Jᵀv in v. `None` for few rows, or if autograd fails."""
+        if len(self._values) <= NORM_PROBES + TERM_PROBES:
+            return None
         weights = torch.ones_like(self._values, requires_grad=True)
 
         def product(u: Tensor) -> Tensor:
-            return self._backward(combined, [weights], u)[0]
+            return _backward(combined, [weights], u)[0]
 
         with suppress(RuntimeError):
-            combined, u, v = self.transposed(weights), self._signs(like), self._signs(weights)
+            combined = self.transposed(weights)
+            u, v = self._signs(combined), self._signs(weights)
             left, right = v * product(u), self.transposed(v) * u
             allowed = math.sqrt(torch.finfo(left.dtype).eps) * float(_norm(left) + _norm(right))
             if abs(float(left.sum()) - float(right.sum())) <= allowed:
                 return product
         return None
 
-    @staticmethod
-    def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Tensor]:
-        found = torch.autograd.grad(
-            output,
-            inputs,
-            weights,
-            retain_graph=True,
-            create_graph=weights.requires_grad,
-            materialize_grads=True,
-        )
-        return [gradient.to_dense() for gradient in found]
-
     def _signs(self, like: Tensor) -> Tensor:
         draw = torch.randint(2, like.shape, generator=self._generator, device="cpu")
         return (2 * draw - 1).to(like)
+
+
+def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Tensor]:
+    found = torch.autograd.grad(
+        output,
+        inputs,
+        weights,
+        retain_graph=True,
+        create_graph=weights.requires_grad,
+        materialize_grads=True,
+    )
+    return [gradient.to_dense() for gradient in found]
 
 
 def _sizes(parameter: Tensor) -> Tensor:

@@ -58,6 +58,10 @@ class Penalty:
     def note_runaway(self, unmet: Tensor) -> None:
         self._grow(POLICY.growth**POLICY.most_stalls, unmet)
 
+    def soften(self, shares: Tensor) -> None:
+        """Take these as the reliefs, except where a stall has shown the need for more."""
+        self.relief = torch.where(self._needed, self.relief.maximum(shares), shares)
+
     def relieve(self, factors: Tensor) -> bool:
         """Lower the penalties by these factors. False if that would change nothing."""
         factors = factors.masked_fill(self._needed, 1.0)

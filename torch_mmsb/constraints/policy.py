@@ -23,9 +23,13 @@ class Policy:
     runaway: float = 30.0  # A round that strays so many times the point's size is taken back.
 
     far: float = 0.3  # A move by this share of the point's size calls for new scales.
-    nudge: float = 1e-3  # The step that measures the curvature, as a share of the point's size.
+    nudge: float = 4.0  # The step that measures curvature, in √ε times the point's size.
+    probes: int = 2  # Calls in each sweep over the curvatures of single constraints.
+    sweeps: int = 4  # Each takes the square root of their spread.
+    spread: float = 30.0  # So few probes can miss a curvature by this factor.
     trust: float = 10.0  # A multiplier's update is cut if its weight falls by more than this.
     relieved: float = 100.0  # The stiffness of a relieved constraint, over the largest force.
+    softening: float = 0.01  # Of the inequalities, when the solver can go no further.
     most_reliefs: int = 4  # Each gains up to five orders in float32.
 
     tolerance: float = 1e-9  # The violation, as a share of the constraint's terms.

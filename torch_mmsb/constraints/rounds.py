@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..algorithm.progress import LOSS_ULPS
 from ..algorithm.run import Run
 from ..closure.modes import Modes
 from ..closure.objective import Objective
@@ -24,7 +25,7 @@ from .functions import Constraints
 from .lagrangian import Lagrangian, Sample
 from .penalty import Penalty
 from .policy import POLICY
-from .scales import CURVATURE_CALLS, Scales
+from .scales import Scales
 
 
 class Rounds:
@@ -52,6 +53,7 @@ class Rounds:
         self._sample = Sample(math.nan, torch.zeros(0))  # At the accepted point.
         self._course: Course | None = None
         self._earlier: Course | None = None
+        self._loss_at_walls = self._loss_at_limit = math.inf
 
         def show(result: Result) -> Any:
             return callback and callback(self._completed(result, Status.BUDGET_USED))
@@ -98,12 +100,13 @@ class Rounds:
 
     def _measure_anew(self) -> None:
         """The loss's curvature too, if the budget then leaves the round a call."""
-        if (left := self._calls_left()) is not None and left <= CURVATURE_CALLS:
+        if (left := self._calls_left()) == 1:
             self._scales.measure()
             return
         closure = self._modes.restored(self._loss_fn)
         objective = Objective(closure, self._parameters, left and left - 1)
         self._scales.measure(objective)
+        self._penalty.soften(self._scales.shares)
         self._solver.run.evaluations += objective.calls
 
     def _advance(self) -> None:
@@ -145,13 +148,17 @@ class Rounds:
             return status
         # The solver may have made further calls nearby, with the very same loss.
         self._sample = self._sample._replace(values=self._values().detach().clone())
+        if status is Status.PRECISION_LIMIT and self._is_feasible(POLICY.leniency):
+            self._loss_at_limit = self._sample.loss
         failed = status is Status.LINE_SEARCH_FAILED
         if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
             self._scales.measure()  # The tolerances must be those of this point.
             solved = not failed and self._is_feasible(penalty.leniency)
-            if (solved or failed) and self._relieve():
+            if (solved or failed) and self._relieve(status):
                 self._solver.forget()
                 return Status.BUDGET_USED if self._must_stop() else None
+            if failed and self._is_at_limit():
+                return Status.PRECISION_LIMIT
             if solved:
                 return status if self._is_feasible() else Status.PRECISION_LIMIT
         if self._must_stop():
@@ -166,12 +173,25 @@ class Rounds:
             return status
         return Status.INFEASIBLE if penalty.is_hopeless else None
 
-    def _relieve(self) -> bool:
+    def _is_at_limit(self) -> bool:
+        """Whether an earlier round ended by rounding, at a point that was no better or worse."""
+        loss = self._sample.loss
+        same = abs(loss - self._loss_at_limit) <= LOSS_ULPS * self._scales.eps * abs(loss)
+        return same and self._is_feasible(POLICY.leniency)
+
+    def _relieve(self, status: Status) -> bool:
         """Whether a penalty was so stiff that it may be what stopped the solver, and is lowered."""
-        values, scales = self._sample.values, self._scales
-        return bool(len(values)) and self._penalty.relieve(
-            self._lagrangian.reliefs(values, scales.terms, scales.eps)
-        )
+        (loss, values), scales = self._sample, self._scales
+        if not len(values):
+            return False
+        factors = self._lagrangian.reliefs(values, scales.terms, scales.eps)
+        # To the solver, the sudden wall of an inequality can look like rounding or like a fault.
+        # So the walls are softened for as long as that lowers the loss.
+        gain = self._loss_at_walls - self._sign * loss
+        if status is not Status.CONVERGED and gain > LOSS_ULPS * scales.eps * abs(loss):
+            self._loss_at_walls = self._sign * loss
+            factors[self._constraints.equalities :].clamp_(max=POLICY.softening)
+        return self._penalty.relieve(factors)
 
     def _must_stop(self) -> bool:
         options = self._solver.options

@@ -1,21 +1,16 @@
 """The units of the constraints and of the penalty, as measured near the present point."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..closure.objective import Objective
-from ..manifolds.placement import nearest_point
-from ..manifolds.registry import manifold_of
+from .curvature import Curvature
 from .functions import Constraints
 from .jacobian import Jacobian
 from .policy import POLICY
-from .vectors import flatten, unflatten
-
-CURVATURE_CALLS = 2
+from .vectors import finite, flatten
 
 
 class Scales:
@@ -26,7 +21,8 @@ class Scales:
         terms: The size of the terms that it is made of.
         length: The size of the largest point at which it was measured.
         is_guess: Whether `length` is instead the distance to the constraints, by their slopes.
-        curvature: That of the loss across the constraints, or its slope over `length` if more.
+        curvature: The `common` one of `Curvature`.
+        shares: Each constraint's share of it.
     """
 
     def __init__(
@@ -47,19 +43,19 @@ class Scales:
     def measure(self, objective: Objective | None = None) -> None:
         """With an `objective`, the `length` and the `curvature` too."""
         values, point = self._evaluate(), flatten(self._parameters)
-        jacobian, values = Jacobian(values, self._parameters), _finite(values.detach())
-        norms, self.terms = map(_finite, jacobian.rows())
+        jacobian, values = Jacobian(values, self._parameters), finite(values.detach())
+        norms, self.terms = map(finite, jacobian.rows())
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (values, *self._parameters))
         self._vanishing = self.terms <= POLICY.vanishing * values.abs()
         if objective is not None:
-            self._measure_length(point, _finite(self._constraints.breaches(values) / norms))
+            self._measure_length(point, finite(self._constraints.breaches(values) / norms))
         # Where a gradient vanishes, the value still tells the unit.
         gradients = torch.maximum(norms, values.abs() / self.length)
         self.gradients = torch.where(gradients > 0, gradients, 1.0)
         if objective is not None:
             self._point, self._shifts = point, torch.zeros_like(values)
-            across = jacobian.across(self.gradients)
-            self.curvature = self._curvature(objective, point, across) or self.curvature
+            found = Curvature(objective, jacobian, self.gradients, self.length)
+            self.curvature, self.shares = found.common or self.curvature, found.shares
 
     def note_shifts(self, shifts: Tensor) -> None:
         self._shifts = shifts.maximum(self._shifts.to(shifts))
@@ -82,32 +78,3 @@ class Scales:
         guesses = distances.tolist() if self._point is None else []
         self.length = max([self._largest, *guesses]) or 1.0
         self.is_guess = self._largest < POLICY.far * self.length
-
-    def _curvature(self, objective: Objective, point: Tensor, direction: Tensor) -> float:
-        objective.evaluate()
-        gradient = self._gradient()
-        curvatures = [float(gradient.norm()) / self.length]
-        direction = direction if direction.any() else -gradient
-        step = POLICY.nudge * self.length * direction / direction.norm()
-        try:
-            with suppress(ValueError):  # There may be no nearest point.
-                self._move(point + _finite(step), project=True)
-            moved = float((flatten(self._parameters) - point).norm())
-            if moved and math.isfinite(objective.at_trial(lambda: self._move(point))):
-                curvatures.append(float((self._gradient() - gradient).norm()) / moved)
-        finally:
-            self._move(point)
-        return max(filter(math.isfinite, curvatures), default=0.0)
-
-    def _gradient(self) -> Tensor:
-        return flatten(
-            [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
-        )
-
-    def _move(self, point: Tensor, project: bool = False) -> None:
-        for p, values in zip(self._parameters, unflatten(point, self._parameters), strict=True):
-            p.copy_(nearest_point(values, manifold_of(p), "")[0] if project else values)
-
-
-def _finite(values: Tensor) -> Tensor:
-    return values.nan_to_num(0.0, 0.0, 0.0)

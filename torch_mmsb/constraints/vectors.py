@@ -17,3 +17,8 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
         (torch.complex(v[::2], v[1::2]) if t.is_complex() else v).reshape(t.shape).to(t)
         for v, t in zip(pieces, like, strict=True)
     ]
+
+
+def finite(values: Tensor) -> Tensor:
+    """With 0 in place of NaN and infinity."""
+    return values.nan_to_num(0.0, 0.0, 0.0)
