@@ -14,7 +14,7 @@ from torch import Tensor
 from .kernel import Flags, Kernel, Move
 
 # Rounding adds up over the steps, and a point is polished once its drift reaches so many ulps. A
-# polished one of 768 shows 17, and one that shows 64 may be projected at the start of a `step`.
+# polished one shows 17 at a size of 768, and 32 at 2048. A `step` may project one that shows 64.
 DRIFT_ULPS = 48
 # Up to this size LAPACK solves as fast as halving does. At 768 it takes 2.5 times as long.
 LEAF_SIZE = 48
@@ -85,11 +85,10 @@ class LieGroupKernel(Kernel):
         if not short.all():
             return short
         move.memo = _Cayley(_generator(move.u, move.t / 2))
-        y = (move.memo.generator @ move.x).mul_(move.t).add_(move.x)
-        drift = _drift(y)
+        torch.add(move.x, move.memo.generator @ move.x, alpha=move.t, out=move.y)
+        drift = _drift(move.y)
         if (drift > DRIFT_ULPS * eps).any():
-            y = _polished(y)
-        move.y.copy_(y)
+            _polish(move.y)
         return drift < eps**0.5  # Polishing squares the error.
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
@@ -145,8 +144,8 @@ def _drift(x: Tensor) -> Tensor:
     return (signs @ x.mH @ x - signs).abs().amax((-2, -1))
 
 
-def _polished(x: Tensor) -> Tensor:
-    """One Newton–Schulz step towards the nearest orthonormal frame."""
+def _polish(x: Tensor) -> None:
+    """One Newton–Schulz step towards the nearest orthonormal frame, in place."""
     excess = x.mH @ x
     excess.diagonal(dim1=-2, dim2=-1).sub_(1)
-    return torch.sub(x, x @ excess, alpha=0.5)
+    x.sub_(x @ excess, alpha=0.5)
