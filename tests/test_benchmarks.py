@@ -1,15 +1,16 @@
 """The benchmarks measure what they say. No time is asserted."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 from benchmarks.harness import small_solvers
-from benchmarks.harness.meter import Meter, peak_bytes
+from benchmarks.harness.meter import LossMeter, Meter, peak_bytes
 from benchmarks.harness.profiles import profile
-from benchmarks.harness.solvers import OURS, PEERS
+from benchmarks.harness.solvers import OURS, PEERS, orthogonal_adam, peers_of
 from benchmarks.problems import cutest, nist, well_scaled
 from benchmarks.race import replay
 from torch_mmsb import minimize
@@ -25,6 +26,19 @@ def test_every_solver_is_stopped_at_the_same_true_norm(name):
     assert (replayed.reached, replayed.calls) == (True, judged.calls)
     assert problem.loss(*replayed.point).item() == pytest.approx(6 * math.sqrt(2) + 1.5, rel=1e-5)
     assert not Meter(problem, calls=judged.calls - 1).run(solve).reached
+
+
+@pytest.mark.parametrize("orthogonal_map", ["cayley", "householder"])
+def test_adam_on_torchs_frames_starts_where_we_do_and_is_stopped_at_a_loss(orthogonal_map):
+    problem = well_scaled.digits(0)
+    adam = partial(orthogonal_adam, lr=0.03, orthogonal_map=orthogonal_map)
+    start = problem.loss(*problem.start).item()
+    assert LossMeter(problem, 1).run(adam).loss == pytest.approx(start, rel=1e-4)
+    stopped = LossMeter(problem, 100, start / 2).run(adam)
+    assert stopped.loss <= start / 2 < LossMeter(problem, stopped.calls - 1).run(adam).loss
+    assert set(peers_of(problem)) - set(peers_of(well_scaled.rayleigh(0))) == {
+        "torch orthogonal Adam"
+    }
 
 
 def test_sdplib_format_on_the_five_cycle(tmp_path):

@@ -1,4 +1,4 @@
-"""The second pass of the QR retraction depends on each frame's own step."""
+"""What the QR retraction costs, and how well it keeps to the manifold."""
 
 import geoopt
 import pytest
@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.harness.meter import peak_bytes
 from torch_mmsb.manifolds.grassmann import GrassmannKernel
 from torch_mmsb.manifolds.kernel import Move
 from torch_mmsb.manifolds.stiefel import StiefelKernel
@@ -39,3 +40,9 @@ def test_a_step_of_any_rank_and_length_ends_on_the_manifold(kind, seed, rank, ex
     assert kernel.retract(move) is True
     y = move.y.double()
     assert (y.T @ y - torch.eye(24)).abs().max() < 64 * torch.finfo(torch.float32).eps
+
+
+def test_a_wide_frame_keeps_no_product_for_each_of_its_bands():
+    x = torch.eye(3000, 700)
+    peak, _ = peak_bytes(lambda: StiefelKernel(geoopt.Stiefel()).violation(x))
+    assert peak < 4 * 700 * 700 * x.element_size()

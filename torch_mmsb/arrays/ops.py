@@ -7,7 +7,7 @@ larger than a slab.
 
 from collections.abc import Callable, Iterable
 from contextvars import copy_context
-from functools import lru_cache, wraps
+from functools import lru_cache, reduce, wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -115,8 +115,7 @@ class TorchOps:
     @staticmethod
     def cross(a: Array, b: Array) -> Array:
         """aᴴb for tall matrices."""
-        first, *rest = (p.mH @ q for p, q in _slabs(a, b))
-        return sum(rest, first)
+        return reduce(Tensor.add_, (p.mH @ q for p, q in _slabs(a, b)))
 
     @staticmethod
     def matmul(a: Array, small: Array, out: Array) -> None:
