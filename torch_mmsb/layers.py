@@ -6,8 +6,11 @@ import geoopt
 import torch
 from torch import nn
 
+from .closure import fsdp
 from .closure.modes import Modes
-from .manifolds.placement import nearest_point, view_for
+from .closure.shards import local, misplacement
+from .engine.factory import own_nearest_point
+from .manifolds.placement import view_for
 from .manifolds.slots import record
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
@@ -19,7 +22,7 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
     It is changed in place and stays the same object, so ties, hooks and optimizers keep it. Values
     that are on the manifold already stay as they are. Each filter of a convolution counts as one
     row. On a manifold of frames a wide matrix gets orthonormal rows, and a tall one orthonormal
-    columns.
+    columns. It works before and after `fully_shard`, where all ranks must call it.
 
     Args:
         module: A layer, or a model that holds it.
@@ -30,6 +33,7 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
     Returns:
         `module`.
     """
+    fsdp.reshard_around(module)
     parameters = dict(module.named_parameters(remove_duplicate=False))
     if name not in parameters:
         raise ValueError(
@@ -41,6 +45,8 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
     if not isinstance(transpose, bool):
         raise TypeError(f"transpose must be True or False; got {transpose!r}.")
     label = f"{name!r} with shape {tuple(weight.shape)}"
+    if reason := misplacement(weight):
+        raise ValueError(f"{label} {reason}.")
     layer = module.get_submodule(name.rpartition(".")[0])
     has_filters = isinstance(layer, nn.modules.conv._ConvNd) and weight.dim() > 2
     if has_filters and transpose:
@@ -50,9 +56,9 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
         )
     with Modes([weight.device.type]).suspended():
         view = view_for(weight, manifold, weight.dim() - 1 if has_filters else 1, transpose, label)
-        point, _ = nearest_point(weight, view, label)
+        point, _ = own_nearest_point(weight, view, label)
         with torch.inference_mode(weight.is_inference()):
-            weight.detach().copy_(point)
+            local(weight).copy_(point)
     _attach(weight, view)
     for key, parameter in parameters.items():
         if parameter is weight:

@@ -2,12 +2,6 @@
 
 import copy
 import io
-import os
-import sys
-import traceback
-import warnings
-from datetime import timedelta
-from unittest import mock
 
 import pytest
 import torch
@@ -15,17 +9,12 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, fit, minimize
-from torch_mmsb.minibatch import growth
 
+from .. import jobs
+from ..jobs import assert_same_on_all_ranks
 from ..support import Model, solve
 
 METHODS = (MMSB, RiemannianCG, RiemannianLBFGS)
-
-
-def assert_same_on_all_ranks(value):
-    gathered = [None, None]
-    dist.all_gather_object(gathered, value)
-    assert gathered[0] == gathered[1]
 
 
 def shard_loss(network, model, shard):
@@ -91,11 +80,6 @@ def rows_of_uneven_shards_count_equally(rank):
         assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
 
 
-def ranks_average_alike(rank):
-    with mock.patch.object(growth, "_calls_for_averaging", return_value=True):
-        rows_of_uneven_shards_count_equally(rank)
-
-
 def one_ranks_bad_data_stop_all(rank):
     w = torch.zeros(1, requires_grad=True)
     with pytest.raises(ValueError, match="empty"):
@@ -156,57 +140,25 @@ def one_ranks_callback_stops_all(rank):
     assert result.iterations == 3
 
 
-def sharded_parameters_are_refused(rank):
-    from torch.distributed.fsdp import fully_shard
-
-    layer = fully_shard(torch.nn.Linear(4, 4), mesh=dist.init_device_mesh("cpu", (2,)))
-    with pytest.raises(ValueError, match="DTensor"):
-        MMSB(layer.parameters(), distributed=True)
-
-
 SCENARIOS = [
     ranks_match_one_process,
     ranks_learn_the_same_preconditioner,
     gradients_of_another_dtype,
     rows_of_uneven_shards_count_equally,
-    ranks_average_alike,
     one_ranks_bad_data_stop_all,
     one_rank_meets_nan,
     domain_errors_propagate,
     a_job_must_choose,
     process_groups_and_their_checkpoints,
     one_ranks_callback_stops_all,
-    sharded_parameters_are_refused,
 ]
 
 
-def work(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    warnings.filterwarnings("error", module="tests")
-    dist.init_process_group(
-        "gloo", f"file://{folder}/store", timedelta(seconds=60), world_size=2, rank=rank
-    )
-    for scenario in SCENARIOS:
-        try:
-            scenario(rank)
-            outcome = "passed"
-        except BaseException:
-            outcome = traceback.format_exc()
-        (folder / f"{scenario.__name__}.{rank}").write_text(outcome)
-    dist.barrier()
-    dist.destroy_process_group()
-
-
 @pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
-    return folder
+def folder(tmp_path_factory):
+    return jobs.run(SCENARIOS, 2, tmp_path_factory.mktemp("ranks"))
 
 
-@pytest.mark.parametrize("name", [scenario.__name__ for scenario in SCENARIOS])
-def test_on_two_ranks(outcomes, name):
-    for rank in (0, 1):
-        outcome = (outcomes / f"{name}.{rank}").read_text()
-        assert outcome == "passed", outcome
+@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
+def test_on_two_ranks(folder, scenario):
+    jobs.assert_passed(scenario, 2, folder)

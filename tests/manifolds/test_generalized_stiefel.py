@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from torch_mmsb import MMSB, constrain, minimize
 from torch_mmsb.manifolds import GeneralizedStiefel
@@ -66,3 +67,20 @@ def test_a_change_of_b_is_followed_and_pickles_hold_b_alone():
     b.numpy()[:] = other.numpy()
     w = geoopt.ManifoldParameter(manifold.random(12, 2))
     assert minimize(lambda: -(c.T @ w).square().sum(), [w]).loss == pytest.approx(-best)
+
+
+def test_a_dense_b_is_factored_once_for_all_steps():
+    b, c, _ = correlations(1.0)
+    w, factored = geoopt.ManifoldParameter(GeneralizedStiefel(b).random(12, 2)), []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if "cholesky" in func.__name__:
+                factored.append(args[0].shape[-1])
+            return func(*args, **kwargs or {})
+
+    optimizer = MMSB([w], max_iter=1)
+    with Watch():
+        for _ in range(3):
+            optimizer.step(lambda: -(c.T @ w).square().sum())
+    assert set(factored) == {2}

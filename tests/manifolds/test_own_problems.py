@@ -88,9 +88,8 @@ def test_generalized_eigenvalues(method, kind, layout):
 def test_a_tall_frame_needs_no_square_matrix(general, monkeypatch):
     monkeypatch.setattr(ops, "NUMPY_LIMIT", 0)
     d = 1 + torch.rand(700, 1, dtype=torch.float64)
-    x = start(
-        manifolds.GeneralizedStiefel(d[:, 0].diag()) if general else manifolds.Grassmann(), 700, 2
-    )
+    b = d[:, 0].diag().to_sparse()
+    x = start(manifolds.GeneralizedStiefel(b) if general else manifolds.Grassmann(), 700, 2)
     with Shapes() as shapes:
         solve(MMSB, lambda: (x * x / d).sum(), [x], max_iter=30, preconditioner="auto")
     assert (700, 2) in shapes.made

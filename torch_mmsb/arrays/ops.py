@@ -65,6 +65,21 @@ class TorchOps:
         return torch.from_numpy(np.asarray(numbers)).to(a.dtype).to(a.device)
 
     @staticmethod
+    def summed(terms: Array) -> Array:
+        """Sums along whole rows, from those over the columns that this process has."""
+        return terms
+
+    @staticmethod
+    def all_summed(terms: list[Array]) -> list[Array]:
+        """`summed` for each, at the cost of one."""
+        return terms
+
+    @staticmethod
+    def greatest(values: Array) -> Array:
+        """The same for maxima."""
+        return values
+
+    @staticmethod
     def copy(source: Array, out: Array) -> None:
         out.copy_(source)
 

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import fsdp
+from .shards import is_dtensor
+
 
 class Backward:
     """Adds gradients to the parameters' `.grad`, as `loss.backward()` would.
@@ -19,7 +22,8 @@ class Backward:
     """
 
     def __init__(self, parameters: list[Tensor], whole: bool = False) -> None:
-        self._parameters, self._whole = parameters, whole
+        self._parameters = parameters
+        self._whole = whole or any(map(is_dtensor, parameters))
         self._others: list[Tensor] | None = None
 
     def __call__(self, loss: Tensor, weights: Tensor | None = None) -> None:
@@ -38,7 +42,8 @@ class Backward:
                 other.grad = gradient
 
     def _inspect(self, loss: Tensor) -> None:
-        nodes, ours = list(_nodes(loss)), set(self._parameters)
+        # The gradient of a sharded parameter arrives by way of its gathered copy.
+        nodes, ours = list(_nodes(loss)), set(self._parameters) | fsdp.gathered_copies()
         # Reentrant checkpointing hides its parameters from the graph, and refuses `inputs`.
         self._whole |= any("checkpoint" in type(node).__name__.lower() for node in nodes)
         leaves = (node.variable for node in nodes if hasattr(node, "variable"))

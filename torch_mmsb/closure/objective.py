@@ -15,6 +15,7 @@ from .backward import Backward, coarsest_eps
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .ranks import Ranks
+from .shards import is_dtensor
 
 CLOSURE_FORM = """
 
@@ -143,6 +144,8 @@ class Objective:
 
     def _closure_and_backward(self) -> tuple[Any, Number]:
         loss = self._closure()
+        if is_dtensor(loss):  # Its ranks may each hold a term of it.
+            loss = loss.full_tensor()
         value = _as_float(loss)
         if not self._densify():
             self._differentiate(loss)

@@ -27,6 +27,7 @@ class Part:
     values: Tensor  # A view: writing to it moves the parameter.
     maximize: bool = False
     whole: torch.Size | None = None  # The shape before it was cut, unless this is a later slab.
+    number: int = 0  # Among the parts of its parameter.
 
     def gradient(self) -> Tensor:
         """The Euclidean gradient of what is minimized."""
@@ -182,8 +183,10 @@ def make_blocks(
 
 def make_parts(parameter: Tensor, data: Tensor, maximize: bool) -> list[Part]:
     return [
-        Part(parameter, kernel.for_shape(values.shape), path, values, maximize, values.shape)
-        for kernel, path in kernels_of(manifold_of(parameter))
+        Part(
+            parameter, kernel.for_shape(values.shape), path, values, maximize, values.shape, number
+        )
+        for number, (kernel, path) in enumerate(kernels_of(manifold_of(parameter)))
         if (values := follow(path, data)).numel()
     ]
 

@@ -8,8 +8,21 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
+from ..manifolds.kernel import Kernel
 from .blocks import Part
 from .buffers import Buffer, Vectors
+
+# By parameter and the number of its part: a tensor whose first axis counts the part's matrices.
+FactorShares = dict[tuple[Tensor, int], Tensor]
+
+
+class Split(NamedTuple):
+    """Which part of a batch of matrices this rank has."""
+
+    axis: int  # Of their shape: the count, the height or the width.
+    start: int
+    size: int  # That of the axis over all ranks.
+    order: int  # All ranks agree on it, but not on the places in a row.
 
 
 class Matrices(NamedTuple):
@@ -20,6 +33,15 @@ class Matrices(NamedTuple):
     complex: bool
     frames: bool = False  # They are orthonormal frames,
     skew: bool = False  # or their coordinates are skew-Hermitian.
+    split: Split | None = None
+
+    @property
+    def whole_shape(self) -> tuple[int, int, int]:
+        """The shape over all ranks."""
+        shape = list(self.shape)
+        if self.split:
+            shape[self.split.axis] = self.split.size
+        return shape[0], shape[1], shape[2]
 
     @property
     def stop(self) -> int:
@@ -29,16 +51,36 @@ class Matrices(NamedTuple):
     def after(
         cls, layout: "list[Matrices]", part: Part, shape: tuple[int, ...], stacked: int = 1
     ) -> "Matrices":
-        """The next entry of a layout, for so many parts like this one, of this shape.
-
-        Points that are matrices make a batch. Any other tensor is one matrix, a filter a row.
-        """
-        if part.kernel.ndim == 2:
-            own = stacked * math.prod(shape[:-2]), shape[-2], shape[-1]
-        else:
-            own = stacked, math.prod(shape[:1]), math.prod(shape[1:])
+        """The next entry of a layout, for so many parts like this one, of this shape."""
         start = layout[-1].stop if layout else 0
-        return cls(start, own, part.values.is_complex(), part.kernel.tall, part.kernel.skew)
+        return cls.of(start, part.kernel, shape, part.values.is_complex(), stacked)
+
+    @classmethod
+    def of(
+        cls, start: int, kernel: Kernel, shape: tuple[int, ...], is_complex: bool, stacked: int = 1
+    ) -> "Matrices":
+        groups = matrix_axes(len(shape), kernel.ndim)
+        count, height, width = (math.prod(shape[axis] for axis in axes) for axes in groups)
+        return cls(start, (stacked * count, height, width), is_complex, kernel.tall, kernel.skew)
+
+
+class PartialLayout(list[Matrices]):
+    """That of one rank's columns. `whole` is the layout that one process would have."""
+
+    whole: list[Matrices]
+
+
+def whole_layout(layout: list[Matrices]) -> list[Matrices]:
+    return layout.whole if isinstance(layout, PartialLayout) else layout
+
+
+def matrix_axes(dimensions: int, point_axes: int) -> tuple[range, range, range]:
+    """The axes of a tensor that make up the count, the height and the width of its matrices.
+
+    Points that are matrices make a batch. Any other tensor is one matrix, a filter a row.
+    """
+    axes, height = range(dimensions), dimensions - 2 if point_axes == 2 else 0
+    return axes[:height], axes[height : height + 1], axes[height + 1 :]
 
 
 class FlatView:
@@ -61,6 +103,14 @@ class FlatView:
     def owners(self) -> list[list[Part]]:
         """For each entry of the layout, the parts that share its matrices equally."""
         return [block.parts for block in self.blocks if block.parts[0].whole is not None]
+
+    def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
+        """As a checkpoint holds them. Their second axis is the height (0) or the width (1)."""
+        return shares
+
+    def take_factor(self, part: Part, saved: Tensor, side: int) -> Tensor | None:
+        """The reverse, for one part. `None` if nothing of it is this process's."""
+        return saved
 
     def _join(self, parts: list[Tensor]) -> Array:
         parts = list(map(as_real, parts))

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..arrays.numbers import Flag, Number, unboxed
 from ..arrays.ops import TorchOps, as_torch
-from ..arrays.rows import dot, times, unit
+from ..arrays.rows import dot, largest, lengths, times, unit
 from ..closure.objective import BudgetSpent
+from .flat import whole_layout
 from .space import Space
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.
@@ -45,6 +46,12 @@ class Neighbourhood:
         """Numbers on which a decision rests, made the same on all ranks."""
         return np.asarray(self._space.objective.agree(numbers), np.float64)
 
+    def largest(self, rows: Tensor) -> Tensor:
+        return largest(rows, self._space.ops)
+
+    def _unit(self, rows: Tensor) -> Tensor:
+        return unit(rows, self._space.ops)
+
     def gradient(self) -> Tensor:
         return as_torch(self._space.rows()[..., 0, :])
 
@@ -58,7 +65,7 @@ class Neighbourhood:
         return self._space.entrywise()
 
     def largest_entry(self) -> Number:
-        return self.agree(TorchOps.numbers(self.entries().abs().amax(-1)))
+        return self.agree(TorchOps.numbers(self.largest(self.entries())[..., 0]))
 
     def recent_gradient(self) -> Tensor:
         """The size of each entry of the gradient, at this point and at the last."""
@@ -72,10 +79,10 @@ class Neighbourhood:
         It favours the entries whose gradient the last step has left as it was.
         """
         g, y = self.gradient(), as_torch(self._space.rows()[..., 2, :]).nan_to_num(0, 0, 0)
-        size, limits = g.abs().amax(-1, keepdim=True), torch.finfo(g.dtype)
+        size, limits = self.largest(g), torch.finfo(g.dtype)
         g, y = g / size, y / size
         change = torch.maximum(y.abs(), limits.eps * g.abs()).clamp_min(limits.tiny)
-        return -unit((unit(g / change) / change).nan_to_num(0, 0, 0))
+        return -self._unit((self._unit(g / change) / change).nan_to_num(0, 0, 0))
 
     def covector(self, trial: bool) -> Tensor:
         """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
@@ -113,20 +120,20 @@ class Neighbourhood:
         """Turns a gradient into the steepest direction among relative changes of the entries."""
         if not np.any(relative):
             return 1.0
-        squares = unit(self.entries()).square()
+        squares = self._unit(self.entries()).square()
         return times(relative, squares) + times(~relative, torch.ones_like(squares))
 
     def aim_downhill(self, relative: Flag = False) -> Number:
         """Set u along −g, and return the size of the parameters along it."""
-        self.aim(-unit(self._weights(relative) * self.gradient()))
+        self.aim(-self._unit(self._weights(relative) * self.gradient()))
         return self.extent()
 
     def _distance(self, a: Tensor, b: Tensor) -> Number:
         """‖a − b‖ as a share of ‖g‖."""
         g = self.covector(False)
-        size = g.abs().amax(-1, keepdim=True)
-        ratio = ((a - b) / size).norm(dim=-1) / (g / size).norm(dim=-1)
-        return self.agree(TorchOps.numbers(ratio))
+        size, ops = self.largest(g), self._space.ops
+        ratio = lengths((a - b) / size, ops) / lengths(g / size, ops)
+        return self.agree(TorchOps.numbers(ratio[..., 0]))
 
     def repeat(self) -> tuple[Number, Number]:
         """The loss at x once more, and the change of the gradient as a share of it."""
@@ -156,26 +163,29 @@ class Neighbourhood:
         Each starts from the model's gradient, scaled by the diagonal that the earlier ones suggest.
         """
         g = self.covector(False)
-        size = TorchOps.numbers(g.abs().amax(-1))
+        size = TorchOps.numbers(self.largest(g)[..., 0])
         g = times(1 / size, g)  # The model is that of the loss over this size.
         residual, step, gain = g, torch.zeros_like(g), np.zeros_like(size)
         moved, changed = torch.zeros_like(g), torch.zeros_like(g)
         past: list[tuple[Tensor, Tensor]] = []
-        kept = min(max(3, CONJUGATE_ENTRIES // g.shape[-1]), g.shape[-1] - 1)
+        columns = whole_layout(self._space.layout())[-1].stop
+        kept = min(max(3, CONJUGATE_ENTRIES // columns), columns - 1)
         weights = self._weights(relative)
-        for _ in range(min(NEWTON_STEPS, 2 * g.shape[-1])):
+        for _ in range(min(NEWTON_STEPS, 2 * columns)):
             diagonal = ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt()
-            row = -unit(residual * weights * diagonal ** TorchOps.like(~relative, g)[..., None])
+            row = -self._unit(
+                residual * weights * diagonal ** TorchOps.like(~relative, g)[..., None]
+            )
             for direction, image in past:
-                row = row - times(dot(row, image), direction)
-            self.aim(unit(row))
+                row = row - times(dot(row, image, self._space.ops), direction)
+            self.aim(self._unit(row))
             u, extent = self.direction().clone(), self.extent()
-            slope = self.agree(dot(residual, u))
+            slope = self.agree(dot(residual, u, self._space.ops))
             length = np.fmin(16 * wanted / abs(slope * size), 0.03 * np.maximum(extent, 1.0))
             length = np.where(going, np.maximum(length, NEAR_ULPS * eps * extent), 0.0)
             loss = self.at(length)[0]
             image = times(1 / length, times(1 / size, self.covector(True)) - g)
-            curvature = self.agree(dot(u, image))
+            curvature = self.agree(dot(u, image, self._space.ops))
             # Without curvature the loss falls at least as far as this trial has gone.
             curvature = np.where(curvature > 0, curvature, abs(slope) / length)
             going = going & np.isfinite(loss + curvature) & (curvature > 0)
@@ -185,7 +195,7 @@ class Neighbourhood:
             along = np.where(going, -slope / curvature, 0.0)
             step, residual = step + times(along, u), residual + times(along, image)
             gain = gain - np.where(going, along * slope * size / 2, 0.0)
-            moved, changed = moved + u.square(), changed + unit(image).square()
+            moved, changed = moved + u.square(), changed + self._unit(image).square()
             past.append((u, times(np.where(going, 1 / curvature, 0.0), image)))
             past = past[max(0, len(past) - kept) :]
         return step, gain

@@ -60,7 +60,7 @@ class Plateau:
         otherwise = 0.0 if origin.is_start else -x * TorchOps.like(around.entrywise(), x)
         way = times(self._problems, torch.where(moved, origin.entries - x, otherwise))
         effect = around.recent_gradient() * way.abs()
-        way = way * (effect <= POLICY.suspect * effect.amax(-1, keepdim=True))
+        way = way * (effect <= POLICY.suspect * around.largest(effect))
         length = self._aim(way)
         if not np.any(length > 0):
             return length
@@ -74,6 +74,6 @@ class Plateau:
         return self._aim(way * flat)
 
     def _aim(self, way: Tensor) -> Number:
-        if not self._around.agree(bool(way.any())):
+        if not self._around.agree(bool(self._around.largest(way).any())):
             return np.zeros(np.shape(self._problems))
         return np.nan_to_num(self._around.aim(way)[1])

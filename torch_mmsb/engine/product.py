@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,9 +28,11 @@ class Product(Quiet):
     until the next `move`.
     """
 
+    is_collective = False  # Whether other ranks take part in every call but `undo`.
+
     def __init__(self, parameters: list[Tensor], transport: str, maximize: bool = False) -> None:
         super().__init__()
-        self.parameters = parameters
+        self.parameters = self._tensors = parameters  # The second are those of the blocks.
         self.blocks, self._copies = make_blocks(parameters, maximize)
         for block in self.blocks:
             block.kernel.note_optimized(parameters)
@@ -38,14 +41,21 @@ class Product(Quiet):
         self.at_trial = False
         self.transport = TRANSPORTS[transport]
         self._curved = [block for block in self.blocks if block.curved]
-        # Those that have an alternative metric, and are not in it yet.
-        self.changeable = [block for block in self._curved if block.kernel.alternative()]
+        self.can_change_metric = bool(self._changeable())
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
         self._note_addresses()
 
+    def _changeable(self) -> list[Block]:
+        """Those that have an alternative metric, and are not in it yet."""
+        return [block for block in self._curved if block.kernel.alternative()]
+
+    def _total(self, terms: Any) -> Any:
+        """Sums over all the entries, from nested lists of the sums over those of this process."""
+        return terms
+
     def _note_addresses(self) -> None:
-        self._viewed = [p for p in self.parameters if p not in self._copies]
+        self._viewed = [p for p in self._tensors if p not in self._copies]
         self._addresses = list(map(Tensor.data_ptr, self._viewed))
 
     def _follow_memory(self) -> None:
@@ -89,7 +99,7 @@ class Product(Quiet):
         """Free the work arrays, and return s and y as new tensors."""
         for buffer in self._buffers:
             buffer.close()
-        steps, changes = ({p: p.new_empty((1, *p.shape)) for p in self.parameters} for _ in "sy")
+        steps, changes = ({p: p.new_empty((1, *p.shape)) for p in self._tensors} for _ in "sy")
         for buffer in self._buffers:
             buffer.scatter(buffer.rows[1:2], steps)
             buffer.scatter(buffer.rows[2:], changes)
@@ -148,6 +158,7 @@ class Product(Quiet):
         for buffer in self._buffers:
             own = buffer.slope_and_square()
             slope, square = slope + own[0], square + own[1]
+        slope, square = self._total([slope, square])
         norm = math.sqrt(abs(square))
         for buffer in self._buffers if 0 < norm < math.inf else ():
             buffer.u /= norm
@@ -189,14 +200,14 @@ class Product(Quiet):
     def _publish(self) -> None:
         for parameter, copy in self._copies.items():
             parameter.detach().copy_(copy)
-        torch.autograd.graph.increment_version(self.parameters)  # NumPy's writes do not count.
+        torch.autograd.graph.increment_version(self._tensors)  # NumPy's writes do not count.
 
     @quiet
     def slope(self) -> float:
         """⟨g, 𝒯(u)⟩ at the trial point."""
         self._follow_memory()
         if type(self.transport) is Transport:
-            return total(map(Block.slope, self.blocks))
+            return self._total(total(map(Block.slope, self.blocks)))
         slopes, squares = [], []
         for block in self.blocks:
             move, moved = block.trial(), block.scratch()
@@ -204,15 +215,17 @@ class Product(Quiet):
             slopes.append(block.ops.dot(block.kernel.covector(move, block.gradient()), moved))
             if self.transport.keeps_length:
                 squares.append(block.kernel.gram(move.y, moved[None])[0, 0])
-        return total(slopes) / (math.sqrt(abs(total(squares))) or 1.0)
+        slope, square = self._total([total(slopes), total(squares)])
+        return slope / (math.sqrt(abs(square)) or 1.0)
 
     @quiet
     def unclamped_slope(self) -> float:
         """`slope` as if no entry had stopped at an edge, which is greater if those pull back."""
-        return total(
+        terms = (
             block.ops.dot(block.gradient(), block.u) if block.kernel.has_edges else block.slope()
             for block in self.blocks
         )
+        return self._total(total(terms))
 
     @quiet
     def accept(self, t: float) -> Gram:
@@ -238,8 +251,8 @@ class Product(Quiet):
         gram = self._add_grams(count, widen=False)
         if self.eps > 1e-10 and not all(1e-30 < row[i] < 1e36 for i, row in enumerate(gram)):
             gram = self._add_grams(count, widen=True)
-        self._gram = gram
-        return gram
+        self._gram = self._total(gram)
+        return self._gram
 
     def _add_grams(self, count: int, widen: bool) -> Gram:
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
@@ -249,16 +262,16 @@ class Product(Quiet):
         """Whether the trial speaks for the second metric of the kernels that have one."""
         terms = [
             block.kernel.compare_metrics(block.trial(), block.gradient(), block.vectors[0])
-            for block in self.changeable
+            for block in self._changeable()
         ]
-        sums = sum(TorchOps.numbers(own.reshape(-1, own.shape[-1]).sum(0)) for own in terms)
-        return bool(prefers_alternative(np.array(sums).tolist()))
+        sums = (TorchOps.numbers(own.reshape(-1, own.shape[-1]).sum(0)) for own in terms)
+        return bool(prefers_alternative(self._total(sum(sums, np.zeros(6)).tolist())))
 
     def use_alternative(self) -> None:
         """Change the metric. `load` or `restart` must follow."""
-        for block in self.changeable:
+        for block in self._changeable():
             block.kernel = block.kernel.alternative() or block.kernel
-        self.changeable = []
+        self.can_change_metric = False
 
     def leave_boundary(self) -> None:
         """Move points that lie at the edge of their manifold a little inside."""
@@ -272,12 +285,14 @@ class Product(Quiet):
         directions = [(block, block.ambient_direction()) for block in self.blocks]
         overlap = total([_absolute_dot(block.x, u) for block, u in directions])
         square = total([block.ops.dot(u, u) for block, u in directions])
+        overlap, square = self._total([overlap, square])
         return overlap / square if square > 0 else 0.0
 
     @quiet
     def slope_terms(self) -> float:
         """Σ|Gᵢuᵢ|: the size of the terms that cancel in a slope."""
-        return total([_absolute_dot(b.gradient(), b.ambient_direction()) for b in self.blocks])
+        terms = [_absolute_dot(b.gradient(), b.ambient_direction()) for b in self.blocks]
+        return self._total(total(terms))
 
 
 def limits_of(parameters: list[Tensor]) -> tuple[float, float]:

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..arrays.numbers import Flag, Gram
 from ..arrays.ops import Array, TorchOps, as_real, as_torch
 from ..closure.objective import Objective
+from ..closure.shards import local
 from ..manifolds.kernel import Kernel
 from .buffers import Buffer
 from .flat import Matrices
@@ -39,7 +41,7 @@ class SingleSpace(Space):
     def owners(self, flags: Tensor) -> list[Tensor]:
         rows = self.ops.view(flags[None].to(as_torch(self.rows()).dtype))
         columns = self.product.flat.unpack(rows, Buffer.scatter_coordinates)
-        return [parameter for parameter, own in columns.items() if own.any()]
+        return [p for p, own in columns.items() if self.objective.anyone(bool(local(own).any()))]
 
     def _edge_rows(self) -> Array:
         blocks = self.product.flat.blocks
@@ -52,7 +54,8 @@ class SingleSpace(Space):
             for block in self.product.blocks
             if block.curved
         )
-        return max(self.eps, self.objective.coarsest_eps, *kernels)
+        own = max(self.eps, self.objective.coarsest_eps, *kernels)
+        return float(self.ops.greatest(torch.tensor(own, dtype=torch.float64, device="cpu")))
 
     def start(self, loss: float, paired: bool) -> tuple[float, Gram]:
         gram = self._agree(self.product.start(paired))
@@ -92,7 +95,7 @@ class SingleSpace(Space):
                 return self.at(problems, step)
         if not self.smooth and math.isfinite(slope):
             slope = max(slope, self._agree(product.unclamped_slope()))
-        if product.changeable:
+        if product.can_change_metric:
             # One long step in the wrong metric can ruin the point, so the curve ends here.
             self._changes_metric = loss < self._loss and self._agree(product.prefers_alternative())
         return loss, 0.0 if self._changes_metric else slope

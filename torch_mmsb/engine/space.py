@@ -167,5 +167,5 @@ class Space(ABC):
         """Σ|Gᵢuᵢ| at the last trial: the size of the terms that cancel in a slope."""
 
     def numbers(self, array: Array) -> Any:
-        """A small array as nested lists of numbers, the same on all ranks."""
-        return self.objective.agree(array.tolist())
+        """Sums along rows as nested lists of numbers, the same on all ranks."""
+        return self.objective.agree(self.ops.summed(array).tolist())

@@ -70,6 +70,10 @@ class Kernel(ABC):
         """Equal for kernels whose points can share a batch; `None` if batches cannot be recut."""
         return type(self)
 
+    def restricted(self, axis: int, start: int, length: int) -> "Kernel | None":
+        """The kernel for a range of one batch axis, counted from the end. `None` if it has none."""
+        return self if self.family else None
+
     def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
         """Why tensors like x cannot be its points, as the end of a sentence, or `None`."""
         name = type(self.manifold).__name__

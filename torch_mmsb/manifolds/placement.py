@@ -7,6 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..closure.shards import is_dtensor, misplacement
+from .kernel import PrecisionLoss
 from .matrix_view import MatrixView
 from .registry import follow, kernels_of, manifold_of
 
@@ -16,11 +18,8 @@ ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
 
 def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str | None:
     """Why the parameter cannot be optimized, as the end of a sentence, or `None`."""
-    if any(base.__name__ == "DTensor" for base in type(parameter).__mro__):
-        return (
-            "is a sharded DTensor. Sharding drops a parameter's manifold, and the line search "
-            "needs whole tensors: use DistributedDataParallel"
-        )
+    if reason := misplacement(parameter):
+        return reason
     if parameter.dtype not in DTYPES:
         return (
             f"has dtype {parameter.dtype}. A line search needs more digits than half precision "
@@ -32,13 +31,14 @@ def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str |
         return (
             f"has the layout {parameter.layout}. Its gradient may be sparse, but it must be dense"
         )
+    like = _hollow(parameter) if is_dtensor(parameter) else parameter
     for kernel, path in kernels_of(manifold_of(parameter)):
         if transport == "inverse_retraction" and not kernel.has_inverse:
             return (
                 f"lies on {type(kernel.manifold).__name__}, which has no inverse for "
                 "transport='inverse_retraction'. Choose another transport"
             )
-        if reason := kernel.obstacle(follow(path, parameter) if path else parameter, optimized):
+        if reason := kernel.obstacle(follow(path, like), optimized):
             return reason
     return None
 
@@ -71,13 +71,18 @@ def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, flo
     return point.to(values.dtype), farthest
 
 
+def first_precision_loss(values: Tensor, manifold: Any) -> PrecisionLoss | None:
+    parts = kernels_of(manifold) if values.numel() else ()
+    return next(filter(None, (k.precision_loss(follow(path, values)) for k, path in parts)), None)
+
+
 def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: str) -> Any:
     """The manifold as it applies to `weight`, whose last `merged` axes make up a row."""
     if not isinstance(manifold, geoopt.Manifold):
         raise TypeError(
             f"manifold must be an instance such as geoopt.Sphere(), but got {manifold!r}."
         )
-    weight = torch.empty(weight.shape, dtype=weight.dtype, device="meta")
+    weight = _hollow(weight)
     shape = weight.flatten(-merged).shape if merged > 1 else weight.shape
     if transpose and len(shape) < 2:
         raise ValueError(f"{name} is no matrix, so transpose=True does not apply to it.")
@@ -95,3 +100,8 @@ def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: 
         if reason := kernel.obstacle(follow(path, weight), ()):
             raise ValueError(f"{name} {reason}.")
     return view
+
+
+def _hollow(tensor: Tensor) -> Tensor:
+    """A plain tensor with its shape and dtype, and no values."""
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")

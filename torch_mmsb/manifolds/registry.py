@@ -24,6 +24,11 @@ from .symmetric import BoundedDomainKernel, UpperHalfKernel
 # stack of tensors of the parameter's shape.
 Path = tuple[Callable[[Tensor], Tensor], ...]
 
+
+class Parts(list[tuple[Kernel, Path]]):
+    """Kernels that are chosen already, in the place of a manifold."""
+
+
 KERNELS: dict[type, Callable[[Any], Kernel]] = {
     type(None): EuclideanKernel,
     geoopt.Euclidean: EuclideanKernel,
@@ -59,7 +64,9 @@ def kernels_of(manifold: Any, path: Path = ()) -> Iterator[tuple[Kernel, Path]]:
     """The kernels of a manifold, each with the way to its part of the point."""
     manifold_type: type = type(manifold)
     base = _known_base(manifold_type)
-    if base is geoopt.Scaled:
+    if manifold_type is Parts:
+        yield from manifold
+    elif base is geoopt.Scaled:
         # The points are those of the base, and geoopt's scaled `retr` is off by the scale.
         yield from kernels_of(manifold.base, path)
     elif base is MatrixView:

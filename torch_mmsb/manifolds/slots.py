@@ -10,6 +10,8 @@ from weakref import WeakValueDictionary
 import geoopt
 from torch import Tensor, nn
 
+from ..closure import fsdp
+from ..closure.shards import is_dtensor
 from .registry import manifold_of
 
 _RECORD = "_parameter_manifolds"
@@ -35,6 +37,14 @@ def stripped() -> Iterator[tuple[Tensor, Any]]:
             parameter = module._parameters.get(name)
             if parameter is not None and manifold_of(parameter) is None:
                 yield parameter, manifold
+
+
+def restore_sharded() -> None:
+    """Give each DTensor the manifold of the parameter that was sharded into it."""
+    found = [(p, recorded(module).get(name)) for p, module, name in fsdp.slots()]
+    for parameter, manifold in (*found, *stripped()):
+        if manifold is not None and manifold_of(parameter) is None and is_dtensor(parameter):
+            parameter.manifold = manifold  # type: ignore[attr-defined]
 
 
 def _watch(module: nn.Module, name: str, parameter: Tensor | None) -> None:

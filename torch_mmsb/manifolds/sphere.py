@@ -75,6 +75,9 @@ class SubspaceSphereKernel(SphereKernel):
     def family(self) -> object:
         return None
 
+    def restricted(self, axis: int, start: int, length: int) -> Kernel | None:
+        return self if self.manifold.projector.dim() == 2 else None
+
     _projector: Tensor | None = None
 
     def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:

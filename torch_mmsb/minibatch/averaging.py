@@ -38,8 +38,11 @@ class Averaging:
         while self._draw():
             try:
                 rounds.run(math.inf, self._observe, self._momentum)
-            finally:
-                self._average.restore_nearest()
+            except BaseException:
+                if not self._average.is_sharded:  # The other ranks may have met no error.
+                    self._average.restore_nearest()
+                raise
+            self._average.restore_nearest()
             there = rounds.loss_at(self._tested)
             if math.isfinite(there) and not rounds.loss() <= there + self._margin:
                 self._tested.restore()

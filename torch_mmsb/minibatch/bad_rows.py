@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..closure.errors import is_numerical
+from ..closure.shards import local
 from .minibatches import Minibatches
 
 NO_LABELS = (
@@ -97,7 +98,7 @@ class _Search:
             if self._ranks or not is_numerical(error):
                 raise
             return True
-        gradients = (p.grad.to_dense() for p in self._loss.parameters if p.grad is not None)
+        gradients = (local(p.grad).to_dense() for p in self._loss.parameters if p.grad is not None)
         values = [mean * weight] if weight else []
         return self._anyone(not all(t.isfinite().all() for t in (*values, *gradients)))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ..closure import fsdp
 from ..closure.modes import untraced
 from ..methods.mmsb import MMSB
 from ..optim.optimizer import LineSearchOptimizer, make_solver
@@ -107,6 +108,7 @@ def fit(
     first_loss = next(iter(recorder.history["loss"]), 0.0)
     is_chunked = rounds.is_defined and problem.depends_on_chunks(first_loss)
     problem.update_statistics(wary=not rounds.is_defined)
+    fsdp.reshard(parameters)  # Those calls had no backward pass, which would have done it.
 
     causes += [FIXED_DRAWS] if loss.generators.were_used else []
     solver.messages.cause = " ".join(filter(None, causes))

@@ -6,32 +6,44 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..manifolds.placement import nearest_point
+from ..closure import fsdp
+from ..closure.shards import is_dtensor, local, stack_like
+from ..engine.factory import own_nearest_point
 from ..manifolds.registry import manifold_of
 from ..optim.parameters import ParameterSet
 
 
 class Snapshot:
-    """One copy, which is changed in place. Use it with autograd off."""
+    """One copy of this rank's entries, which is changed in place. Use it with autograd off.
+
+    Attributes:
+        is_sharded: Whether all ranks must ask for a nearest point together.
+    """
 
     def __init__(self, parameters: ParameterSet) -> None:
         self._parameters, self._name = parameters.parameters, parameters.name
-        self._values = [parameter.detach().clone() for parameter in self._parameters]
+        self._values = [own.clone() for own in self._live()]
+        self.is_sharded = any(map(is_dtensor, self._parameters))
+
+    def _live(self) -> list[Tensor]:
+        return list(map(local, self._parameters))
 
     def take(self, share: float = 1.0) -> None:
         """Move it so far toward the parameters."""
         if share == 1:
-            torch._foreach_copy_(self._values, self._parameters)
+            torch._foreach_copy_(self._values, self._live())
         else:
-            torch._foreach_lerp_(self._values, self._parameters, share)
+            torch._foreach_lerp_(self._values, self._live(), share)
 
     def restore(self) -> None:
-        torch._foreach_copy_(self._parameters, self._values)
+        torch._foreach_copy_(self._live(), self._values)
+        fsdp.reshard(self._parameters)
 
     def restore_nearest(self) -> None:
         """Give the parameters the nearest point on their manifolds."""
         for parameter, values in zip(self._parameters, self._values, strict=True):
-            parameter.copy_(self._nearest(parameter, values))
+            local(parameter).copy_(self._nearest(parameter, values))
+        fsdp.reshard(self._parameters)
 
     def project(self) -> None:
         """Move it to that point."""
@@ -50,10 +62,11 @@ class Snapshot:
     def _nearest(self, parameter: Tensor, values: Tensor) -> Tensor:
         if (manifold := manifold_of(parameter)) is None:
             return values
-        return nearest_point(values, manifold, self._name(parameter))[0]
+        return own_nearest_point(stack_like(parameter, values), manifold, self._name(parameter))[0]
 
     def _swap(self) -> None:
-        for index, parameter in enumerate(self._parameters):
-            own = parameter.detach().clone()
-            parameter.copy_(self._values[index])
+        for index, live in enumerate(self._live()):
+            own = live.clone()
+            live.copy_(self._values[index])
             self._values[index] = own
+        fsdp.reshard(self._parameters)

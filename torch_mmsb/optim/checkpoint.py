@@ -15,6 +15,7 @@ from torch import Tensor
 from ..algorithm.line_search import Trial, WolfeSearch
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
+from ..closure.shards import local, stack_like, zeros_like
 from ..engine.buffers import Vectors
 
 FORMAT_VERSION = 3
@@ -97,7 +98,7 @@ def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
     run.memory.pairs = 0
     drop_learned(state)
     for parameter in lacking:
-        state[parameter] = {name: parameter.new_zeros(lead + parameter.shape) for name in TENSORS}
+        state[parameter] = {name: zeros_like(parameter, lead) for name in TENSORS}
     write_run(state, run, rule, alternative=alternative)
 
 
@@ -130,7 +131,9 @@ def release(state: State, parameters: list[Tensor]) -> None:
         if entry:
             state[parameter] = entry | {"pairs": 0, "trials": 0}
     for parameter in parameters:
-        zero = parameter.new_zeros(()).expand(state[parameter][TENSORS[0]].shape)
+        shape = state[parameter][TENSORS[0]].shape
+        lead, own = shape[: len(shape) - parameter.dim()], local(parameter)
+        zero = stack_like(parameter, own.new_zeros(()).expand(lead + own.shape))
         state[parameter].update(dict.fromkeys(TENSORS, zero))
 
 

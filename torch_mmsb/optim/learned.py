@@ -3,8 +3,6 @@
 Numbers and small arrays belong to no one parameter, so all have them.
 """
 
-from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
+from ..engine.blocks import Part
 from ..engine.buffers import Buffer
-from ..engine.flat import FlatView
+from ..engine.flat import FactorShares, FlatView
 from ..preconditioners import base, dense
 from ..preconditioners.base import Factors, Rows
+from ..preconditioners.matrices import AXES
 from .checkpoint import Entry, State
 
 # The small arrays.
@@ -29,12 +29,9 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
             for parameter, rows in flat.unpack(value.array, Buffer.scatter_coordinates).items():
                 entries[parameter][name] = rows
         elif isinstance(value, Factors):
-            for array, owners in zip(value.arrays, owners_of(flat, name), strict=True):
-                shares = () if array is None else as_torch(array).chunk(len(owners))
-                for (parameter, key), share in zip(owners, shares, strict=False):
-                    # `load_state_dict` casts it like this, and a resumed run must have its bits.
-                    kind = parameter.dtype if share.is_complex() else parameter.real.dtype
-                    entries[parameter][key] = share.to(parameter.device, kind, copy=True)
+            shares = flat.give_factors(_shares(value, flat), _side(name))
+            for (parameter, number), share in shares.items():
+                entries[parameter][key_of(name, number)] = share
         else:
             shared = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
             for entry in entries.values():
@@ -49,8 +46,9 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
     first = entries[flat.parameters[0]]
     for name, value in fresh.items():
         if isinstance(value, Factors):
-            places = zip(value.arrays, owners_of(flat, name), strict=True)
-            learned[name] = Factors([_joined(like, own, entries, flat) for like, own in places])
+            places = zip(value.arrays, flat.owners(), strict=True)
+            joined = [_joined(name, like, parts, entries, flat) for like, parts in places]
+            learned[name] = Factors(joined)
         elif not all(name in entry for entry in entries.values()):
             return None
         elif isinstance(value, Rows):
@@ -65,22 +63,34 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
     return learned
 
 
-def owners_of(flat: FlatView, name: str) -> Iterator[list[tuple[Tensor, str]]]:
-    """For each entry of the layout, the parameters that share it, each with its key."""
-    seen: Counter[Tensor] = Counter()  # A product of manifolds has several parts.
-    for parts in flat.owners():
-        owners = []
-        for part in parts:
-            number = seen[part.parameter]
-            owners.append((part.parameter, f"{name}_{number}" if number else name))
-            seen[part.parameter] += 1
-        yield owners
+def key_of(name: str, number: int) -> str:
+    """That of a factor of one of a parameter's parts. A product of manifolds has several."""
+    return f"{name}_{number}" if number else name
+
+
+def _side(name: str) -> int:
+    return AXES.index(name.partition("_")[0])
+
+
+def _shares(factors: Factors, flat: FlatView) -> FactorShares:
+    shares = {}
+    for array, parts in zip(factors.arrays, flat.owners(), strict=True):
+        chunks = () if array is None else as_torch(array).chunk(len(parts))
+        for part, share in zip(parts, chunks, strict=False):
+            # `load_state_dict` casts it like this, and a resumed run must have its bits.
+            kind = part.values.dtype if share.is_complex() else part.values.dtype.to_real()
+            shares[part.parameter, part.number] = share.to(part.values.device, kind, copy=True)
+    return shares
 
 
 def _joined(
-    like: Array, owners: list[tuple[Tensor, str]], entries: dict[Tensor, Entry], flat: FlatView
+    name: str, like: Array, parts: list[Part], entries: dict[Tensor, Entry], flat: FlatView
 ) -> Array:
-    shares = [entries[parameter].get(key) for parameter, key in owners]
+    def own(part: Part) -> Tensor | None:
+        saved = entries.get(part.parameter, {}).get(key_of(name, part.number))
+        return None if saved is None else flat.take_factor(part, saved, _side(name))
+
+    shares = list(map(own, parts))
     if like is None or any(share is None for share in shares):
         return like
     joined, like = torch.cat(shares), as_torch(like)  # type: ignore[arg-type]

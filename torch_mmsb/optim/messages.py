@@ -13,8 +13,10 @@ from ..algorithm.run import Run
 from ..algorithm.termination import Termination
 from ..arrays.numbers import anyone
 from ..arrays.rows import times
+from ..closure.ranks import first_non_finite
+from ..engine.factory import precision_loss
 from ..manifolds.kernel import PrecisionLoss
-from ..manifolds.registry import follow, kernels_of, manifold_of
+from ..manifolds.registry import manifold_of
 from ..result import Result, Status
 from ..warning import warn
 from .parameters import ParameterSet
@@ -90,7 +92,9 @@ def explain(parameters: ParameterSet, descent: Descent, termination: Termination
 def saturated(descent: Descent) -> list[Tensor]:
     """The parameters with entries that the last checks of a run found on a plateau."""
     flags, verified = descent.origin.saturated, descent.run.verified
-    if flags is None or not (anyone(verified) and flags.any()):
+    if flags is None or not (
+        anyone(verified) and descent.space.objective.anyone(bool(flags.any()))
+    ):
         return []
     return descent.space.owners(times(verified, flags.float()) > 0)
 
@@ -109,14 +113,14 @@ def explain_start(parameters: ParameterSet, loss: float) -> str:
 
 def bad_gradient(parameters: ParameterSet) -> str:
     """Names the parameter to blame where the loss is finite and its gradient is not."""
-    for parameter in parameters.parameters:
-        if parameter.grad is not None and not parameter.grad.isfinite().all():
-            return (
-                f"The loss is finite, but {parameters.name(parameter)} has a non-finite gradient. "
-                "eigh and svd have none at repeated eigenvalues or singular values, as in geoopt's "
-                "SPD dist from the identity: start a little off such a point."
-            )
-    return ""
+    gradients = {p: p.grad for p in parameters.parameters if p.grad is not None}
+    if (index := first_non_finite(list(gradients.values()))) is None:
+        return ""
+    return (
+        f"The loss is finite, but {parameters.name(list(gradients)[index])} has a non-finite "
+        "gradient. eigh and svd have none at repeated eigenvalues or singular values, as in "
+        "geoopt's SPD dist from the identity: start a little off such a point."
+    )
 
 
 def only_euclidean(parameters: ParameterSet) -> str:
@@ -132,11 +136,8 @@ def only_euclidean(parameters: ParameterSet) -> str:
 def find_precision_loss(parameters: ParameterSet) -> PrecisionLoss | None:
     """The first parameter that is at the limit of its dtype, in a whole sentence."""
     for parameter in parameters.parameters:
-        for kernel, path in kernels_of(manifold_of(parameter)):
-            if not kernel.ambient_metric and (
-                found := kernel.precision_loss(follow(path, parameter.detach()))
-            ):
-                cure = "Use float64" if parameter.real.element_size() < 8 else "Add a penalty"
-                reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or move the origin."
-                return found._replace(reason=reason)
+        if found := precision_loss(parameter):
+            cure = "Use float64" if parameter.dtype.to_real().itemsize < 8 else "Add a penalty"
+            reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or move the origin."
+            return found._replace(reason=reason)
     return None

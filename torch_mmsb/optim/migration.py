@@ -9,6 +9,7 @@ from torch import Tensor
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..arrays.ops import as_complex
+from ..closure.shards import is_dtensor
 from ..engine.flat import FlatView
 from ..engine.product import Product
 from ..manifolds.registry import follow
@@ -18,7 +19,7 @@ from ..preconditioners.choice import Kind
 from ..preconditioners.matrices import AXES
 from ..result import Status
 from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
-from .learned import entries_of, owners_of
+from .learned import entries_of, key_of
 
 NEW_NUMBERS = ("gained", "reach", "contradictions", "least_size")
 
@@ -61,7 +62,7 @@ def _used(state: State, listed: list[Tensor], entries: int) -> list[Tensor]:
 def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> dict[Tensor, Entry]:
     """Format 2 had a tuple of numbers and one of tensors, whose places gave their meaning."""
     values, tensors = np.array(old.get("metric_numbers", ())), list(old.get("metric_tensors", ()))
-    if not used or not (len(values) or rule.keeps_history):
+    if not used or any(map(is_dtensor, used)) or not (len(values) or rule.keeps_history):
         return {}
     product = Product(used, "differentiated")
     product.load(*[{p: p.new_zeros((1, *p.shape)) for p in used}] * 2)
@@ -126,8 +127,9 @@ def adopt_lie_coordinates(state: State, flat: FlatView) -> None:
 
     The change needs the point, so it waits for a step: the model may be loaded after the optimizer.
     """
-    for parts, owners in zip(flat.owners(), owners_of(flat, ""), strict=True):
-        for part, (parameter, suffix) in zip(parts, owners, strict=True):
+    for parts in flat.owners():
+        for part in parts:
+            parameter, suffix = part.parameter, key_of("", part.number)
             if not (part.kernel.skew and f"right_factor{suffix}" in state[parameter]):
                 continue
             entry = state[parameter] = dict(state[parameter])

@@ -5,18 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.product import Product
-from ..manifolds.placement import ROUNDING_ULPS, nearest_point, obstacle
+from ..closure import fsdp
+from ..closure.shards import is_dtensor, local
+from ..engine.factory import off_manifold, own_nearest_point
+from ..manifolds.placement import obstacle
 from ..manifolds.registry import manifold_of
-from ..manifolds.slots import stripped
+from ..manifolds.slots import restore_sharded, stripped
 
-REPLACED = "_replaced_by_constrain"  # An attribute of a parameter that its module no longer has.
 NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
 
 
 def as_groups(params: Any) -> list[dict[str, Any]]:
     """Parameter groups from what an optimizer takes, or from one tensor or a module."""
     if isinstance(params, torch.nn.Module):
+        fsdp.reshard_around(params)
         params = params.named_parameters()
     items = [params] if isinstance(params, Tensor) else list(params)
     if not items:
@@ -25,25 +27,45 @@ def as_groups(params: Any) -> list[dict[str, Any]]:
 
 
 class ParameterSet:
-    """The trainable, non-empty parameters of some groups, each once."""
+    """The trainable, non-empty parameters of some groups, each once.
 
-    def __init__(self, groups: list[dict[str, Any]], transport: str) -> None:
+    They may be DTensors only if the caller can work on `sharded` ones.
+    """
+
+    def __init__(self, groups: list[dict[str, Any]], transport: str, sharded: bool = False) -> None:
         self._groups = groups
         self._transport = transport
         listed = (p for group in groups for p in group["params"])
         self.trainable = list(dict.fromkeys(p for p in listed if p.requires_grad))
         self.parameters = [p for p in self.trainable if p.numel()]
         optimized = set(self.parameters)
+        if copies := optimized & fsdp.gathered_copies():
+            raise ValueError(
+                f"{self.name(next(p for p in self.parameters if p in copies))} is a gathered copy, "
+                "which fully_shard has left in the model after a forward pass and will discard. "
+                "Call model.reshard() before model.parameters()."
+            )
+        if not sharded:
+            self.require_whole()
+        elif any(map(is_dtensor, self.parameters)):
+            restore_sharded()
         owners: dict[object, Tensor] = {}
         for parameter in self.parameters:
             if reason := obstacle(parameter, transport, optimized):
                 raise ValueError(f"{self.name(parameter)} {reason}.")
             owner = owners.setdefault((parameter.device, parameter.data_ptr()), parameter)
-            if owner is not parameter and not parameter.is_meta:
+            if owner is not parameter and not (parameter.is_meta or is_dtensor(parameter)):
                 raise ValueError(
                     f"{self.name(parameter)} shares its memory with {self.name(owner)}. To tie "
                     "weights, use the same Parameter object in both places."
                 )
+
+    def require_whole(self) -> None:
+        for parameter in filter(is_dtensor, self.parameters):
+            raise ValueError(
+                f"{self.name(parameter)} is a DTensor, which only the optimizers, minimize and fit "
+                "take. Use a copy of the model that is not sharded."
+            )
 
     def name(self, parameter: Tensor) -> str:
         label = next(
@@ -62,15 +84,16 @@ class ParameterSet:
 
     def place(self) -> list[str]:
         """Project parameters that are off their manifolds, and name those noticeably off."""
-        outside = Product(self.parameters, self._transport).off_manifold(ROUNDING_ULPS)
+        outside = off_manifold(self.parameters, self._transport)
         # All are projected before any is changed, since one may turn out to have no projection.
         points = {
-            p: nearest_point(p, manifold_of(p), self.name(p))
+            p: own_nearest_point(p, manifold_of(p), self.name(p))
             for p in self.parameters
             if p in outside
         }
         for parameter, (point, _) in points.items():
-            parameter.copy_(point)
+            local(parameter).copy_(point)
+        fsdp.reshard(points)
         return [
             f"{self.name(p)} on {type(manifold_of(p)).__name__}"
             for p, (_, distance) in points.items()

@@ -42,7 +42,7 @@ class Solver:
         messages: Messages,
     ) -> None:
         self.options, self.rule = read_options(groups, kind)
-        self.set = ParameterSet(groups, self.options.transport)
+        self.set = ParameterSet(groups, self.options.transport, sharded=True)
         # The run's numbers need a parameter to stay with, even if all are frozen.
         holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
         self.ranks = find_ranks(self.options.distributed, holders)
@@ -145,14 +145,16 @@ class Solver:
     def _space(
         self, options: Options, objective: Objective, parameters: list[Tensor]
     ) -> tuple[SingleSpace, Choice]:
-        product, function = make_product(parameters, options.transport, options.maximize), None
+        choice, function = self.choose(options), None
+        learned_size = choice.size if choice.learns else None
+        product = make_product(parameters, options.transport, options.maximize, learned_size)
         # A user's preconditioner is meant for the manifold's own metric.
         self._store.load_pair(product, may_change_metric=not callable(options.preconditioner))
         if callable(options.preconditioner):
             function = UserFunction(
                 options.preconditioner, product.flat, self.set.trainable, self.set.name
             )
-        return SingleSpace(product, objective), self.choose(options, function)
+        return SingleSpace(product, objective), replace(choice, given=function)
 
     def choose(
         self, options: Options, function: UserFunction | None = None, problems: int = 1

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..algorithm.line_search import WolfeSearch
+from ..algorithm.memory import StepMemory
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..engine.flat import FlatView
@@ -28,7 +30,7 @@ class Store:
         """Give the product the newest pair, in the coordinates that the run had."""
         numbers = checkpoint.newest_entry(self._state)
         if not may_change_metric:
-            product.changeable = []
+            product.can_change_metric = False
         elif numbers["alternative"]:
             product.use_alternative()
         pairs = checkpoint.read_pairs(self._state, product.parameters, self._rule)
@@ -42,15 +44,19 @@ class Store:
         metric = self._load(space, choice)
         if not run.memory.pairs:
             metric.preconditioner.forget(True)
-        could_change = bool(product.changeable)
+        could_change, saves = product.can_change_metric, not product.is_collective
         try:
             checkpoint.release(state, product.parameters)
             yield metric
+            saves = True
         finally:
             space.retreat(True)
-            if could_change and not product.changeable:
+            if could_change and not product.can_change_metric:
                 checkpoint.write_run(state, run, self._rule, alternative=True)
-            self._save(metric, product)
+            if saves:
+                self._save(metric, product)
+            else:  # The error may be this rank's alone, and must not wait for the others.
+                run.memory, run.search = StepMemory(), WolfeSearch()
 
     def _load(self, space: SingleSpace, choice: Choice) -> Metric:
         flat, saved = space.product.flat, self._state[space.product.parameters[0]].get("learned")

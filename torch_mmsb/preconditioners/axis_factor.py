@@ -40,10 +40,11 @@ class AxisFactor:
     """Q and Q⁻¹, with the axes: problems, matrix, n, n. A diagonal one is held as a column."""
 
     def __init__(
-        self, q: Array, inverse: Array, axis: int, columns: int, ops: type[TorchOps]
+        self, q: Array, inverse: Array, axis: int, shape: tuple[int, ...], ops: type[TorchOps]
     ) -> None:
-        """`columns` is the length of the other axis."""
-        self.axis, self.dense, self._columns, self._ops = axis, q.shape[-1] > 1, columns, ops
+        """`shape` is the height and the width of a whole matrix, over all ranks."""
+        self.axis, self.dense, self._ops = axis, q.shape[-1] > 1, ops
+        self._length, self._columns = shape[axis], shape[1 - axis]
         self._set(q, inverse)
 
     def _set(self, q: Array, inverse: Array) -> None:
@@ -101,24 +102,24 @@ class AxisFactor:
         w = along(x, self.axis)
         if not self.dense:
             return energy(w, -1)
-        is_thin = may_be_thin and _is_thin(*w.shape[-2:])
+        is_thin = may_be_thin and _is_thin(self._length, self._columns * x.shape[-2])
         return w if is_thin else self._ops.product(w, self._ops.adjoint(w))
 
     def weighted(self, moment: Array, weight: Array) -> Array:
-        return moment * (weight**0.5 if self._holds_columns(moment) else weight)
+        return moment * (weight**0.5 if self.holds_columns(moment) else weight)
 
-    def _holds_columns(self, moment: Array) -> bool:
+    def holds_columns(self, moment: Array) -> bool:
         return self.dense and moment.shape[-1] < moment.shape[-2]
 
     def update(self, cs: Array, cy: Array, prior: Array, scale: Array) -> None:
         """Cs is `cs` plus white noise of the trace `prior`. Q is also multiplied by `scale`."""
-        xp, n = self._ops.xp, self.q.shape[-2]
+        xp, n = self._ops.xp, self._length
         if not self.dense:
             q = self.q * self._balance(cs + prior / n, cy) * scale
             q = xp.where(q > 0, xp.clip(q, 1 / RATES.bound, RATES.bound), self.q)
             self._set(q, 1 / q)
             return
-        if self._holds_columns(cs):  # Few columns say little of n² entries, but enough of n scales.
+        if self.holds_columns(cs):  # Few columns say little of n² entries, but enough of n scales.
             q, inverse = self._thin_step(cs, cy)
             scale = scale * self._balance(energy(cs, -1) + prior / n, energy(cy, -1))
         else:
@@ -130,7 +131,7 @@ class AxisFactor:
 
     def _balance(self, cs: Array, cy: Array) -> Array:
         """A scale for each column of Q, from the moments' diagonals."""
-        n, ridge = self.q.shape[-2], RATES.ridge
+        n, ridge = self._length, RATES.ridge
         return ((n * cs + ridge) / (n * cy + ridge)) ** RATES.diagonal
 
     def _rate(self, moment: Array) -> Array:

@@ -59,7 +59,7 @@ class History:
         column = self._ops.product(
             self.changes[..., slot : slot + 1, :], self.steps[..., :count, :].mT
         )
-        self._link(slot, self._ops.numbers(column).mT, sy)
+        self._link(slot, self._ops.numbers(self._ops.summed(column)).mT, sy)
         self.count, self.newest, self.change_norm = count, slot, root(pair.yy)
 
     def _link(self, slot: int, column: Array, sy: Number) -> None:
@@ -75,8 +75,10 @@ class History:
         """Find R⁻¹ anew for the pairs of one problem."""
         count, newest = self.count, self.newest
         ops, steps, changes = self._ops, self.steps[:count], self.changes[:count]
-        products = ops.numbers(ops.product(steps, changes.mT))
-        ss, yy = (ops.numbers(ops.row_dot(rows, rows))[:, 0] for rows in (steps, changes))
+        products = ops.numbers(ops.summed(ops.product(steps, changes.mT)))
+        ss, yy = (
+            ops.numbers(ops.summed(ops.row_dot(rows, rows)))[:, 0] for rows in (steps, changes)
+        )
         curvatures = np.where(is_sound(ss, products.diagonal(), yy), products.diagonal(), 0.0)
         self.inverse[...] = 0
         for slot in np.roll(range(count), -newest - 1):
@@ -92,9 +94,11 @@ class History:
         if without is not None:  # The newest pair has no entry of R⁻¹ outside its own column.
             inverse = inverse.copy()
             inverse[..., without] = 0
-        alpha = ops.numbers(ops.product(rows, steps.mT)) @ inverse.mT
+        alpha = ops.numbers(ops.summed(ops.product(rows, steps.mT))) @ inverse.mT
         r = initial(_plus_product(rows, -alpha, changes, ops))
-        weights = (alpha * curvatures - ops.numbers(ops.product(r, changes.mT))) @ inverse
+        weights = (
+            alpha * curvatures - ops.numbers(ops.summed(ops.product(r, changes.mT)))
+        ) @ inverse
         return _plus_product(r, weights, steps, ops)
 
     def state(self) -> State:

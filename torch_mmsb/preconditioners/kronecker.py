@@ -2,13 +2,15 @@
 
 The factors lower the mean of ⟨y, My⟩ + ⟨s, M⁻¹s⟩, which is least at the inverse Hessian if that has
 this form, whatever the steps were. The criterion is Xi-Lin Li's, from "Preconditioned Stochastic
-Gradient Descent". A skew matrix has B = A.
+Gradient Descent". A skew matrix has B = A. An axis that is split over ranks has a diagonal factor.
 
 Large matrices are worked on in bands, so that no temporary has their size. Leading axes of the rows
 are problems.
 """
 
 from typing import NamedTuple
+
+import torch
 
 from ..arrays.ops import Array, TorchOps, as_real
 from ..engine.flat import Matrices
@@ -23,8 +25,11 @@ from .matrices import (
     dense_axes,
     energy,
     entries_in,
+    is_shared,
+    is_split,
     matrices_of,
     side_by_side,
+    sum_over_ranks,
 )
 
 
@@ -40,7 +45,9 @@ class _MatrixFactors:
 
     def __init__(self, matrices: Matrices, factors: list[AxisFactor], ops: type[TorchOps]) -> None:
         self.matrices, self.factors, self._ops = matrices, factors, ops
-        self._bands = bands_of(matrices, [factor.dense for factor in factors])
+        dense = [factor.dense for factor in factors]
+        self._bands = bands_of(matrices, dense)
+        self._is_small = len(bands_of(matrices._replace(shape=matrices.whole_shape), dense)) == 1
 
     def _within(self, band: Band) -> list[AxisFactor]:
         factors = self.factors if len(self._bands) == 1 else [f.within(band) for f in self.factors]
@@ -68,7 +75,7 @@ class _MatrixFactors:
             for factor in factors:
                 x = factor.whiten(x, inverse)
             own = factors[: len(self.factors)]
-            found = _Moments(energy(along(x, 0)), [factor.moment(x, is_whole) for factor in own])
+            found = _Moments(energy(along(x, 0)), [f.moment(x, self._is_small) for f in own])
             if is_whole:
                 return found
             total = total or self._no_moments()
@@ -77,6 +84,21 @@ class _MatrixFactors:
                 whole[..., band.matrices, cut, :] += part
         assert total is not None
         return total
+
+    def terms_of_sums(self, moments: _Moments, pairs: int) -> list[Array]:
+        """Those of the moments that other ranks add to. Columns get room for theirs."""
+        terms, split = [moments.energy], self.matrices.split
+        assert split is not None
+        for axis, factor in enumerate(self.factors):
+            if is_split(self.matrices, axis):
+                continue
+            if factor.holds_columns(own := moments.along_axes[axis]):
+                columns = own.new_zeros(*own.shape[:-1], pairs * split.size)
+                room = columns[..., pairs * split.start :][..., : own.shape[-1]]
+                room.copy_(own[..., : room.shape[-1]])  # An empty shard has none.
+                moments.along_axes[axis] = columns
+            terms.append(moments.along_axes[axis])
+        return terms
 
     def _no_moments(self) -> _Moments:
         zeros_like = self._ops.xp.zeros_like
@@ -99,10 +121,13 @@ class Kronecker:
 
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
         self._ops = ops
-        self._parts = []
-        for matrices, dense in zip(layout, dense_axes(layout), strict=True):
-            axes = (0,) if matrices.skew or matrices.shape[2] == 1 else (0, 1)
-            starts = [self._identity(matrices, axis, dense[axis], rows) for axis in axes]
+        self._parts, self._dense = [], dense_axes(layout)
+        for matrices, dense in zip(layout, self._dense, strict=True):
+            axes = (0,) if matrices.skew or matrices.whole_shape[2] == 1 else (0, 1)
+            starts = [
+                self._identity(matrices, axis, dense[axis] and not is_split(matrices, axis), rows)
+                for axis in axes
+            ]
             self._parts.append(self._part(matrices, [(start, start) for start in starts]))
 
     def _identity(self, matrices: Matrices, axis: int, dense: bool, rows: Array) -> Array:
@@ -114,7 +139,7 @@ class Kronecker:
 
     def _part(self, matrices: Matrices, arrays: list[tuple[Array, Array]]) -> _MatrixFactors:
         factors = [
-            AxisFactor(q, inverse, axis, matrices.shape[2 - axis], self._ops)
+            AxisFactor(q, inverse, axis, matrices.whole_shape[1:], self._ops)
             for axis, (q, inverse) in enumerate(arrays)
         ]
         return _MatrixFactors(matrices, factors, self._ops)
@@ -143,31 +168,57 @@ class Kronecker:
         on_s, on_y = (
             self._ops.like(side, steps)[..., None, None, None] for side in weights or (1.0, 1.0)
         )
-        of_steps = [part.moments(steps, on_s, inverse=True) for part in self._parts]
-        of_changes = [part.moments(changes, on_y, inverse=False) for part in self._parts]
-        shares = zip(_shares(of_steps), _shares(of_changes), strict=True)
+        of_steps, step_shares = self._moments(steps, on_s, inverse=True)
+        of_changes, change_shares = self._moments(changes, on_y, inverse=False)
+        shares = zip(step_shares, change_shares, strict=True)
         for part, cs, cy, (a, b) in zip(self._parts, of_steps, of_changes, shares, strict=True):
             part.update(cs, cy, prior, self._ops.xp.clip(a / b, 1e-4, 1e4) ** RATES.scale)
 
+    def _moments(
+        self, rows: Array, weights: Array, inverse: bool
+    ) -> tuple[list[_Moments], list[Array]]:
+        """Those of each batch, and each matrix's share of the energy of its problem."""
+        moments = [part.moments(rows, weights, inverse) for part in self._parts]
+        whole = self._ops.summed(sum(own.energy.sum(axis=-3, keepdims=True) for own in moments))
+        terms = [
+            (part.matrices, part.terms_of_sums(own, rows.shape[-2]))
+            for part, own in zip(self._parts, moments, strict=True)
+            if is_shared(part.matrices)
+        ]
+        sum_over_ranks(terms, self._ops)
+        return moments, [own.energy / (whole + TINY) + TINY for own in moments]
+
     def state(self) -> State:
-        state: State = {}
-        for axis, side in enumerate(AXES):
-            own = [p.factors[axis] if axis < len(p.factors) else None for p in self._parts]
-            state[f"{side}_factor"] = Factors([factor and factor.q for factor in own])
-            state[f"{side}_inverse"] = Factors([factor and factor.inverse for factor in own])
+        """The shapes are those of one process, so that any number of ranks can resume from it."""
+        state: State = {
+            f"{side}_{name}": Factors([]) for side in AXES for name in ("factor", "inverse")
+        }
+        for part, dense in zip(self._parts, self._dense, strict=True):
+            for axis, side in enumerate(AXES):
+                own = part.factors[axis] if axis < len(part.factors) else None
+                for name, array in (("factor", own and own.q), ("inverse", own and own.inverse)):
+                    if dense[axis] and is_split(part.matrices, axis):
+                        array = _as_rows_of_dense(array, part.matrices)
+                    state[f"{side}_{name}"].arrays.append(array)
         return state
 
     def load(self, state: State) -> None:
         """The shapes in the state say which factors are dense."""
         for index, part in enumerate(self._parts):
-            arrays = [
-                (state[f"{side}_factor"].arrays[index], state[f"{side}_inverse"].arrays[index])
-                for side in AXES[: len(part.factors)]
-            ]
+            arrays = []
+            for axis, side in enumerate(AXES[: len(part.factors)]):
+                q, inverse = (state[f"{side}_{n}"].arrays[index] for n in ("factor", "inverse"))
+                if q.shape[-1] > 1 and is_split(part.matrices, axis):
+                    q = energy(q, -1) ** 0.5  # It keeps the diagonal of QQᴴ.
+                    inverse = 1 / q
+                arrays.append((q, inverse))
             self._parts[index] = self._part(part.matrices, arrays)
 
 
-def _shares(moments: list[_Moments]) -> list[Array]:
-    """Each matrix's share of the energy of its problem."""
-    whole = sum(own.energy.sum(axis=-3, keepdims=True) for own in moments) + TINY
-    return [own.energy / whole + TINY for own in moments]
+def _as_rows_of_dense(diagonal: Array, matrices: Matrices) -> Array:
+    """This rank's rows of the matrix that has this diagonal."""
+    assert matrices.split is not None
+    start, size = matrices.split.start, matrices.split.size
+    places = (start + torch.arange(diagonal.shape[-2], device=diagonal.device)) % size
+    rows = diagonal * (places[:, None] == torch.arange(size, device=diagonal.device))
+    return rows.to(rows.dtype.to_complex()) if matrices.complex else rows

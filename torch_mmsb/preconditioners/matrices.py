@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ..arrays import ops
-from ..arrays.ops import Array, as_complex
-from ..engine.flat import Matrices
+from ..arrays.ops import Array, TorchOps, as_complex
+from ..engine.flat import Matrices, whole_layout
 
 MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
 DENSE_BUDGET = 2**20  # Entries of all dense factors together, or as many as the parameters have.
@@ -17,18 +17,37 @@ def dense_axes(layout: list[Matrices]) -> list[tuple[bool, bool]]:
 
     A frame pays for products of its width at every step, so no width is too long for it.
     """
-    axes = [(n, matrices.shape[0] * n * n) for matrices in layout for n in matrices.shape[1:]]
-    budget = max(DENSE_BUDGET, layout[-1].stop)
+    whole = whole_layout(layout)
+    axes = [(n, matrices.shape[0] * n * n) for matrices in whole for n in matrices.shape[1:]]
+    budget = max(DENSE_BUDGET, whole[-1].stop)
     lengths = {n for n, _ in axes if n <= MAX_DENSE_AXIS}
     fitting = (m for m in lengths if sum(cost for n, cost in axes if 1 < n <= m) <= budget)
     limit = max(fitting, default=1)
 
     def of(matrices: Matrices) -> tuple[bool, bool]:
-        _, height, width = matrices.shape
+        _, height, width = matrices.whole_shape
         is_paid = matrices.frames and width > MAX_DENSE_AXIS
         return matrices.skew or 1 < height <= limit, matrices.skew or is_paid or 1 < width <= limit
 
     return list(map(of, layout))
+
+
+def is_split(matrices: Matrices, axis: int) -> bool:
+    """Whether other ranks have a part of their height (0) or their width (1)."""
+    return matrices.split is not None and matrices.split.axis == axis + 1
+
+
+def is_shared(matrices: Matrices) -> bool:
+    """Whether other ranks have a part of each matrix."""
+    return is_split(matrices, 0) or is_split(matrices, 1)
+
+
+def sum_over_ranks(terms: list[tuple[Matrices, list[Array]]], ops: type[TorchOps]) -> None:
+    """Complete sums over the entries of shared matrices, in place."""
+    in_order = sorted(terms, key=lambda term: term[0].split.order if term[0].split else 0)
+    arrays = [array for _, own in in_order for array in own]
+    for array, total in zip(arrays, ops.all_summed(arrays), strict=True):
+        array[...] = total
 
 
 class Band(NamedTuple):

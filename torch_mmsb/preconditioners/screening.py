@@ -5,13 +5,15 @@ scale: s then lies in some, and y in others. The other is a stiff direction alon
 which holds much of y time after time. Leading axes of the rows are problems.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.numbers import Flag, Gram, root
 from ..arrays.ops import Array, TorchOps, as_complex
-from ..engine.flat import Matrices
+from ..engine.flat import Matrices, whole_layout
 from .base import Factors, State
 from .matrices import (
     AXES,
@@ -21,8 +23,10 @@ from .matrices import (
     dense_axes,
     energy,
     entries_in,
+    is_split,
     matrices_of,
     side_by_side,
+    sum_over_ranks,
 )
 
 
@@ -56,14 +60,27 @@ class Signs:
 SIGNS = Signs()
 
 
+class _View(NamedTuple):
+    """A pair as seen along one axis of a batch of matrices, in sums over the other axis."""
+
+    matrices: Matrices
+    axis: int
+    direction: Array
+    sums: list[Array]
+
+    @property
+    def is_shared(self) -> bool:
+        return is_split(self.matrices, 1 - self.axis)
+
+
 class Screening:
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
         self._layout, self._ops = layout, ops
-        is_small = layout[-1].stop <= SIGNS.small
+        is_small = whole_layout(layout)[-1].stop <= SIGNS.small
         self._patience = SIGNS.patience if is_small else np.inf
         self._min_share = SIGNS.min_share if is_small else SIGNS.min_large_share
         # A large rotation may be done in twenty steps, and a look costs it little beside one.
-        self._is_eager = any(matrices.skew for matrices in layout)
+        self._is_eager = any(matrices.skew for matrices in whole_layout(layout))
         self.scores = np.zeros((*rows.shape[:-2], 2))  # Running means of the gain and the share.
         self._pairs = 0
         # For each entry of the layout and each axis that is dense: the direction followed.
@@ -113,31 +130,47 @@ class Screening:
 
     def look(self, s: Array, y: Array, counts: Flag = True) -> None:
         """Weigh one pair, given as rows of unit length."""
-        ops = self._ops
-        overlaps, shares = np.zeros((2, 2, *self.scores.shape[:-1]))
+        overlaps, shares = self._overlaps_and_shares(s, y)
+        gain = -2 * np.log(overlaps.min(0) + TINY)
+        found = [gain / np.log(SIGNS.min_gain), shares.max(0) / self._min_share]
+        mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
+        self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
+
+    def _overlaps_and_shares(self, s: Array, y: Array) -> tuple[Array, Array]:
+        """For the heights and for the widths. Each direction then takes its power step."""
+        ops, views = self._ops, list(self._views(s, y))
+        sum_over_ranks([(view.matrices, view.sums) for view in views if view.is_shared], ops)
+        found = ops.xp.zeros((2, 2, *s.shape[:-2]), dtype=s.dtype, device=s.device)
+        for view in views:
+            of_s, of_y, *followed = view.sums
+            split = view.matrices.split
+            counts = not (view.is_shared and split and split.start)  # On one rank alone.
+            found[0, view.axis] += counts * ((of_s * of_y) ** 0.5).sum(axis=(-3, -2, -1))
+            if followed:
+                of_s, of_y, turned = followed
+                # Chance gives a large matrix no such direction, and a skew one has it twice.
+                share = 2 * of_y if view.matrices.skew else of_y - of_s
+                found[1, view.axis] += counts * share.sum(axis=(-3, -2, -1))
+                turned = turned / (energy(turned) ** 0.5 + TINY)
+                view.direction[...] = ops.xp.where(energy(turned) > 0.5, turned, view.direction)
+        overlaps, shares = ops.numbers(ops.summed(found))
+        return overlaps, shares
+
+    def _views(self, s: Array, y: Array) -> Iterator[_View]:
         for matrices, directions in zip(self._layout, self._directions, strict=True):
             both = [
                 side_by_side(entries_in(matrices_of(v, matrices), matrices, Band())) for v in (s, y)
             ]
             for axis, direction in enumerate(directions):
                 step, change = along(both[0], axis), along(both[1], axis)
-                overlap = (energy(step, -1) * energy(change, -1)) ** 0.5
-                overlaps[axis] += ops.numbers(overlap.sum(axis=(-3, -2, -1)))
-                if direction is not None:
-                    of_s, of_y = self._follow(direction, step, change)
-                    # Chance gives a large matrix no such direction, and a skew one has it twice.
-                    shares[axis] += ops.numbers(2 * of_y if matrices.skew else of_y - of_s)
-        gain = -2 * np.log(overlaps.min(0) + TINY)
-        found = [gain / np.log(SIGNS.min_gain), shares.max(0) / self._min_share]
-        mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
-        self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
+                sums = [energy(step, -1), energy(change, -1)]
+                if direction is not None and not is_split(matrices, axis):
+                    sums += self._follow(direction, step, change)
+                yield _View(matrices, axis, direction, sums)
 
     def _follow(self, direction: Array, s: Array, y: Array) -> list[Array]:
-        """How much of s and of y lies in the direction, which then takes a power step."""
+        """How much of s and of y lies in the direction, and where a power step takes that."""
         product, adjoint = self._ops.product, self._ops.adjoint
         weights = product(adjoint(y), direction)
-        shares = energy(product(adjoint(s), direction)), energy(weights)
         turned = product(y, weights + 1e-3 * energy(y) ** 0.5)  # The sum starts a direction of 0.
-        turned = turned / (energy(turned) ** 0.5 + TINY)
-        direction[...] = self._ops.xp.where(energy(turned) > 0.5, turned, direction)
-        return [share.sum(axis=(-3, -2, -1)) for share in shares]
+        return [energy(product(adjoint(s), direction)), energy(weights), turned]

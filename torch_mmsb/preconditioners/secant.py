@@ -57,7 +57,7 @@ class SecantScaling(Preconditioner):
     def apply_before_newest(self, rows: Array) -> Array:
         """The last row is the newest y. With the old γ, ⟨y, γMy⟩ is within float32's range."""
         ops, images, old = self._ops, self.apply(rows), self._scale
-        product = ops.numbers(ops.row_products(rows[..., -1:, :], images[..., -1:, :]))
+        product = ops.numbers(ops.summed(ops.row_products(rows[..., -1:, :], images[..., -1:, :])))
         self._scale = _new_scale(self._curvature * old, product[..., 0, 0], old)
         return _scaled(images, divide(self._scale, old), ops)
 
@@ -100,7 +100,7 @@ class SecantUpdate(Preconditioner):
         norm = where(history.change_norm > 0, history.change_norm, 1.0)
         y = y / ops.like(norm, y)[..., None, None]
         images = self.base.apply(ops.xp.concatenate([rows, y], axis=-2))
-        stiffness = ops.numbers(ops.xp.linalg.vecdot(y[..., 0, :], images[..., -1, :]))
+        stiffness = ops.numbers(ops.summed(ops.xp.linalg.vecdot(y[..., 0, :], images[..., -1, :])))
         curvature = history.curvatures[..., history.newest]
         history.scale = _new_scale(curvature, stiffness * norm * norm, history.scale)
         return _scaled(images[..., :-1, :], history.scale, ops)

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array, total
+from ..arrays.ops import Array
+from ..closure.ranks import first_non_finite
+from ..closure.shards import local, own_part
 from ..engine.flat import FlatView
 from .base import Preconditioner
 
@@ -36,7 +38,7 @@ class UserFunction(Preconditioner):
 
     def _apply(self, vector: dict[Tensor, Tensor]) -> None:
         """Replace the vector by its image."""
-        if not all(part.isfinite().all() for part in vector.values()):
+        if first_non_finite(list(vector.values())) is not None:
             return  # A pair has overflowed, which is no fault of the function.
         given = [vector[p].clone() if p in vector else torch.zeros_like(p) for p in self._trainable]
         image = self._function(given)
@@ -51,19 +53,28 @@ class UserFunction(Preconditioner):
                 raise ValueError(
                     f"The preconditioner returned {fault} for {self._name(parameter)}."
                 )
+        if (index := first_non_finite(image)) is not None:
+            raise ValueError(
+                "The preconditioner returned NaN or infinity (non-finite values) for "
+                f"{self._name(self._trainable[index])}."
+            )
+        for parameter, part in zip(self._trainable, image, strict=True):
             if parameter in vector:
-                vector[parameter].copy_(part.detach())
+                local(vector[parameter]).copy_(own_part(parameter, part))
 
     def _check_sign(self, row: Array, image: Array) -> None:
-        row, image = (v / (float(abs(v).max()) or 1.0) for v in (row, image))
-        product = total([row @ image])
+        row, image = (v / (self._largest(v) or 1.0) for v in (row, image))
+        product = float(self._flat.ops.summed(row @ image))
         tangent = self._flat.project(self._flat.vectors(row[None]))
-        if product <= 0 and float(abs(tangent).max()) > 1e-3 and math.isfinite(product):
+        if product <= 0 and self._largest(tangent) > 1e-3 and math.isfinite(product):
             raise ValueError(
                 "The preconditioner is not positive definite: for a tangent vector v it returned "
                 f"a Pv with ⟨v, Pv⟩ {'<' if product else '='} 0. It must be close to the inverse "
                 "Hessian of the loss that is minimized, with no minus sign."
             )
+
+    def _largest(self, row: Array) -> float:
+        return float(self._flat.ops.greatest(abs(row).max()))
 
 
 def _fault(part: Any, parameter: Tensor) -> str | None:
@@ -73,4 +84,4 @@ def _fault(part: Any, parameter: Tensor) -> str | None:
         return f"the wrong shape, {tuple(part.shape)},"
     if part.is_complex() and not parameter.is_complex():
         return "a complex tensor"
-    return None if part.isfinite().all() else "NaN or infinity (non-finite values)"
+    return None

@@ -1,0 +1,59 @@
+"""What `fully_shard` knows of a parameter. torch has no public way from one to its module."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from torch import Tensor, nn
+
+
+def _records() -> Iterator[tuple[Any, Any]]:
+    """Each module that `fully_shard` was called on, with its record of each parameter."""
+    if "torch.distributed.fsdp" not in sys.modules:
+        return
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in list(_module_state_mapping):
+        if isinstance(module, FSDPModule):
+            state: Any = module._get_fsdp_state()
+            groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+            for group in filter(None, groups):
+                yield from ((module, record) for record in group.fsdp_params)
+
+
+def owners(parameters: Iterable[Tensor]) -> list[Any]:
+    """The sharded modules of these parameters.
+
+    One may keep a gathered copy after a forward pass, and goes on using that until its `reshard`.
+    """
+    wanted = set(parameters)
+    return list({id(m): m for m, record in _records() if record.sharded_param in wanted}.values())
+
+
+def reshard(parameters: Iterable[Tensor]) -> None:
+    """Discard the gathered copies of parameters that have changed."""
+    for module in owners(parameters):
+        module.reshard()
+
+
+def reshard_around(model: nn.Module) -> None:
+    """Put the sharded parameters back into a model or a layer, in place of any gathered copies."""
+    inside = set(map(id, model.modules()))
+    reshard(parameter for parameter, layer, _ in slots() if id(layer) in inside)
+
+
+def slots() -> Iterator[tuple[Tensor, nn.Module, str]]:
+    """Each sharded parameter, with each layer that has it and its name there."""
+    for _, record in _records():
+        info = record._module_info
+        layers, names = (
+            [info.module, *info.shared_modules],
+            [info.param_name, *info.shared_param_names],
+        )
+        yield from ((record.sharded_param, *slot) for slot in zip(layers, names, strict=True))
+
+
+def gathered_copies() -> set[Tensor]:
+    """The parameters that stand in a module between a forward pass and its backward pass."""
+    return {r._unsharded_param for _, r in _records() if hasattr(r, "_unsharded_param")}

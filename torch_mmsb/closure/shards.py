@@ -1,0 +1,110 @@
+"""What a rank holds of a DTensor. Each function also takes a plain tensor, which is whole."""
+
+import sys
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Shard(NamedTuple):
+    """The range of one axis that this rank holds. The ranks of `group` hold the others."""
+
+    axis: int
+    start: int
+    length: int
+    group: Any
+
+    def of(self, whole: Tensor, lead: int = 0) -> Tensor:
+        """That range of a tensor which has `lead` more axes in front."""
+        return whole.narrow(self.axis + lead, self.start, self.length)
+
+
+def is_dtensor(tensor: object) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # Importing it takes half a second.
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def misplacement(tensor: Any) -> str | None:
+    """Why we cannot serve its placement, as the end of a sentence, or `None`."""
+    if not is_dtensor(tensor):
+        return None
+    kinds = [type(placement).__name__ for placement in tensor.placements]
+    if set(kinds) <= {"Replicate", "Shard"} and len(_splits(tensor)) <= 1:
+        return None
+    return (
+        f"is a DTensor with the placements {tensor.placements}. Only Replicate and one Shard are "
+        "supported, as fully_shard gives them without tensor parallelism"
+    )
+
+
+def _splits(tensor: Any) -> list[int]:
+    """The axes of the mesh along which it is split."""
+    sizes = zip(tensor.placements, tensor.device_mesh.shape, strict=True)
+    return [i for i, (placement, size) in enumerate(sizes) if placement.is_shard() and size > 1]
+
+
+def shard_of(tensor: Any) -> Shard | None:
+    """`None` if every rank holds all of it."""
+    if not (is_dtensor(tensor) and (splits := _splits(tensor))):
+        return None
+    mesh, mesh_axis = tensor.device_mesh, splits[0]
+    axis = tensor.placements[mesh_axis].dim % tensor.dim()
+    size = tensor.shape[axis]
+    chunk = -(-size // mesh.size(mesh_axis))
+    start = min(size, chunk * mesh.get_local_rank(mesh_axis))
+    return Shard(axis, start, min(chunk, size - start), mesh.get_group(mesh_axis))
+
+
+def local(tensor: Any) -> Tensor:
+    """A plain view of this rank's entries, outside of autograd."""
+    if not is_dtensor(tensor):
+        return tensor.detach()
+    with torch.no_grad():
+        return tensor.to_local().detach()
+
+
+def whole(tensor: Any) -> Tensor:
+    """All its entries. For a DTensor, all ranks must ask."""
+    return tensor.detach().full_tensor() if is_dtensor(tensor) else tensor.detach()
+
+
+def placed_like(parameter: Any, own: Tensor, axis: int, size: int) -> Tensor:
+    """`own` as this rank's part of a tensor that is split as the parameter is, but along `axis`.
+
+    That axis has this `size` over all ranks.
+    """
+    from torch.distributed.tensor import DTensor
+    from torch.distributed.tensor import Shard as Along
+
+    placements = [Along(axis) if p.is_shard() else p for p in parameter.placements]
+    shape = torch.Size(size if i == axis else n for i, n in enumerate(own.shape))
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(own, parameter.device_mesh, placements, shape=shape, stride=stride)
+
+
+def stack_like(parameter: Any, own: Tensor) -> Tensor:
+    """A tensor like the parameter with more axes in front, from this rank's part of it."""
+    if not is_dtensor(parameter):
+        return own
+    lead, shard = own.dim() - parameter.dim(), shard_of(parameter)
+    if shard is not None:
+        return placed_like(parameter, own, shard.axis + lead, parameter.shape[shard.axis])
+    from torch.distributed.tensor import DTensor, Replicate
+
+    mesh = parameter.device_mesh
+    return DTensor.from_local(own, mesh, [Replicate()] * mesh.ndim)
+
+
+def zeros_like(parameter: Tensor, lead: tuple[int, ...]) -> Tensor:
+    own = local(parameter)
+    return stack_like(parameter, own.new_zeros(lead + own.shape))
+
+
+def own_part(parameter: Tensor, stack: Tensor) -> Tensor:
+    """The reverse of `stack_like`. The stack may also be whole, as one process has saved it."""
+    shard, lead = shard_of(parameter), stack.dim() - parameter.dim()
+    held = shard_of(stack)
+    if shard and held and held[:3] == (shard.axis + lead, shard.start, shard.length):
+        return local(stack)
+    return shard.of(whole(stack), lead) if shard else whole(stack)

@@ -1,0 +1,47 @@
+"""Puts a DTensor on its manifold, and tells whether its dtype can hold it there."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ...closure.ranks import Ranks
+from ...closure.shards import Shard, local, whole
+from ...manifolds.kernel import PrecisionLoss
+from ...manifolds.placement import first_precision_loss, nearest_point
+from ...manifolds.stiefel import StiefelKernel
+from .pieces import parts_of_shard
+
+
+def nearest_shard(
+    parameter: Tensor, shard: Shard, manifold: Any, name: str
+) -> tuple[Tensor, float]:
+    """This rank's part of `nearest_point`. If any rank's has none, all raise."""
+    ranks = Ranks(shard.group, [parameter])
+    parts = parts_of_shard(parameter, manifold, ranks)
+    if parts is None or any(isinstance(kernel, StiefelKernel) for kernel, _ in parts):
+        point, distance = nearest_point(whole(parameter), manifold, name)
+        return shard.of(point).clone(), distance
+    point, distance, fault = local(parameter), math.nan, None
+    try:
+        point, distance = nearest_point(point, parts, name)
+    except ValueError as error:
+        fault = str(error)
+    faults, distances = zip(*ranks.exchange((fault, distance)), strict=True)
+    if any(faults):
+        raise ValueError(next(filter(None, faults)))
+    return point, max(distances)
+
+
+def precision_loss_of_shards(
+    parameter: Tensor, shard: Shard, manifold: Any
+) -> PrecisionLoss | None:
+    """The gravest that any rank finds."""
+    ranks = Ranks(shard.group, [parameter])
+    parts = parts_of_shard(parameter, manifold, ranks)
+    if parts is None:
+        found = first_precision_loss(whole(parameter), manifold)
+    else:
+        found = first_precision_loss(local(parameter), parts)
+    findings = ranks.exchange(found and found._replace(fatal=found.fatal.any().cpu()))
+    return max(filter(None, findings), key=lambda finding: bool(finding.fatal), default=None)
