@@ -48,6 +48,10 @@ class _MatrixFactors:
         dense = [factor.dense for factor in factors]
         self._bands = bands_of(matrices, dense)
         self._is_small = len(bands_of(matrices._replace(shape=matrices.whole_shape), dense)) == 1
+        # Large matrices with two diagonal factors need fewer passes, which saves 0.3 of a call.
+        self._only_scales = (
+            len(self._bands) > 1 and dense == [False, False] and not matrices.complex
+        )
 
     def _within(self, band: Band) -> list[AxisFactor]:
         factors = self.factors if len(self._bands) == 1 else [f.within(band) for f in self.factors]
@@ -58,6 +62,10 @@ class _MatrixFactors:
         source, target = matrices_of(rows, matrices), matrices_of(out, matrices)
         for band in self._bands:
             x = entries_in(source, matrices, band)
+            if self._only_scales:
+                left, right = (factor.q[..., None, :, :, :] ** 2 for factor in self._within(band))
+                torch.mul(x, left, out=target[(..., *band)]).mul_(right.mT)
+                continue
             for factor in self._within(band):
                 x = factor.apply(x)
             if matrices.complex:
@@ -70,12 +78,8 @@ class _MatrixFactors:
         source, is_whole = matrices_of(rows, self.matrices), len(self._bands) == 1
         total = None
         for band in self._bands:
-            x = side_by_side(entries_in(source, self.matrices, band) * weights)
-            factors = self._within(band)
-            for factor in factors:
-                x = factor.whiten(x, inverse)
-            own = factors[: len(self.factors)]
-            found = _Moments(energy(along(x, 0)), [f.moment(x, self._is_small) for f in own])
+            x = entries_in(source, self.matrices, band) * weights
+            found = self._moments_of(x, self._within(band), inverse)
             if is_whole:
                 return found
             total = total or self._no_moments()
@@ -84,6 +88,20 @@ class _MatrixFactors:
                 whole[..., band.matrices, cut, :] += part
         assert total is not None
         return total
+
+    def _moments_of(self, x: Array, factors: list[AxisFactor], inverse: bool) -> _Moments:
+        """Those of one band, which may be overwritten."""
+        if self._only_scales:
+            left, right = ((factor.inverse if inverse else factor.q) ** 2 for factor in factors)
+            squares = x.square_()
+            of_rows = left * (squares @ right.unsqueeze(-4)).sum(-4)
+            of_columns = right * (left.unsqueeze(-4).mT @ squares).sum(-4).mT
+            return _Moments(of_rows.sum(-2, keepdim=True), [of_rows, of_columns])
+        x = side_by_side(x)
+        for factor in factors:
+            x = factor.whiten(x, inverse)
+        own = factors[: len(self.factors)]
+        return _Moments(energy(along(x, 0)), [factor.moment(x, self._is_small) for factor in own])
 
     def terms_of_sums(self, moments: _Moments, pairs: int) -> list[Array]:
         """Those of the moments that other ranks add to. Columns get room for theirs."""
