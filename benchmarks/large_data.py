@@ -1,4 +1,4 @@
-"""`fit` against tuned `RiemannianAdam` in equal wall time, and its cost as the rows grow."""
+"""`fit` against tuned `RiemannianAdam` on large data and in fine-tuning, and its cost by rows."""
 
 import argparse
 import copy
@@ -8,8 +8,10 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import geoopt
+import matplotlib.pyplot as plt
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -17,10 +19,34 @@ from torch_mmsb import fit
 
 from .harness.meter import peak_bytes
 from .problems.data_sets import TASKS, Task, colours
+from .problems.fine_tuning import fine_tuning
 
 RATES, BATCH_SIZES, PASSES = (0.003, 0.01, 0.03, 0.1, 0.3), (128, 512, 2048), (2, 10, 40)
+FINE_TUNING_BATCH, FINE_TUNING_PASSES = 64, (3, 10)  # Batches of 32 and 128 do worse.
 SETTINGS = Path(__file__).parent / "harness" / "adam_rates.json"  # What `--tune` found.
+FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "large-data.png"
 TUNING_SEED = 1000
+PARTS = ("race", "fine-tuning", "scaling")
+
+
+class Point(NamedTuple):
+    seconds: float
+    loss: float
+    held_out: float
+
+
+class Race(NamedTuple):
+    adams: dict[tuple[int, int], Point]  # By passes and batch size.
+    curve: list[Point]
+
+    def share_of_time(self, adam: Point) -> float:
+        """That which `fit` needs for its loss."""
+        reached = (point.seconds for point in self.curve if point.loss <= adam.loss)
+        return next(reached, math.inf) / adam.seconds
+
+
+def measure(task: Task, seconds: float) -> Point:
+    return Point(seconds, task.mean_loss(task.train), task.mean_loss(task.held_out))
 
 
 def adam(task: Task, rate: float, batch_size: int, passes: int) -> float:
@@ -51,83 +77,138 @@ def best_rate(make: Callable, batch_size: int, passes: int) -> float:
         index = best
 
 
-def our_curve(task: Task, seconds: float) -> list[tuple[float, float, float]]:
-    """Time, loss and held-out loss. Each time includes the passes that measure a result."""
-    snapshots, started = [(1e-9, None)], time.perf_counter()
+def tune(parts: list[str]) -> None:
+    rates, runs = json.loads(SETTINGS.read_text()), {}
+    if "race" in parts:
+        runs |= {make: [(n, size) for n in PASSES for size in BATCH_SIZES] for make in TASKS}
+    if "fine-tuning" in parts:
+        runs[fine_tuning] = [(passes, FINE_TUNING_BATCH) for passes in FINE_TUNING_PASSES]
+    for make, own in runs.items():
+        rates[make.__name__] = {
+            f"{n} passes of {size}": best_rate(make, size, n) for n, size in own
+        }
+    SETTINGS.write_text(json.dumps(rates, indent=1) + "\n")
+
+
+def tuned_adam(make: Callable, seed: int, passes: int, size: int) -> tuple[Task, float]:
+    rate = json.loads(SETTINGS.read_text())[make.__name__][f"{passes} passes of {size}"]
+    task = make(seed)
+    return task, adam(task, rate, size, passes)
+
+
+def our_curve(task: Task, seconds: float) -> list[Point]:
+    """Each time includes the passes that measure a result."""
+    snapshots, started = [], time.perf_counter()
 
     def callback(_) -> bool:
         now = time.perf_counter() - started
-        if now > min(1.04 * snapshots[-1][0], seconds):
+        if not snapshots or now > min(1.07 * snapshots[-1][0], seconds):
             snapshots.append((now, copy.deepcopy(task.model.state_dict())))
         return now > seconds
 
     fit(task.loss, task.model, task.train, max_passes=math.inf, callback=callback, progress=False)
     tail, curve = time.perf_counter() - started - snapshots[-1][0], []
-    for now, weights in snapshots[1:]:
+    for now, weights in snapshots:
         task.model.load_state_dict(weights)
-        curve.append((now + tail, task.mean_loss(task.train), task.mean_loss(task.held_out)))
+        curve.append(measure(task, now + tail))
     return curve
 
 
-def race(make: Callable, rates: dict[str, float], seed: int) -> None:
-    runs = {}
-    for passes in PASSES:
+def race(make: Callable, seed: int) -> Race:
+    runs = [(passes, size) for passes in PASSES for size in BATCH_SIZES]
+    adams = {run: measure(*tuned_adam(make, seed, *run)) for run in runs}
+    return Race(adams, our_curve(make(seed), max(point.seconds for point in adams.values())))
+
+
+def report(races: dict[str, Race]) -> None:
+    """The share of the best Adam's time that `fit` needs for its loss, and the runs we lose."""
+    heads = "".join(f" {passes} passes |" for passes in PASSES)
+    print(f"| Model |{heads} Adam wins (passes × batch) |\n|---|{'--:|' * len(PASSES)}---|")
+    for name, found in races.items():
+        groups = ([found.adams[passes, size] for size in BATCH_SIZES] for passes in PASSES)
+        shares = (found.share_of_time(min(group, key=lambda p: p.loss)) for group in groups)
+        cells = "".join(f" {share:.2f} |" if share < math.inf else " – |" for share in shares)
+        lost = [
+            f"{n} × {size}" for (n, size), p in found.adams.items() if found.share_of_time(p) > 1
+        ]
+        print(f"| {name} |{cells} {', '.join(lost) or 'none'} |", flush=True)
+
+
+def plot(races: dict[str, Race], path: Path) -> None:
+    figure, axes = plt.subplots(
+        2, len(races), figsize=(10, 5.5), squeeze=False, sharex="col", layout="constrained"
+    )
+    for column, (name, found) in zip(axes.T, races.items(), strict=True):
+        lines = {"fit": ("-", found.curve)}
         for size in BATCH_SIZES:
-            task, rate = make(seed), rates[f"{passes} passes of {size}"]
-            seconds = adam(task, rate, size, passes)
-            runs[passes, size] = task.mean_loss(task.train), task.mean_loss(task.held_out), seconds
-    curve = our_curve(make(seed), max(run[2] for run in runs.values()))
-    for (passes, size), (loss, held_out, seconds) in runs.items():
-        ours = [f"{a:.4g} | {b:.4g}" for now, a, b in curve if now <= seconds] or ["– | –"]
-        share = next((f"{now / seconds:.2f}" for now, a, _ in curve if a <= loss), "–")
-        best = loss == min(runs[passes, other][0] for other in BATCH_SIZES)
-        print(
-            f"| {make.__name__} | {passes} | {size}{' (best)' * best} | {seconds:.1f} "
-            f"| {loss:.4g} | {held_out:.4g} | {ours[-1]} | {share} |",
-            flush=True,
-        )
+            lines[f"Adam, batches of {size}"] = "o", [found.adams[n, size] for n in PASSES]
+        for axis, field in zip(column, ("loss", "held_out"), strict=True):
+            for label, (style, points) in lines.items():
+                values = [getattr(point, field) for point in points]
+                axis.semilogx([point.seconds for point in points], values, style, label=label)
+            lowest, highest = axis.dataLim.y0, max(getattr(p, field) for p in found.adams.values())
+            axis.set_ylim(0.9 * lowest, 1.1 * highest)
+            axis.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+            axis.spines[["top", "right"]].set_visible(False)
+        column[0].set_title(name)
+        column[1].set_xlabel("seconds")
+    axes[0, 0].set_ylabel("training loss")
+    axes[1, 0].set_ylabel("held-out loss")
+    axes[0, -1].legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=100)
 
 
-def scaling(seed: int) -> None:
+def fine_tune(seed: int) -> None:
+    print("\n| Solver | Passes | Seconds | Training loss | Held-out loss | Held-out accuracy |")
+    print("|---|" + "--:|" * 5)
+
+    def row(solver: str, passes: int, task: Task, seconds: float) -> None:
+        point, (x, y) = measure(task, seconds), task.held_out
+        accuracy = (task.model(x).argmax(1) == y).float().mean()
+        cells = f"{seconds:.0f} | {point.loss:.3f} | {point.held_out:.2f} | {accuracy:.2f}"
+        print(f"| {solver} | {passes} | {cells} |", flush=True)
+
+    for passes in FINE_TUNING_PASSES:
+        row("`RiemannianAdam`", passes, *tuned_adam(fine_tuning, seed, passes, FINE_TUNING_BATCH))
+    task, passes, started = fine_tuning(seed), max(FINE_TUNING_PASSES), time.perf_counter()
+    fit(task.loss, task.model, task.train, max_passes=passes, progress=False)
+    row("`fit`", passes, task, time.perf_counter() - started)
+
+
+def scaling(seed: int, passes: int = 8) -> None:
     print("\n| Rows | Seconds a pass | Peak MiB beyond the data |\n|--:|--:|--:|")
     for count in (250_000, 500_000, 1_000_000):
         task = colours(seed)
         rows = torch.randint(len(task.train[0]), (count,))
         data = [tensor[rows] for tensor in task.train]
         started = time.perf_counter()
-        fit(task.loss, task.model, data, max_passes=20, progress=False)
-        seconds = (time.perf_counter() - started) / 20
-        peak = sum(peak_bytes(lambda t=task, d=data: fit(t.loss, t.model, d, max_passes=3)))
+        fit(task.loss, task.model, data, max_passes=passes, progress=False)
+        seconds = (time.perf_counter() - started) / passes
+        peak = sum(peak_bytes(lambda t=task, d=data: fit(t.loss, t.model, d, max_iter=70)))
         print(f"| {count:,} | {seconds:.2f} | {peak / 2**20:.1f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
     parser.add_argument("--tune", action="store_true", help="find Adam's rates, and no more")
     parser.add_argument("--seed", type=int, default=1, help="of the models and their data")
+    parser.add_argument("--figure", type=Path, default=FIGURE, help="where to draw the race")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.filterwarnings("ignore", "Stopped before convergence")
     if arguments.tune:
-        rates = {
-            make.__name__: {
-                f"{passes} passes of {size}": best_rate(make, size, passes)
-                for passes in PASSES
-                for size in BATCH_SIZES
-            }
-            for make in TASKS
-        }
-        SETTINGS.write_text(json.dumps(rates, indent=1) + "\n")
+        tune(arguments.only)
         return
-    print(
-        "| Model | Adam's passes | Its batch | Seconds | Its loss | Held out | `fit`'s loss ",
-        end="",
-    )
-    print("| Held out | `fit`'s time to Adam's loss |\n|---|" + "--:|" * 8)
-    for make in TASKS:
-        race(make, json.loads(SETTINGS.read_text())[make.__name__], arguments.seed)
-    scaling(arguments.seed)
+    if "race" in arguments.only:
+        races = {make.__name__: race(make, arguments.seed) for make in TASKS}
+        report(races)
+        plot(races, arguments.figure)
+    if "fine-tuning" in arguments.only:
+        fine_tune(arguments.seed)
+    if "scaling" in arguments.only:
+        scaling(arguments.seed)
 
 
 if __name__ == "__main__":

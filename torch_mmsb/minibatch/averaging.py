@@ -98,14 +98,15 @@ class Averaging:
     def _adapt(self, progress: float, noise: float) -> None:
         policy = self._policy
         self._margin = max(noise, progress, 0)
-        self._gain += progress if self._count > policy.settled else 0.0
-        is_slow = progress <= max(policy.least_progress * self._gain, 0)
-        self._slow_tests = self._slow_tests + 1 if is_slow else 0
+        if is_settled := self._count > policy.settled:
+            self._gain += progress
+            is_slow = progress <= max(policy.least_progress * self._gain, 0)
+            self._slow_tests = self._slow_tests + 1 if is_slow else 0
         ratio = noise / progress if progress > 0 else math.inf
         if ratio < policy.low_noise:
             longest = min(policy.longest_horizon, policy.horizon_per_row * self._size)
             self.horizon = max(min(2 * self.horizon, longest), policy.shortest_horizon)
-        elif ratio > policy.high_noise:
+        elif ratio > policy.high_noise and is_settled:
             self._calm(min(ratio / policy.high_noise, 2.0))
 
     def _calm(self, factor: float) -> None:

@@ -59,9 +59,9 @@ class AveragingPolicy:
     # it falls, or else the batches grow.
     low_noise: float = 0.125
     high_noise: float = 0.75
-    # Two tests in a row end it, if they find less than this share of all the progress since this
-    # iteration. What came before says more of the start than of the loss.
-    least_progress: float = 0.01
+    least_progress: float = 0.01  # Two tests in a row with less than this share of all end it.
+    # Up to this iteration, progress says more of the start than of the loss, and calms nothing. A
+    # new head on a transformer begins on a plateau, and batches never shrink.
     settled: int = 64
 
 
