@@ -31,12 +31,13 @@ def adapted(dtype):
     return model
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("dtype", "autocast", "loader"),
     [
         pytest.param(torch.float32, False, False, id="float32"),
-        pytest.param(torch.float32, True, True, id="autocast", marks=pytest.mark.full),
-        pytest.param(torch.bfloat16, True, False, id="frozen bfloat16", marks=pytest.mark.full),
+        pytest.param(torch.float32, True, True, id="autocast"),
+        pytest.param(torch.bfloat16, True, False, id="frozen bfloat16"),
     ],
 )
 def test_an_orthonormal_lora_adapter(dtype, autocast, loader):

@@ -8,6 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import fit
 from torch_mmsb.minibatch.policy import ChunkPolicy, Policy
+from torch_mmsb.minibatch.tracing import Tracer
 
 from ..support import randn
 
@@ -59,6 +60,15 @@ def test_memory_that_does_not_grow_with_the_rows_is_not_charged():
     w = torch.ones(2**19, requires_grad=True)
     loss = lambda x: (x - w.square().mean()).square().mean()  # noqa: E731
     assert largest_chunk(loss, [w], torch.randn(500), _policy=ONE_MEGABYTE) == 500
+
+
+def test_a_large_network_takes_at_most_14_copies_beyond_its_gradient():
+    model = nn.Sequential(nn.Linear(1024, 1024), nn.Tanh(), nn.Linear(1024, 1024))
+    x, size = torch.randn(256, 1024), 4 * sum(p.numel() for p in model.parameters())
+    with Tracer([]) as tracer:
+        result = fit(lambda x: F.mse_loss(model(x), x), model, x, max_passes=9, max_iter=18)
+    assert result.history["batch_size"][17] == 32
+    assert tracer.peak < 15 * size
 
 
 def test_a_loss_that_works_only_on_all_the_rows():

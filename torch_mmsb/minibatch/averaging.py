@@ -24,7 +24,7 @@ def first_batch(budget: float, policy: Policy) -> int:
 class Averaging:
     def __init__(self, rounds: Rounds, size: int, policy: Policy) -> None:
         self._rounds, self._batches, self._policy = rounds, rounds.batches, policy.averaging
-        self._momentum = Momentum(self, policy.momentum)
+        self._momentum_policy = policy.momentum
         self._average, self._tested = rounds.snapshot(), rounds.snapshot()  # As at the last test.
         self._size = self._first_size = float(size)
         self._largest = policy.growth.last_share * rounds.batches.total
@@ -37,7 +37,7 @@ class Averaging:
         rounds = self._rounds
         while self._draw():
             try:
-                rounds.run(math.inf, self._observe, self._momentum)
+                rounds.run(math.inf, self._observe, Momentum(self, self._momentum_policy))
             except BaseException:
                 if not self._average.is_sharded:  # The other ranks may have met no error.
                     self._average.restore_nearest()

@@ -46,7 +46,6 @@ class Momentum:
             length = self._find_length(descent)
             if not (length and self._move(descent, self._add_momentum(space, length))):
                 break
-        self._last = None
 
     def _find_length(self, descent: Descent) -> float:
         """Aim along −Mg, and return the length of d, or 0 if the search found none."""

@@ -39,12 +39,14 @@ class GrowthPolicy:
 class AveragingPolicy:
     chosen: bool | None = None  # `None` chooses it for networks.
     few_passes: float = 100  # With fewer, even small data do not get enough iterations whole.
-    # The first batch lets the budget pay for so many steps. Half as many lose a tenth in
-    # fine-tuning, and twice as many gain nothing.
+    # The first batch lets the budget pay for so many steps. With batches of 1024 instead,
+    # fine-tuning gets some dozens. Twice as many steps gain nothing.
     steps: int = 750
     least_batch: int = 32
     most_passes: float = 300  # Then the method takes over, since only it converges.
-    span: float = 0.1  # The average is over about this share of the iterations so far.
+    # The average is over about this share of the iterations so far. The newest point alone is six
+    # times as far from the best loss.
+    span: float = 0.1
     # 1/(1 − β). With more parameters than rows in a batch, 10 at the start diverges.
     shortest_horizon: float = 3
     longest_horizon: float = 50
@@ -52,7 +54,9 @@ class AveragingPolicy:
     # time. That halves the loss in fine-tuning.
     horizon_per_row: float = 0.1
 
-    first_test: int = 16  # The iteration. Each further test is at twice that of the last.
+    # The iteration. Each further test is at twice that of the last. With no tests the momentum
+    # stays low, and the networks end a quarter higher.
+    first_test: int = 16
     test_batches: int = 4  # A test has the rows of so many first batches,
     test_share: float = 0.05  # or this share of those drawn since the last test.
     # The noise, in multiples of the progress. Below the first the momentum rises. Above the second

@@ -26,19 +26,22 @@ class Whitening(Quiet):
     @quiet
     def note(self, grad_norm: float) -> None:
         """Take in the gradient at the present point."""
-        space = self._space
         self._due -= 1
-        if self._due < self._longest:
-            self._window.append(space.covectors(space.rows()[:1] / grad_norm))
         if not self._due:
-            self._learn()
+            self._learn(grad_norm)
             self._fits += 1
             self._due = 1 + self._fits
+        elif self._due < self._longest:
+            self._window.append(self._gradient(grad_norm))
 
-    def _learn(self) -> None:
+    def _gradient(self, norm: float) -> Array:
+        return self._space.covectors(self._space.rows()[:1] / norm)
+
+    def _learn(self, grad_norm: float) -> None:
         space, window, self._window = self._space, self._window, []
-        gradients = window[0] if len(window) == 1 else space.ops.xp.concatenate(window)
-        like = as_torch(gradients)
+        like = as_torch(space.rows()[:1]).expand(len(window) + 1, -1)
+        # The noise comes first, since projecting it takes another copy for a moment.
         with Generators([like]).seeded(self._seed + self._fits):
             noise = space.project(space.ops.view(torch.randn_like(like)))
-        self._base.learn(noise, gradients)
+        newest = self._gradient(grad_norm)
+        self._base.learn(noise, space.ops.xp.concatenate([*window, newest]) if window else newest)
