@@ -1,15 +1,9 @@
 """`fit` on two gloo processes. All scenarios share one launch."""
 
 import math
-import os
-import sys
-import traceback
-import warnings
-from datetime import timedelta
 
 import pytest
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F  # noqa: N812
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -18,13 +12,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 from torch_mmsb import Status, fit
 from torch_mmsb.minibatch.policy import AveragingPolicy, Policy
 
+from .. import jobs
 from ..support import randn
-
-
-def gathered(value):
-    values = [None, None]
-    dist.all_gather_object(values, value)
-    return values
 
 
 def uneven_shards_average_alike(rank):
@@ -44,8 +33,7 @@ def uneven_shards_average_alike(rank):
     policy = Policy(averaging=AveragingPolicy(chosen=True, most_passes=10))
     data = x[shard], y[shard]
     result = fit(loss, network, data, chunk_size=2000, distributed=True, _policy=policy)
-    first, second = gathered((layer.weight.tolist(), result, calls))
-    assert first == second
+    jobs.assert_same_on_all_ranks((layer.weight.tolist(), result, calls))
     assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
 
 
@@ -95,8 +83,7 @@ def class_weights_get_a_warning_and_batch_norm_ends_alike(rank):
     model, weight = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 2)), torch.tensor([1.0, 9])
     with pytest.warns(UserWarning, match="chunk_size"):
         fit(lambda x, y: F.cross_entropy(model(x), y, weight), model, (x, y), distributed=True)
-    first, second = gathered(model[0].running_mean.tolist())
-    assert first == second
+    jobs.assert_same_on_all_ranks(model[0].running_mean.tolist())
 
 
 SCENARIOS = [
@@ -109,33 +96,12 @@ SCENARIOS = [
 ]
 
 
-def work(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    warnings.filterwarnings("error", module="tests")
-    dist.init_process_group(
-        "gloo", f"file://{folder}/store", timedelta(seconds=60), world_size=2, rank=rank
-    )
-    for scenario in SCENARIOS:
-        try:
-            scenario(rank)
-            outcome = "passed"
-        except BaseException:
-            outcome = traceback.format_exc()
-        (folder / f"{scenario.__name__}.{rank}").write_text(outcome)
-    dist.barrier()
-    dist.destroy_process_group()
-
-
 @pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
-    return folder
+def folder(tmp_path_factory):
+    return jobs.run(SCENARIOS, 2, tmp_path_factory.mktemp("ranks"))
 
 
-@pytest.mark.parametrize("name", [scenario.__name__ for scenario in SCENARIOS])
-def test_on_two_ranks(outcomes, name):
-    for rank in (0, 1):
-        outcome = (outcomes / f"{name}.{rank}").read_text()
-        assert outcome == "passed", outcome
+@pytest.mark.full
+@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
+def test_on_two_ranks(folder, scenario):
+    jobs.assert_passed(scenario, 2, folder)
