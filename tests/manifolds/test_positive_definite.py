@@ -25,7 +25,9 @@ def test_least_squares(method, preconditioner, scale, n):
     assert (x - target).norm() < 1e-6 * target.norm()
 
 
-def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype):
+@pytest.mark.parametrize("seed", [0, 23])  # In float32 an eigenvalue collapses on the way.
+def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
+    torch.manual_seed(seed)
     a = randn(6, 30) * torch.logspace(2, 4, 6)[:, None]
     target, x = (a @ a.T / 30).to(dtype), on(SPD, torch.eye(6, dtype=dtype))
     assert minimize(lambda: (x - target).square().sum(), [x]).converged
@@ -61,9 +63,10 @@ def test_slopes_under_the_metric_of_factors(kind):
         assert product.start(False)[0][0] == pytest.approx(w.norm().item() ** 2)
         product.aim([1.0])
         assert product.move(0.1)
-        end = factor + 0.1 * w
-        torch.testing.assert_close(x.detach(), end @ end.mH)
-        velocity = w @ end.mH + end @ w.mH
+        u = w @ factor.mH + factor @ w.mH
+        bend = w @ w.mH * (torch.linalg.eigvalsh(u)[:, :1, None] < 0)  # A widening goes straight.
+        torch.testing.assert_close(x.detach(), factor @ factor.mH + 0.1 * u + 0.01 * bend)
+        velocity = u + 0.2 * bend
         assert product.slope() == pytest.approx((weights * velocity).real.sum().item())
 
 

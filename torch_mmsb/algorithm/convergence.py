@@ -6,7 +6,7 @@ and ‖g‖·d bounds the gain. The gain must be small beside the loss, and d be
 
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, anyone, maximum, minimum, unboxed, where
+from ..arrays.numbers import Flag, Number, anyone, divide, maximum, minimum, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..engine.space import Space
 from ..result import Status
@@ -19,12 +19,13 @@ class Tolerances:
 
     gain: float = 1e-11  # Of the loss's scale.
     distance: float = 2e-7  # Of the parameters' size.
-    exact: float = 4e-8  # The same where the loss goes to zero, and so gives the gain no scale,
+    exact: float = 1e-7  # The same where the loss goes to zero, and so gives the gain no scale,
     superlinear: float = 1e-9  # and that under dense BFGS, where it costs a call or two more.
     # A gain that float64 cannot show in the loss needs no small distance: a degenerate or an
     # infinitely far minimum has none.
     invisible: float = 1e-15
-    ulps: float = 8.0  # More distance for each step in vain. It saves most of float32's checks.
+    ulps: float = 2.0  # More distance for each step in vain. It saves most of float32's checks,
+    most_ulps: float = 32.0  # and has this limit.
     zero: float = 100.0  # A loss within so many times the gain has its minimum at about 0.
     vanished: float = 1e-24  # A loss that has fallen to this may never end, as exp(−x) does not.
 
@@ -50,9 +51,11 @@ def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -
     if not anyone(negligible):
         return negligible
     distance, extent = run.grad_norm * progress.reach, space.extent()
+    # A convex loss that goes to zero bounds its distance from below, where `reach` is too short.
+    distance = maximum(distance, where(is_zero, divide(size, run.grad_norm), 0.0))
     exact = max(tolerances.superlinear if superlinear else tolerances.exact, run.eps)
     # In float32 the distance may stay at some rounding errors, where steps set no more records.
-    rounding = run.eps * minimum(tolerances.ulps * progress.idle, 4 * tolerances.ulps)
+    rounding = run.eps * minimum(tolerances.ulps * progress.idle, tolerances.most_ulps)
     share = maximum(where(is_zero, exact, tolerances.distance), rounding)
     near = (distance <= share * extent) | (gain <= tolerances.invisible * scale)
     near = near | (gain <= tolerances.vanished * minimum(1.0, progress.gained))

@@ -96,11 +96,13 @@ class Termination:
             self._end(unbounded, FAILED)
             return
         verification = Verification(descent, problems)
-        neglected = verification.neglected_entries(problems)
-        descent.space.retreat(problems)
-        descent.search_along(neglected.problems & may_move, neglected.slope, neglected.trial)
-        problems = problems & negate(neglected.problems)
-        found = neglected.problems
+        found: Flag = problems & False
+        for row in verification.neglected_directions():
+            if anyone(problems):
+                gain = verification.along(problems, row)
+                descent.space.retreat(problems)
+                descent.search_along(gain.problems & may_move, gain.slope, gain.trial)
+                problems, found = problems & negate(gain.problems), found | gain.problems
         if anyone(problems):
             lower = verification.plateau(problems)
             self._moved = descent.jump(lower.problems & may_move, lower.trial)

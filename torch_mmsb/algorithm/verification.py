@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..arrays.numbers import Flag, Number, maximum, unboxed
+from ..engine.cone import widening_direction
 from ..engine.neighbourhood import Neighbourhood
 from ..engine.plateau import Plateau
 from ..result import Status
@@ -43,11 +45,16 @@ class Verification:
         least = maximum(POLICY.gain * loss_scale(run), 8 * run.progress.noise(run))
         return np.maximum(least, POLICY.margin * gain_left(run) * by_test)
 
+    def neglected_directions(self) -> list[Tensor]:
+        """The entries whose gradient the run has not changed, and the way off a boundary."""
+        rows = self._around.neglected_direction(), widening_direction(self._descent.space)
+        return [row for row in rows if row is not None]
+
     @np.errstate(all="ignore")
-    def neglected_entries(self, problems: Flag) -> Descents:
-        """Step in the entries whose gradient the run has not changed, as if in their own units."""
+    def along(self, problems: Flag, row: Tensor) -> Descents:
+        """Step in a direction of unknown units, as far as a worthwhile gain takes."""
         run, around = self._descent.run, self._around.of(problems)
-        slope, norm = around.aim(around.neglected_direction())
+        slope, norm = around.aim(row)
         slope, wanted = slope / norm, self._worthwhile()
         going, needed = problems & (slope < 0) & (wanted > 0), 4 * wanted / -slope
         step = np.minimum(needed, around.extent() / 2 + 1e-3 * run.progress.longest_step)

@@ -43,14 +43,14 @@ class Backward:
 
     def _inspect(self, loss: Tensor) -> None:
         # The gradient of a sharded parameter arrives by way of its gathered copy.
-        nodes, ours = list(_nodes(loss)), set(self._parameters) | fsdp.gathered_copies()
+        nodes, ours = list(graph_nodes(loss)), set(self._parameters) | fsdp.gathered_copies()
         # Reentrant checkpointing hides its parameters from the graph, and refuses `inputs`.
         self._whole |= any("checkpoint" in type(node).__name__.lower() for node in nodes)
         leaves = (node.variable for node in nodes if hasattr(node, "variable"))
         self._others = [leaf for leaf in leaves if leaf not in ours]
 
 
-def _nodes(loss: Tensor) -> Iterator[Any]:
+def graph_nodes(loss: Tensor) -> Iterator[Any]:
     seen, waiting = set(), [loss.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
@@ -61,6 +61,6 @@ def _nodes(loss: Tensor) -> Iterator[Any]:
 
 def coarsest_eps(loss: Any) -> float:
     """The precision of the coarsest tensor in a loss's graph, as under autocast. 0 without one."""
-    nodes = _nodes(loss) if isinstance(loss, Tensor) else ()
+    nodes = graph_nodes(loss) if isinstance(loss, Tensor) else ()
     dtypes = {result.dtype for node in nodes for result in getattr(node, "_input_metadata", ())}
     return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)

@@ -36,7 +36,7 @@ class SingleSpace(Space):
         return self.product.flat.layout()
 
     def kernels(self) -> list[Kernel]:
-        return [parts[0].kernel for parts in self.product.flat.owners()]
+        return [b.kernel for b in self.product.flat.blocks if b.parts[0].whole is not None]
 
     def owners(self, flags: Tensor) -> list[Tensor]:
         rows = self.ops.view(flags[None].to(as_torch(self.rows()).dtype))

@@ -51,6 +51,7 @@ class Kernel(ABC):
     skew = False  # Its coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
+    collapses = False  # Whether its metric hides the gradient that leads off a boundary.
     orthonormal = True  # `whiten` gives orthonormal coordinates. If not, `flat` holds the metric.
     compiled_form: str | None = None  # The name of a compiled loop that has the same formulas.
 
@@ -188,6 +189,10 @@ class Kernel(ABC):
 
         g is the gradient at `move.x`, in coordinates.
         """
+        raise NotImplementedError
+
+    def widening(self, x: Tensor, g: Tensor) -> Tensor:
+        """If it `collapses`, a descent away from the boundary. It and g are in coordinates."""
         raise NotImplementedError
 
     def gram(self, x: Array, vectors: Array) -> Array:

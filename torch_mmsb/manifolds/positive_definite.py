@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .base import Embedded, hermitian
 from .kernel import Flags, Kernel, Move, everywhere, sinhc
-from .spectral import absolute, logarithm
+from .spectral import Spectrum, absolute, logarithm
 from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
+WIDENING = 1e-2  # Rounding leaves a widening step eigenvalues this far below zero, as a share.
 
 
 class PositiveDefiniteKernel(SymmetricKernel):
@@ -74,6 +75,8 @@ class PositiveDefiniteKernel(SymmetricKernel):
 class CholeskyKernel(PositiveDefiniteKernel):
     """The coordinates of u = wLᴴ + Lwᴴ are the triangular w, and y = (L + tw)(L + tw)ᴴ."""
 
+    collapses = True
+
     def alternative(self, points: Flags = True) -> Kernel | None:
         return None
 
@@ -82,6 +85,14 @@ class CholeskyKernel(PositiveDefiniteKernel):
         eps, pivots = torch.finfo(x.dtype).eps, self.frame(x)[0].diagonal(dim1=-2, dim2=-1).real
         errors = eps * x.diagonal(dim1=-2, dim2=-1).real.sqrt() / pivots
         return errors.nan_to_num(1).amax(-1).clamp_max(eps**0.5)
+
+    def widening(self, x: Tensor, g: Tensor) -> Tensor:
+        """The positive part of −G. At a minimum over the cone, G has no negative eigenvalue."""
+        factor, inverse = frame = self.frame(x)
+        lower = _lower(factor.mH @ g) / 2  # That of LᴴGL.
+        euclidean = inverse.mH @ (lower + lower.tril(-1).mH) @ inverse
+        spectrum = Spectrum.of(-euclidean.nan_to_num(0, 0, 0))
+        return self.whiten(frame, spectrum.matrix(spectrum.values.clamp_min(0)))
 
     def whiten(self, frame: Frame, v: Tensor) -> Tensor:
         return frame[0] @ _half(super().whiten(frame, v))
@@ -101,8 +112,12 @@ class CholeskyKernel(PositiveDefiniteKernel):
     def retract(self, move: Move) -> Flags:
         frame = self.frame(move.x)
         w = move.t * self.whiten(frame, move.u)
-        move.y.copy_(self._sym(move.x + w @ (2 * frame[0] + w).mH))
-        move.memo = frame, frame[0] + w
+        # A step that only widens x cannot leave the cone, and goes straight. On least squares
+        # that saves a third of the calls, and lets a collapsed eigenvalue grow back.
+        rates = torch.linalg.eigvalsh(move.u.nan_to_num(0, 0, 0)).unsqueeze(-2)
+        bend = w * (rates[..., :1] < -WIDENING * rates[..., -1:])
+        move.y.copy_(self._sym(move.x + w @ (2 * frame[0] + bend).mH))
+        move.memo = frame, frame[0] + bend
         if (inside := self._contains(move.y)).all():
             return True
         # The answer may be singular. Rounding must not bar the way to it.
@@ -118,6 +133,8 @@ class CholeskyKernel(PositiveDefiniteKernel):
 class EitherMetricKernel(PositiveDefiniteKernel):
     """A batch in which only the `changed` points have the metric of `CholeskyKernel`."""
 
+    collapses = True
+
     def __init__(self, manifold: Any, changed: Tensor) -> None:
         super().__init__(manifold)
         self._changed = changed
@@ -125,6 +142,10 @@ class EitherMetricKernel(PositiveDefiniteKernel):
 
     def grain(self, x: Tensor) -> Tensor:
         return self._kernels[1].grain(x) * self._changed[..., 0, 0]
+
+    def widening(self, x: Tensor, g: Tensor) -> Tensor:
+        changed = self._changed.expand(*self._changed.shape[:-2], 1, 1)
+        return self._kernels[1].widening(x, g) * changed.reshape(*x.shape[:-2], 1, 1)
 
     def _pick(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._changed, second, first)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.backward import _nodes
+from ..closure.backward import graph_nodes
 from ..closure.modes import Modes
 from ..warning import warn
 from . import krylov
@@ -39,7 +39,7 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
     """Copies of the parameters, which minimize the loss, as functions of all else that it uses."""
     with loss.session():
         value, own = loss.evaluate(), set(loss.parameters)
-        leaves = (node.variable for node in _nodes(value) if hasattr(node, "variable"))
+        leaves = (node.variable for node in graph_nodes(value) if hasattr(node, "variable"))
         if all(leaf in own for leaf in leaves):
             return tuple(parameter.detach().clone() for parameter in loss.parameters)
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))

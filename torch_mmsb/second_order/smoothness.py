@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..closure.backward import _nodes
+from ..closure.backward import graph_nodes
 from .derivatives import Hessian, Loss
 
 # Multiples of the step that suits a well-scaled loss. The first is nearly always enough.
@@ -32,7 +32,7 @@ def find_defect(loss: Loss, hessian: Hessian) -> Defect | None:
     everywhere = torch.ones(hessian.space.count, dtype=torch.bool)
     with torch.enable_grad():
         root = torch.stack([g.sum().real.to(hessian.space.device) for g in hessian.gradients])
-    if any(node.name() == "torch::autograd::Error" for node in _nodes(root)):
+    if any(node.name() == "torch::autograd::Error" for node in graph_nodes(root)):
         cause = "it uses a function that is marked once_differentiable"
         return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", everywhere)
     try:
