@@ -1,30 +1,27 @@
 """What the Numba loops and the NumPy views each save, end to end."""
 
 import warnings
-from contextlib import ExitStack
-from unittest.mock import patch
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from torch_mmsb.arrays import ops
-from torch_mmsb.engine import factory
+from torch_mmsb.arrays.sizes import sized
 
 from .harness.meter import Meter
 from .harness.report import REAL
 from .harness.solvers import OURS
 from .race import PROBLEMS
 
-NO_NUMBA = (factory, "fuse", lambda _: None)
-NO_NUMPY = (ops, "NUMPY_LIMIT", 0)
-PATHS = {"Plain torch": [NO_NUMBA, NO_NUMPY], "With NumPy": [NO_NUMBA], "With both": []}
+PATHS = {
+    "Plain torch": {"compiled": False, "numpy_entries": 0},
+    "With NumPy": {"compiled": False},
+    "With both": {},
+}
 CALLS = 50
 
 
-def seconds_a_call(problem, patches: list) -> float:
-    with ExitStack() as stack:
-        for target in patches:
-            stack.enter_context(patch.object(*target))
+def seconds_a_call(problem, path: dict) -> float:
+    with sized(**path):
         return Meter(problem, calls=CALLS).run(OURS["MMSB"][0]).seconds / CALLS
 
 

@@ -1,10 +1,14 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 import torch
 from hypothesis import settings
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS
+from torch_mmsb.arrays.sizes import sized
+
+from .sampling import pytest_collection_modifyitems  # noqa: F401
 
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
@@ -15,6 +19,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def resize():
+    """Changes the sizes at which work takes another path, for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(sized(**changes))
 
 
 @pytest.fixture(params=[MMSB, RiemannianCG, RiemannianLBFGS], ids=lambda method: method.__name__)

@@ -1,4 +1,4 @@
-"""A plugin that leaves most of each cross over the manifolds to `make test-full`."""
+"""Leaves most of each cross over the manifolds to `make test-full`."""
 
 import zlib
 from collections import defaultdict

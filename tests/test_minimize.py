@@ -1,5 +1,5 @@
-import importlib
 import io
+import itertools
 import subprocess
 import sys
 
@@ -69,8 +69,8 @@ def test_the_bar(monkeypatch, place, progress, long_run, shown):
     monkeypatch.setattr(sys, "stderr", stream)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    module = importlib.import_module("torch_mmsb.progress")
-    monkeypatch.setattr(module, "BAR_DELAY", 0 if long_run else 1e9)
+    clock = itertools.count(step=10 * long_run)
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
     x = randn(8).requires_grad_()
     minimize(lambda: bowl(x), [x], progress=progress)
     assert ("loss=" in stream.getvalue()) == shown

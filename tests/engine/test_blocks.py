@@ -8,7 +8,6 @@ from torch.utils._pytree import tree_leaves
 
 from torch_mmsb import MMSB
 from torch_mmsb.arrays import ops
-from torch_mmsb.engine import blocks
 from torch_mmsb.engine.product import Product
 from torch_mmsb.engine.transports import TRANSPORTS
 
@@ -41,19 +40,19 @@ def fit(method, transport, curved):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 @pytest.mark.parametrize("curved", [False, True])
-def test_fast_paths_agree_with_the_plain_one(method, transport, curved, monkeypatch):
+def test_fast_paths_agree_with_the_plain_one(method, transport, curved, resize):
     fast, fast_blocks = fit(method, transport, curved)
     assert any(block.stacked for block in fast_blocks)
     assert any(block.ops is ops.NumpyOps for block in fast_blocks)
 
-    monkeypatch.setattr(ops, "NUMPY_LIMIT", 0)
-    monkeypatch.setattr(blocks, "MIN_STACK", 100)
+    resize(numpy_entries=0)
+    resize(least_stack=100)
     plain, plain_blocks = fit(method, transport, curved)
     assert all(block.ops is ops.TorchOps and not block.stacked for block in plain_blocks)
     torch.testing.assert_close(fast, plain, rtol=0, atol=1e-10)
 
-    monkeypatch.setattr(ops, "SLAB", 16)
-    monkeypatch.setattr(ops, "LONG_ROW", 8)
+    resize(slab=16)
+    resize(long_row=8)
     cut, cut_blocks = fit(method, transport, curved)
     assert len(cut_blocks) > len(plain_blocks)
     torch.testing.assert_close(cut, plain, rtol=0, atol=1e-10)

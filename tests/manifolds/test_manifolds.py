@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, Status, check_gradient
-from torch_mmsb.arrays import ops
 from torch_mmsb.engine.transports import TRANSPORTS
 
 from ..support import solve
@@ -122,9 +121,9 @@ def test_right_gradient_passes_the_check(name, dtype):
 
 
 @pytest.mark.filterwarnings("ignore:Using backward.. with create_graph")
-@pytest.mark.parametrize("numpy_limit", [0, ops.NUMPY_LIMIT])
-def test_a_gradient_with_a_graph_changes_nothing(name, numpy_limit, monkeypatch):
-    monkeypatch.setattr(ops, "NUMPY_LIMIT", numpy_limit)
+@pytest.mark.parametrize("numpy_limit", [0, 2**12])
+def test_a_gradient_with_a_graph_changes_nothing(name, numpy_limit, resize):
+    resize(numpy_entries=numpy_limit)
 
     def run(create_graph):
         torch.manual_seed(0)

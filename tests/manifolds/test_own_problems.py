@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks import constraints
 from torch_mmsb import MMSB, manifolds, minimize, minimize_batch
-from torch_mmsb.arrays import ops
 
 from ..support import on, randn, solve
 
@@ -85,8 +84,8 @@ def test_generalized_eigenvalues(method, kind, layout):
 
 
 @pytest.mark.parametrize("general", [False, True])
-def test_a_tall_frame_needs_no_square_matrix(general, monkeypatch):
-    monkeypatch.setattr(ops, "NUMPY_LIMIT", 0)
+def test_a_tall_frame_needs_no_square_matrix(general, resize):
+    resize(numpy_entries=0)
     d = 1 + torch.rand(700, 1, dtype=torch.float64)
     b = d[:, 0].diag().to_sparse()
     x = start(manifolds.GeneralizedStiefel(b) if general else manifolds.Grassmann(), 700, 2)

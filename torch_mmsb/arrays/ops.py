@@ -15,13 +15,10 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
+from .sizes import sizes
+
 Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-NUMPY_LIMIT = 2**12  # Up to this many entries NumPy is faster, and its BLAS starts no threads.
-NUMPY_PRODUCT = 2**17  # Beyond this many multiplications it would, and they would fight torch's.
-SLAB = 2**18  # Entries worked on at a time: enough for several threads, few enough for the cache.
-LONG_ROW = 2**14  # Beyond this length BLAS sums lose digits in float32.
 
 
 class Quiet:
@@ -39,9 +36,9 @@ def quiet(method: Method) -> Method:
 
 def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Cut matrices of one height into matching bands of rows."""
-    if matrices[0].numel() <= SLAB:
+    if matrices[0].numel() <= sizes().slab:
         return [matrices]
-    height = max(1, SLAB * matrices[0].shape[-2] // matrices[0].numel())
+    height = max(1, sizes().slab * matrices[0].shape[-2] // matrices[0].numel())
     return zip(*(matrix.split(height, -2) for matrix in matrices), strict=True)
 
 
@@ -104,8 +101,8 @@ class TorchOps:
     @staticmethod
     def row_dot(a: Array, b: Array) -> Array:
         """Inner products along the last axis, which is kept."""
-        if a.shape[-1] > LONG_ROW:
-            bands = zip(a.split(SLAB, -1), b.split(SLAB, -1), strict=True)
+        if a.shape[-1] > sizes().long_row:
+            bands = zip(a.split(sizes().slab, -1), b.split(sizes().slab, -1), strict=True)
             return sum((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands)
         if a.shape != b.shape or not (a.is_contiguous() and b.is_contiguous()):
             return (a.conj() * b).real.sum(-1, keepdim=True)
@@ -114,7 +111,7 @@ class TorchOps:
     @staticmethod
     def row_products(a: Array, b: Array) -> Array:
         """abᵀ for a few real rows."""
-        if a.ndim > 2 or a.shape[-1] <= LONG_ROW:
+        if a.ndim > 2 or a.shape[-1] <= sizes().long_row:
             return a @ b.mT
         return torch.stack([left @ right for left in a for right in b]).view(len(a), len(b))
 
@@ -157,7 +154,7 @@ class TorchOps:
 
     @staticmethod
     def gram(rows: Array) -> Array:
-        if rows.shape[1] <= LONG_ROW:
+        if rows.shape[1] <= sizes().long_row:
             return rows @ rows.T
         # BLAS packs the operands of a matrix product, which costs more than six dot products.
         indices = range(len(rows))
@@ -219,7 +216,7 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def product(a: Array, b: Array) -> Array:
-        if max(a.size * b.shape[-1], b.size * a.shape[-2]) > NUMPY_PRODUCT:
+        if max(a.size * b.shape[-1], b.size * a.shape[-2]) > sizes().numpy_product:
             return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
         return a.dot(b) if a.ndim == b.ndim == 2 else a @ b
 
@@ -263,7 +260,7 @@ def _border(shape: tuple[int, ...], dtype: Any) -> Array:
 
 def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:
     """The faster operations for `entries` numbers of the kind that `like` holds."""
-    small = entries <= NUMPY_LIMIT and like.is_cpu and not like.is_complex()
+    small = entries <= sizes().numpy_entries and like.is_cpu and not like.is_complex()
     return NumpyOps if small else TorchOps
 
 

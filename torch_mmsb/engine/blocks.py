@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ..arrays import ops
 from ..arrays.ops import Array, as_torch
+from ..arrays.sizes import sizes
 from ..manifolds.kernel import Kernel, Move, everywhere
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from .transports import Transport
-
-MIN_STACK = 3  # Fewer tensors are faster one by one than gathered and scattered.
 
 
 @dataclass(slots=True)
@@ -167,11 +166,11 @@ def make_blocks(
 
     # A stack needs temporaries of its own size, which must stay a small share of the model.
     total = sum(parameter.numel() for parameter in parameters)
-    stack_limit = min(ops.SLAB, max(ops.NUMPY_LIMIT, total // 8))
+    stack_limit = min(sizes().slab, max(sizes().numpy_entries, total // 8))
     blocks = []
     for parts in alike.values():
         count = stack_limit // parts[0].values.numel()
-        if min(count, len(parts)) >= MIN_STACK:
+        if min(count, len(parts)) >= sizes().least_stack:
             blocks += [Block(parts[i : i + count]) for i in range(0, len(parts), count)]
         else:
             blocks += [Block([slab]) for part in parts for slab in _cut(part)]
@@ -199,11 +198,11 @@ def _cut(part: Part) -> list[Part]:
     """Slabs along the first batch axis, so that all passes over one find it in the cache."""
     values = part.values
     batch_shape = values.shape[: values.dim() - part.kernel.ndim]
-    if not (values.numel() > ops.SLAB and batch_shape and part.kernel.family):
+    if not (values.numel() > sizes().slab and batch_shape and part.kernel.family):
         return [part]
     axis = next((i for i, size in enumerate(batch_shape) if size > 1), 0)
     size = batch_shape[axis]
-    height = max(1, ops.SLAB * size // values.numel())
+    height = max(1, sizes().slab * size // values.numel())
     cuts = [
         partial(torch.narrow, dim=axis - values.dim(), start=i, length=min(height, size - i))
         for i in range(0, size, height)

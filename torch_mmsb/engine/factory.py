@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..arrays.sizes import sizes
 from ..closure.ranks import Ranks
 from ..closure.shards import is_dtensor, shard_of, whole
 from ..manifolds.kernel import PrecisionLoss
@@ -26,7 +27,7 @@ def make_product(
         small = learned_size is not None and learned_size <= REPLICATED_SIZE
         return _sharded(parameters, transport, maximize, small)
     plain = Product(parameters, transport, maximize)
-    return fuse(plain) or plain
+    return (fuse(plain) if sizes().compiled else None) or plain
 
 
 def _sharded(parameters: list[Tensor], transport: str, maximize: bool, small: bool) -> Product:

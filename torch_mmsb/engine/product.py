@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import ops
 from ..arrays.numbers import Gram
 from ..arrays.ops import Array, Quiet, TorchOps, as_torch, quiet, total
+from ..arrays.sizes import sizes
 from ..manifolds.kernel import prefers_alternative
 from .blocks import Block, make_blocks
 from .buffers import Buffer, Vectors
@@ -307,7 +307,7 @@ def _eps(block: Block) -> float:
 
 
 def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
-    flat = (as_torch(operand).reshape(-1).split(ops.SLAB) for operand in operands)
+    flat = (as_torch(operand).reshape(-1).split(sizes().slab) for operand in operands)
     return zip(*flat, strict=True)
 
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..arrays import ops
 from ..arrays.ops import Array, TorchOps, as_complex
+from ..arrays.sizes import sizes
 from ..engine.flat import Matrices, whole_layout
 
 MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
@@ -61,19 +61,19 @@ class Band(NamedTuple):
 def bands_of(matrices: Matrices, dense: list[bool]) -> list[Band]:
     """Parts of about a slab's size, which keep each dense axis whole."""
     count, height, width = matrices.shape
-    if count * height * width <= ops.SLAB:
+    if count * height * width <= sizes().slab:
         return [Band()]
     groups = _cuts(count, height * width)
-    if height * width <= ops.SLAB or all(dense):
+    if height * width <= sizes().slab or all(dense):
         return [Band(group) for group in groups]
-    if not dense[0] and (dense[-1] or height >= width or width <= ops.SLAB):
+    if not dense[0] and (dense[-1] or height >= width or width <= sizes().slab):
         return [Band(group, height=cut) for group in groups for cut in _cuts(height, width)]
     return [Band(group, width=cut) for group in groups for cut in _cuts(width, height)]
 
 
 def _cuts(length: int, entries: int) -> list[slice]:
     """Of an axis that has so many entries at each index."""
-    step = max(1, ops.SLAB // entries)
+    step = max(1, sizes().slab // entries)
     return [slice(start, start + step) for start in range(0, length, step)]
 
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mmsb import MMSB, minimize
-from torch_mmsb.arrays import ops
-from torch_mmsb.engine import factory, fused
+from torch_mmsb.arrays.sizes import sized
+from torch_mmsb.engine import fused
 from torch_mmsb.engine.fused import openmp, product
 
 from ...support import on, randn
@@ -61,18 +61,16 @@ def test_rows_of_any_length_agree_with_plain_torch_and_spare_their_neighbours(
     rows, n, plain, dtype
 ):
     fit = Fit(rows, n, plain, dtype)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(product, "MANY_ROWS", 3)
+    with sized(many_rows=3):
         found = outcome(fit, 2)
         assert fit.memory.data_ptr() == fit.parameters[0].data_ptr()
-        patch.setattr(factory, "fuse", lambda _: None)
-        patch.setattr(ops, "NUMPY_LIMIT", 0)
+    with sized(compiled=False, numpy_entries=0):
         expected = outcome(Fit(rows, n, plain, dtype), 2)
     torch.testing.assert_close(found, expected, rtol=0, atol=1000 * torch.finfo(dtype).eps)
 
 
-def test_the_count_of_threads_changes_no_bit(monkeypatch):
-    monkeypatch.setattr(ops, "SLAB", 8)
+def test_the_count_of_threads_changes_no_bit(monkeypatch, resize):
+    resize(slab=8)
     one = outcome(Fit(rows=12), 5)
     counts, share = [], openmp.share
     monkeypatch.setattr(openmp, "share", lambda *given: counts.append(given[2]) or share(*given))
@@ -156,7 +154,7 @@ def test_a_closure_that_reshapes_a_gradient_gets_an_error():
 
 
 @pytest.mark.parametrize("n", [8, 13])
-def test_refused_trials_leave_no_trace(n, dtype, monkeypatch):
+def test_refused_trials_leave_no_trace(n, dtype, resize):
     def run():
         fit = Fit(n=n, dtype=dtype)
         optimizer = MMSB(fit.parameters, lr=10, c2=0.01, max_iter=4)
@@ -165,7 +163,7 @@ def test_refused_trials_leave_no_trace(n, dtype, monkeypatch):
         return snapshot(fit, optimizer)
 
     found = run()
-    monkeypatch.setattr(factory, "fuse", lambda _: None)
+    resize(compiled=False)
     torch.testing.assert_close(found, run(), rtol=0, atol=1000 * torch.finfo(dtype).eps)
 
 

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from ...arrays import ops
+from ...arrays.sizes import sizes
 from ...warning import warn
 from ..blocks import Part
 from ..product import Product
@@ -31,7 +31,7 @@ def _suits(part: Part) -> bool:
     if not values.is_cpu or not values.is_contiguous() or values.is_complex():
         return False
     if part.kernel.compiled_form == "unit rows":
-        return values.shape[-1] <= ops.LONG_ROW
+        return values.shape[-1] <= sizes().long_row
     return part.kernel.compiled_form == "flat"
 
 

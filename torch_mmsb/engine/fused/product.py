@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import ops
 from ...arrays.numbers import Gram
 from ...arrays.ops import Array, NumpyOps
+from ...arrays.sizes import sizes
 from ..blocks import Block, Part
 from ..buffers import Vectors
 from ..product import Product
@@ -23,7 +23,6 @@ from . import openmp
 Weights = tuple[float, ...]
 
 NO_STEP = -1.0
-MANY_ROWS = 1000
 
 
 def row_form(part: Part) -> tuple[int, tuple[int, ...]]:
@@ -34,17 +33,17 @@ def row_form(part: Part) -> tuple[int, tuple[int, ...]]:
     if not part.kernel.ndim:
         return max(part.values.numel(), 4), (0,) * 4  # One row, at the usual width.
     n = part.values.shape[-1]
-    if n < 4 or (n % 4 == 0 and part.values.numel() >= MANY_ROWS * n):
+    if n < 4 or (n % 4 == 0 and part.values.numel() >= sizes().many_rows * n):
         return n, (True,) * min(n, 4)
     return n, (0,) * 4
 
 
-def _count_threads(sizes: list[int]) -> int:
+def _count_threads(counts: list[int]) -> int:
     """All of torch's, since OpenMP would end those left out, or one."""
-    threads, slabs = torch.get_num_threads(), sum(sizes) // ops.SLAB
+    threads, slabs = torch.get_num_threads(), sum(counts) // sizes().slab
     # Torch threads its own work from this size on. Below it a forked child, in which OpenMP hangs,
     # can still fit, and threads would only take turns at Python's lock.
-    long = sum(sizes) > ops.SLAB // 8 * len(sizes)
+    long = sum(counts) > sizes().slab // 8 * len(counts)
     return threads if long and slabs >= max(2, threads / 8) else 1
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
-from ...arrays.ops import SLAB
+from ...arrays.sizes import sizes
 from ...closure.ranks import Ranks
 from ...closure.shards import local
 from .pieces import Piece
@@ -57,6 +57,6 @@ def _sums(pieces: list[Piece], term: Source, ranks: Ranks) -> Iterator[tuple[Pie
     for piece in pieces:
         bucket.append(piece)
         entries += piece.parameter.numel()
-        if entries >= SLAB or piece is pieces[-1]:
+        if entries >= sizes().slab or piece is pieces[-1]:
             yield from zip(bucket, ranks.add_up(list(map(term, bucket))), strict=True)
             bucket, entries = [], 0
