@@ -7,7 +7,6 @@ import sys
 import tempfile
 from datetime import timedelta
 from pathlib import Path
-from statistics import median_high
 from typing import NamedTuple
 
 import geoopt
@@ -44,7 +43,7 @@ ITERATIONS = 3
 
 class Figures(NamedTuple):
     peak: int  # Bytes of tensors, beyond the parameters and their gradients.
-    collectives: int  # From one call to the next, in the median.
+    collectives: int  # The most from one call to the next, which is an iteration's.
     entries: int  # Of those collectives together.
 
 
@@ -80,7 +79,7 @@ def measure(layout: Layout, size: int) -> Figures:
 
     gc.collect()  # The tensors of the last layout must not be freed under the gauge.
     peak = peak_bytes(run)[0] - sum(local(x).nbytes for x in model)
-    return Figures(peak, *map(median_high, zip(*counts[1:], strict=True)))
+    return Figures(peak, *max(counts[2:]))  # The first two hold those of the start.
 
 
 def work(rank: int, ranks: int, size: int, folder: Path) -> None:
@@ -107,7 +106,9 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4])
     arguments = parser.parse_args()
     results = {ranks: worst_rank(ranks, int(arguments.size)) for ranks in (1, *arguments.ranks)}
-    print("| Parameters | Ranks | Peak MB | Over 1/R of one process | Collectives | Entries sent |")
+    print(
+        "| Parameters | Ranks | Peak MB | Over 1/R of one process | Collectives | Their entries |"
+    )
     print("|---|--:|--:|--:|--:|--:|")
     for name in LAYOUTS:
         for ranks, figures in results.items():

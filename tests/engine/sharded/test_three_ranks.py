@@ -121,6 +121,29 @@ def layouts_of_layers(rank):
             assert_same_fit(model, lambda x, target=target: (x - target).cosh().sum(), axis)
 
 
+def large_rotations_learn_as_in_one_process(rank):
+    for shape in ((130, 130), (2, 100, 100)):  # One is gathered, and two are a rank's each.
+        x, target = on(geoopt.Stiefel(), randn(*shape)), randn(*shape)
+        weights = torch.logspace(-1, 1, shape[-1])
+
+        def loss(x, target=target, weights=weights):
+            return (weights * (x - target)).square().sum()
+
+        assert_same_fit(nn.ParameterDict({"x": x}), loss, preconditioner="learned")
+
+
+def a_plateau_in_one_shard_is_named_on_all_ranks(rank):
+    x = distributed(nn.ParameterDict({"x": torch.tensor([0, 0, 1]).double()}), mesh_of_all()).x
+
+    def loss():
+        entries = x.full_tensor()
+        return 1 + (entries[:2] - 1).square().sum() + (-3 * entries[2]).exp()
+
+    result = solve(MMSB, loss, [x], distributed=True)
+    assert result.converged
+    assert "no longer affects" in result.message
+
+
 def one_rank_holds_all_of_mixed_kinds(rank):
     """The others have no edge, no second metric and no float32 of their own."""
     spd, target = geoopt.SymmetricPositiveDefinite(), torch.diag(torch.tensor([1e-2, 1, 30]))
@@ -333,6 +356,8 @@ def a_replicated_dtensor_is_whole(rank):
 SCENARIOS = [
     the_iterates_are_those_of_one_process,
     layouts_of_layers,
+    large_rotations_learn_as_in_one_process,
+    a_plateau_in_one_shard_is_named_on_all_ranks,
     one_rank_holds_all_of_mixed_kinds,
     a_curvature_moves_with_its_points,
     a_small_model_learns_as_one_process_does,
