@@ -102,7 +102,7 @@ class AxisFactor:
         w = along(x, self.axis)
         if not self.dense:
             return energy(w, -1)
-        is_thin = may_be_thin and _is_thin(self._length, self._columns * x.shape[-2])
+        is_thin = may_be_thin and _is_thin(w.shape[-2], self._columns * x.shape[-2])
         return w if is_thin else self._ops.product(w, self._ops.adjoint(w))
 
     def weighted(self, moment: Array, weight: Array) -> Array:
@@ -123,7 +123,7 @@ class AxisFactor:
             q, inverse = self._thin_step(cs, cy)
             scale = scale * self._balance(energy(cs, -1) + prior / n, energy(cy, -1))
         else:
-            cs = cs + prior / n * xp.eye(n, dtype=cs.dtype, device=cs.device)
+            cs = cs + prior / n * xp.eye(cs.shape[-1], dtype=cs.dtype, device=cs.device)
             q, inverse = self._full_step(cs, cy)
         q, inverse = q * scale.mT, inverse / scale
         within = (energy(q) <= n * RATES.bound**2) & (energy(inverse) <= n * RATES.bound**2)

@@ -2,7 +2,7 @@
 
 The factors lower the mean of ⟨y, My⟩ + ⟨s, M⁻¹s⟩, which is least at the inverse Hessian if that has
 this form, whatever the steps were. The criterion is Xi-Lin Li's, from "Preconditioned Stochastic
-Gradient Descent". A skew matrix has B = A. An axis that is split over ranks has a diagonal factor.
+Gradient Descent". A skew matrix has B = A. An axis that is split over ranks has a block for each.
 
 Large matrices are worked on in bands, so that no temporary has their size. Leading axes of the rows
 are problems.
@@ -26,11 +26,12 @@ from .matrices import (
     energy,
     entries_in,
     is_shared,
-    is_split,
     matrices_of,
     side_by_side,
+    split_of,
     sum_over_ranks,
 )
+from .split_factor import block_of, rows_of
 
 
 class _Moments(NamedTuple):
@@ -108,7 +109,7 @@ class _MatrixFactors:
         terms, split = [moments.energy], self.matrices.split
         assert split is not None
         for axis, factor in enumerate(self.factors):
-            if is_split(self.matrices, axis):
+            if split_of(self.matrices, axis):
                 continue
             if factor.holds_columns(own := moments.along_axes[axis]):
                 columns = own.new_zeros(*own.shape[:-1], pairs * split.size)
@@ -142,15 +143,13 @@ class Kronecker:
         self._parts, self._dense = [], dense_axes(layout)
         for matrices, dense in zip(layout, self._dense, strict=True):
             axes = (0,) if matrices.skew or matrices.whole_shape[2] == 1 else (0, 1)
-            starts = [
-                self._identity(matrices, axis, dense[axis] and not is_split(matrices, axis), rows)
-                for axis in axes
-            ]
+            starts = [self._identity(matrices, axis, dense[axis], rows) for axis in axes]
             self._parts.append(self._part(matrices, [(start, start) for start in starts]))
 
     def _identity(self, matrices: Matrices, axis: int, dense: bool, rows: Array) -> Array:
         like = entries_in(matrices_of(rows, matrices), matrices, Band(*[slice(1)] * 3))
         xp, n = self._ops.xp, matrices.shape[1 + axis]
+        dense = dense and n > 1
         kind = {"dtype": like.dtype if dense else rows.dtype, "device": like.device}
         start = xp.eye(n, **kind) if dense else xp.ones((n, 1), **kind)
         return xp.tile(start, (*rows.shape[:-2], matrices.shape[0], 1, 1))
@@ -215,8 +214,9 @@ class Kronecker:
             for axis, side in enumerate(AXES):
                 own = part.factors[axis] if axis < len(part.factors) else None
                 for name, array in (("factor", own and own.q), ("inverse", own and own.inverse)):
-                    if dense[axis] and is_split(part.matrices, axis):
-                        array = _as_rows_of_dense(array, part.matrices)
+                    split = split_of(part.matrices, axis)
+                    if split and dense[axis] and array.shape[-1] == array.shape[-2]:
+                        array = rows_of(array, split, part.matrices.complex)
                     state[f"{side}_{name}"].arrays.append(array)
         return state
 
@@ -226,17 +226,7 @@ class Kronecker:
             arrays = []
             for axis, side in enumerate(AXES[: len(part.factors)]):
                 q, inverse = (state[f"{side}_{n}"].arrays[index] for n in ("factor", "inverse"))
-                if q.shape[-1] > 1 and is_split(part.matrices, axis):
-                    q = energy(q, -1) ** 0.5  # It keeps the diagonal of QQᴴ.
-                    inverse = 1 / q
+                if q.shape[-1] > 1 and (split := split_of(part.matrices, axis)):
+                    q, inverse = block_of(q, inverse, split)
                 arrays.append((q, inverse))
             self._parts[index] = self._part(part.matrices, arrays)
-
-
-def _as_rows_of_dense(diagonal: Array, matrices: Matrices) -> Array:
-    """This rank's rows of the matrix that has this diagonal."""
-    assert matrices.split is not None
-    start, size = matrices.split.start, matrices.split.size
-    places = (start + torch.arange(diagonal.shape[-2], device=diagonal.device)) % size
-    rows = diagonal * (places[:, None] == torch.arange(size, device=diagonal.device))
-    return rows.to(rows.dtype.to_complex()) if matrices.complex else rows

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..arrays.ops import Array, TorchOps, as_complex
 from ..arrays.sizes import sizes
-from ..engine.flat import Matrices, whole_layout
+from ..engine.flat import Matrices, Split, whole_layout
 
 MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
 DENSE_BUDGET = 2**20  # Entries of all dense factors together, or as many as the parameters have.
@@ -32,14 +32,14 @@ def dense_axes(layout: list[Matrices]) -> list[tuple[bool, bool]]:
     return list(map(of, layout))
 
 
-def is_split(matrices: Matrices, axis: int) -> bool:
-    """Whether other ranks have a part of their height (0) or their width (1)."""
-    return matrices.split is not None and matrices.split.axis == axis + 1
+def split_of(matrices: Matrices, axis: int) -> Split | None:
+    """That of their height (0) or their width (1), if other ranks have a part of it."""
+    return matrices.split if matrices.split and matrices.split.axis == axis + 1 else None
 
 
 def is_shared(matrices: Matrices) -> bool:
     """Whether other ranks have a part of each matrix."""
-    return is_split(matrices, 0) or is_split(matrices, 1)
+    return bool(split_of(matrices, 0) or split_of(matrices, 1))
 
 
 def sum_over_ranks(terms: list[tuple[Matrices, list[Array]]], ops: type[TorchOps]) -> None:

@@ -23,9 +23,9 @@ from .matrices import (
     dense_axes,
     energy,
     entries_in,
-    is_split,
     matrices_of,
     side_by_side,
+    split_of,
     sum_over_ranks,
 )
 
@@ -70,7 +70,7 @@ class _View(NamedTuple):
 
     @property
     def is_shared(self) -> bool:
-        return is_split(self.matrices, 1 - self.axis)
+        return split_of(self.matrices, 1 - self.axis) is not None
 
 
 class Screening:
@@ -164,7 +164,7 @@ class Screening:
             for axis, direction in enumerate(directions):
                 step, change = along(both[0], axis), along(both[1], axis)
                 sums = [energy(step, -1), energy(change, -1)]
-                if direction is not None and not is_split(matrices, axis):
+                if direction is not None:
                     sums += self._follow(direction, step, change)
                 yield _View(matrices, axis, direction, sums)
 

@@ -85,7 +85,7 @@ def assert_resumes(folder="."):
         assert optimizer.result.iterations == 24
         if preconditioner is None:
             torch.testing.assert_close(values(model), point)
-        else:  # One process goes on to learn a dense factor where the ranks have a diagonal one.
+        else:  # One process goes on to learn a dense factor where the ranks have blocks.
             assert optimizer.result.loss < before * (loss / before) ** 0.8
 
 
@@ -144,6 +144,25 @@ def learning_finds_the_minimum_in_about_as_many_calls(rank):
         assert result.evaluations < 1.3 * expected.evaluations
 
 
+def correlations_along_the_split_axis_are_learned(rank):
+    steps, units = torch.arange(100), torch.logspace(-1, 1, 100).double()
+    hessian, target = (
+        0.9 ** (steps[:, None] - steps).abs() * units * units[:, None],
+        randn(100, 170),
+    )
+    x = torch.zeros_like(target, requires_grad=True)
+    y = nn.Parameter(distribute_tensor(x.detach().clone(), mesh(), [Shard(0)]))
+
+    def loss(x):
+        return ((x - target) * (hessian @ (x - target))).sum()
+
+    options = {"preconditioner": "learned", "tolerance_grad": 1e-2}
+    expected = minimize(lambda: loss(x), [x], distributed=False, **options)
+    result = minimize(lambda: loss(y.full_tensor()), [y], distributed=True, **options)
+    assert result.converged
+    assert result.evaluations < 1.5 * expected.evaluations
+
+
 def long_axes_learn_exactly_as_in_one_process(rank):
     """No axis that is split has a dense factor there either."""
     cases = [((700, 30), 0, False), ((30, 700), 1, True), ((5000, 2, 2), 0, False)]
@@ -184,6 +203,7 @@ SCENARIOS = {
         runs_resume_on_other_shards,
         a_whole_state_dict_resumes_on_shards,
         learning_finds_the_minimum_in_about_as_many_calls,
+        correlations_along_the_split_axis_are_learned,
         long_axes_learn_exactly_as_in_one_process,
     ],
 }
