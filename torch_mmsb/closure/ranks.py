@@ -81,7 +81,7 @@ class Ranks:
         self._device = torch.device("cpu") if on_cpu else next(devices, torch.device("cpu"))
         self.size = dist.get_world_size(group)
         self.rank = dist.get_rank(group)
-        self._leader = dist.get_global_rank(self._group, 0)
+        self._leader = dist.get_process_group_ranks(self._group)[0]
 
     def agree(self, numbers: Any) -> Any:
         """The first rank's float or nested list of floats, since rounding may differ by machine."""

@@ -104,6 +104,10 @@ class FlatView:
         """For each entry of the layout, the parts that share its matrices equally."""
         return [block.parts for block in self.blocks if block.parts[0].whole is not None]
 
+    def kernels(self) -> list[Kernel]:
+        """For each entry of the layout, the one that now moves it."""
+        return [block.kernel for block in self.blocks if block.parts[0].whole is not None]
+
     def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
         """As a checkpoint holds them. Their second axis is the height (0) or the width (1)."""
         return shares

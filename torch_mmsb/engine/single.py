@@ -36,7 +36,7 @@ class SingleSpace(Space):
         return self.product.flat.layout()
 
     def kernels(self) -> list[Kernel]:
-        return [b.kernel for b in self.product.flat.blocks if b.parts[0].whole is not None]
+        return self.product.flat.kernels()
 
     def owners(self, flags: Tensor) -> list[Tensor]:
         rows = self.ops.view(flags[None].to(as_torch(self.rows()).dtype))

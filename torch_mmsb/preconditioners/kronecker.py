@@ -212,12 +212,16 @@ class Kronecker:
         }
         for part, dense in zip(self._parts, self._dense, strict=True):
             for axis, side in enumerate(AXES):
-                own = part.factors[axis] if axis < len(part.factors) else None
-                for name, array in (("factor", own and own.q), ("inverse", own and own.inverse)):
+                q = inverse = None
+                if axis < len(part.factors):
+                    q, inverse = part.factors[axis].q, part.factors[axis].inverse
                     split = split_of(part.matrices, axis)
-                    if split and dense[axis] and array.shape[-1] == array.shape[-2]:
-                        array = rows_of(array, split, part.matrices.complex)
-                    state[f"{side}_{name}"].arrays.append(array)
+                    if split and dense[axis] and q.shape[-1] == q.shape[-2]:
+                        q, inverse = (
+                            rows_of(a, split, part.matrices.complex) for a in (q, inverse)
+                        )
+                state[f"{side}_factor"].arrays.append(q)
+                state[f"{side}_inverse"].arrays.append(inverse)
         return state
 
     def load(self, state: State) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...arrays.ops import Array, TorchOps, as_real, as_torch
 from ...closure.ranks import Ranks
 from ...closure.shards import whole
+from ...manifolds.kernel import Kernel
 from ..blocks import Part
 from ..buffers import Buffer, Vectors
 from ..flat import FactorShares, FlatView, Matrices
@@ -56,6 +57,12 @@ class ShardedFlat(FlatView):
             [replace(p, parameter=parameters.get(p.parameter, p.parameter)) for p in parts]
             for parts in owners
         ]
+
+    def kernels(self) -> list[Kernel]:
+        if self.shares.replicate:
+            return super().kernels()
+        stacks = zip(super().kernels(), super().owners(), strict=True)
+        return [kernel for kernel, parts in stacks for _ in parts]
 
     @cached_property
     def _tiling(self) -> Tiling:
