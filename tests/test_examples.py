@@ -12,9 +12,12 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "distributed"]
+SLOW = {"quantisation": pytest.mark.full}  # It downloads a model.
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [pytest.param(p, marks=SLOW.get(p.stem, ()), id=p.stem) for p in EXAMPLES]
+)
 def test_example(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")

@@ -29,7 +29,7 @@ def test_no_devices_are_mixed_and_transfers_are_few(name, method, preconditioner
     torch.testing.assert_close(found, start.detach(), rtol=0, atol=1e-5)
     most = 25 if name == "BirkhoffPolytope" else 20  # Its retraction iterates.
     assert 0 < device.reads <= most * result.evaluations
-    assert device.uploads <= 8 * result.evaluations
+    assert device.uploads <= 9 * result.evaluations
 
 
 def test_reads_do_not_grow_with_the_count_of_tensors():

@@ -24,7 +24,7 @@ class ProgressPolicy:
     noisier: float = 4.0  # Noise that has grown by this factor excuses a failed search.
     # `reach` fades by this with each record of the gradient norm, and not with time: at a kink or
     # in noise the steps shrink, and the gradient does not.
-    fading: float = 0.7
+    fading: float = 0.85
     # A smooth loss contradicts its gradient in no search, and a straight-through one in most.
     searches: int = 50  # So many recent ones count,
     suspicious: float = 1.5  # of which so many name the cause, and half end the run.

@@ -47,7 +47,8 @@ class Termination:
             # A check makes calls of its own, so the problems of a batch wait for each other.
             going, stalled = may_move & negate(waiting), waiting & (run.settled == 0)
             settled = waiting ^ stalled
-            if anyone(going) and np.count_nonzero(settled) < max(CROWD, np.count_nonzero(going)):
+            crowd = np.maximum(CROWD, np.count_nonzero(going))
+            if anyone(going) and np.count_nonzero(settled) < crowd:
                 return not descent.space.objective.spent and going
             if anyone(stalled) and not anyone(going):
                 verdict, self._moved = self.stalls.examine(stalled, may_move)

@@ -43,9 +43,14 @@ def is_numerical(error: Exception) -> bool:
     return isinstance(error, kinds) and bool(_NUMERICAL.search(str(error)))
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return known or bool(_OUT_OF_MEMORY.search(str(error)))
+
+
 def may_be_local(error: Exception) -> bool:
     """Whether the error could belong to the point, which only further calls can tell."""
-    return not (isinstance(error, _NEVER) or _OUT_OF_MEMORY.search(str(error)))
+    return not (isinstance(error, _NEVER) or is_out_of_memory(error))
 
 
 def origin(error: Exception) -> tuple[object, ...]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..closure.errors import _OUT_OF_MEMORY
+from ..closure.errors import is_out_of_memory
 from ..closure.ranks import Ranks
 from .chunk import ChunkLoss, Term, read
 from .sampler import StratifiedSampler
@@ -91,7 +91,7 @@ class Minibatches:
                         terms.append(term)
                 return terms
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 self._halve_chunks(error)
             for parameter in self.loss.parameters if backward else ():
@@ -120,8 +120,3 @@ class Minibatches:
             if parameter.grad is not None:
                 parameter.grad.mul_(factor)
         return factor
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or bool(_OUT_OF_MEMORY.search(str(error)))

@@ -16,8 +16,9 @@ from .kronecker import Kronecker
 class Schedule:
     """Learning starts with a step for each pair, and then rests ever longer between two."""
 
-    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls.
-    slowing: int = 3
+    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls,
+    # and with 3 here, rows of unlike scales take 1.6 times as many.
+    slowing: int = 10
     # The most pairs for one step, where a history has them. With one, a batch takes 1.4 times the
     # calls, and `photo_svd` and `directions` 1.2 times.
     window: int = 5
@@ -28,12 +29,6 @@ class Schedule:
 
 
 SCHEDULE = Schedule()
-WINDOW = SCHEDULE.window
-
-
-def rest_after(fits: int) -> int:
-    """The windows of gradients that whitening leaves out before its next step."""
-    return min(fits // 15, 3)
 
 
 class KroneckerFactors(Preconditioner):
