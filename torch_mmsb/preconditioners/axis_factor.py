@@ -25,6 +25,9 @@ class Rates:
     # Added to those Cs and Cy, as a share of their means. Small networks take up to 2.5 times as
     # many without it.
     ridge: float = 0.1
+    # The share of that power which a dense Q gets after a full step. Without it, rows of unlike
+    # scales take three to six times as many. With all of it `hub_cut` takes a quarter more.
+    full: float = 0.5
     # Each matrix is multiplied by this power of the ratio of its shares of s and of y. Without it
     # `directions` takes eight times as many.
     scale: float = 0.075
@@ -125,6 +128,8 @@ class AxisFactor:
         else:
             cs = cs + prior / n * xp.eye(cs.shape[-1], dtype=cs.dtype, device=cs.device)
             q, inverse = self._full_step(cs, cy)
+            diagonals = (c.diagonal(0, -2, -1).real[..., None] for c in (cs, cy))
+            scale = scale * self._balance(*diagonals) ** RATES.full
         q, inverse = q * scale.mT, inverse / scale
         within = (energy(q) <= n * RATES.bound**2) & (energy(inverse) <= n * RATES.bound**2)
         self._set(xp.where(within, q, self.q), xp.where(within, inverse, self.inverse))

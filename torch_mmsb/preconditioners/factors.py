@@ -16,9 +16,8 @@ from .kronecker import Kronecker
 class Schedule:
     """Learning starts with a step for each pair, and then rests ever longer between two."""
 
-    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls,
-    # and with 3 here, rows of unlike scales take 1.6 times as many.
-    slowing: int = 10
+    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls.
+    slowing: int = 5
     # The most pairs for one step, where a history has them. With one, a batch takes 1.4 times the
     # calls, and `photo_svd` and `directions` 1.2 times.
     window: int = 5
