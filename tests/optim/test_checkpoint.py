@@ -297,3 +297,30 @@ def test_pickles_of_format_1_open_whole(method):
         o.step(lambda m=m: -MultivariateNormal(m(inputs), m.covariance).log_prob(targets).mean())
         assert o.result.iterations == 5
         torch.testing.assert_close([p.detach() for p in m.parameters()], saved["after"])
+
+
+def frozen_loss(point, scales):
+    return (scales * point[0]).cosh().sum() + (point[1] - 1).pow(4).sum()
+
+
+@pytest.mark.parametrize("kind", ["plain", "screening", "factors", "dense", "bounded", "searching"])
+def test_format_3_opens_whole(method, kind):
+    """A run as a checkpoint and as a pickle, with its next point. Never rewritten."""
+    saved = torch.load(FIXTURES / "format_3.pt", weights_only=False)[method.__name__, kind]
+    twin = copy.deepcopy(saved["x"])
+    resumed = method(twin)
+    resumed.load_state_dict(saved["checkpoint"])
+    assert_identical(resumed.state_dict(), saved["checkpoint"])
+    for point, optimizer in ((saved["x"], saved["optimizer"]), (twin, resumed)):
+        assert optimizer.result == saved["result"]
+        optimizer.param_groups[0].update(max_iter=1, max_eval=None)
+        optimizer.step(lambda point=point: frozen_loss(point, saved["scales"]))
+        torch.testing.assert_close([p.detach() for p in point], saved["after"])
+
+
+def test_a_result_of_format_3_keeps_its_multipliers():
+    """That of the nearest point to (1, 1) with x₀ + x₁ = 1."""
+    result = torch.load(FIXTURES / "format_3.pt", weights_only=False)["constrained"]
+    assert result.converged
+    assert result.violation < 1e-6
+    assert abs(result.multipliers[0].item()) == pytest.approx(1)
