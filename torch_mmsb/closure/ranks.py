@@ -33,7 +33,8 @@ def find_ranks(distributed: Any, parameters: list[Tensor]) -> "Ranks | None":
         if any(map(shard_of, parameters)):
             raise ValueError(
                 "The parameters are sharded DTensors, so their ranks must solve one problem "
-                "together. Pass distributed=True, or the process group of their mesh."
+                "together. Pass distributed=True, or the process group of their mesh. "
+                "minimize_batch and argmin offer neither: give them whole tensors."
             )
         return None
     if not initialized:
