@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "distributed"]
-SLOW = {"quantisation": pytest.mark.full}  # It downloads a model.
+SLOW = dict.fromkeys(["eigenvectors", "quantisation", "thomson"], pytest.mark.full)
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,7 @@ def test_example(path, tmp_path, monkeypatch):
     assert plt.imread(tmp_path / "out" / f"{path.stem}.png").std() > 0
 
 
+@pytest.mark.full
 def test_torchrun_example():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

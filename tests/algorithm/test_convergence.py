@@ -219,3 +219,15 @@ def test_a_straight_through_gradient_is_named(door, method):
 
     with pytest.warns(UserWarning, match="straight-through"):
         assert through(door, loss, w, method).evaluations < 2000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cross_entropy_on_separable_data_ends_at_its_precision(method, seed):
+    torch.manual_seed(seed)
+    x, model = torch.randn(100, 5), torch.nn.Linear(5, 3)
+    labels = x[:, :3].argmax(1)
+    result = solve(
+        method, lambda: torch.nn.functional.cross_entropy(model(x), labels), model.parameters()
+    )
+    assert result.converged
+    assert result.loss < 1e-6

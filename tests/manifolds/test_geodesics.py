@@ -85,6 +85,7 @@ def test_expmap_inverts_logmap_along_a_geodesic(name, dtype):
 
 
 @pytest.mark.parametrize("name", GEODESIC)
+@pytest.mark.full
 def test_derivatives_of_logmap_and_dist(name):
     manifold, x, y = points(name, 2)
     check_derivatives(manifold.dist, x, y)

@@ -8,9 +8,12 @@ import copy
 import pytest
 import torch
 from torch import nn
-from torch.testing._internal import common_optimizers
 
 from ..support import assert_identical
+
+# This import would freeze torch's global flags for all other tests.
+with torch.backends.__allow_nonbracketed_mutation():
+    from torch.testing._internal import common_optimizers
 
 LBFGS = next(info for info in common_optimizers.optim_db if info.optim_cls is torch.optim.LBFGS)
 INPUTS = [case for case in LBFGS.optim_inputs_func("cpu") if "line_search_fn" not in case.kwargs]

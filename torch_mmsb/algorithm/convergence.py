@@ -15,15 +15,15 @@ from .run import Run
 
 @dataclass(frozen=True)
 class Tolerances:
-    """On well-scaled problems these take 0.8 to 1.2 times the calls to a gradient norm of 1e-6."""
+    """On well-scaled problems these take 0.9 to 1.2 times the calls to a gradient norm of 1e-6."""
 
     gain: float = 1e-11  # Of the loss's scale.
-    distance: float = 2e-7  # Of the parameters' size.
-    exact: float = 1e-7  # The same where the loss goes to zero, and so gives the gain no scale,
-    superlinear: float = 1e-9  # and that under dense BFGS, where it costs a call or two more.
+    distance: float = 1.5e-8  # Of the parameters' size: the root of float64's precision.
+    # The same for a loss that goes to zero under dense BFGS, where it costs a call or two more.
+    superlinear: float = 1e-9
     # A gain that float64 cannot show in the loss needs no small distance: a degenerate or an
     # infinitely far minimum has none.
-    invisible: float = 1e-15
+    invisible: float = 2e-16
     ulps: float = 2.0  # More distance for each step in vain. It saves most of float32's checks,
     most_ulps: float = 32.0  # and has this limit.
     zero: float = 100.0  # A loss within so many times the gain has its minimum at about 0.
@@ -53,10 +53,10 @@ def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -
     distance, extent = run.grad_norm * progress.reach, space.extent()
     # A convex loss that goes to zero bounds its distance from below, where `reach` is too short.
     distance = maximum(distance, where(is_zero, divide(size, run.grad_norm), 0.0))
-    exact = max(tolerances.superlinear if superlinear else tolerances.exact, run.eps)
     # In float32 the distance may stay at some rounding errors, where steps set no more records.
-    rounding = run.eps * minimum(tolerances.ulps * progress.idle, tolerances.most_ulps)
-    share = maximum(where(is_zero, exact, tolerances.distance), rounding)
+    rounding = run.eps * minimum(1 + tolerances.ulps * progress.idle, tolerances.most_ulps)
+    wanted = where(is_zero & superlinear, tolerances.superlinear, tolerances.distance)
+    share = maximum(wanted, rounding)
     near = (distance <= share * extent) | (gain <= tolerances.invisible * scale)
     near = near | (gain <= tolerances.vanished * minimum(1.0, progress.gained))
     # Parameters that shrink to nothing have only the way they came as a measure.
@@ -68,4 +68,4 @@ def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -
 
 def success(run: Run) -> Status:
     """That of a point which passes. float32 holds none much nearer than the test asks for."""
-    return Status.PRECISION_LIMIT if run.eps > TOLERANCES.distance / 2 else Status.CONVERGED
+    return Status.PRECISION_LIMIT if run.eps > TOLERANCES.distance else Status.CONVERGED

@@ -77,7 +77,8 @@ class Probe:
             puzzling, np.maximum(found, progress.loss_noise / 2), progress.loss_noise
         )
 
-        rounding = self._stalled & (point.grad_norm <= allowance * floor) & ~random
+        explained = (point.grad_norm <= allowance * floor) | progress.has_vanished(point)
+        rounding = self._stalled & explained & ~random
         noise = np.maximum(progress.noise(point), loss_noise)
         wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
         suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
