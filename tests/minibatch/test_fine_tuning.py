@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, DataCollatorWithPadding
 
 from benchmarks.problems.fine_tuning import MODEL, adapted_classifier
-from torch_mmsb import constrain, fit
+from torch_mmsb import Status, constrain, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
 
@@ -51,7 +51,7 @@ def test_an_orthonormal_lora_adapter(dtype, autocast, loader):
     with torch.autocast("cpu", enabled=autocast):
         result = fit(lambda batch: model(**batch).loss, model, max_passes=40, **given)
         logits = model.eval()(**pad(rows)).logits
-    assert result.iterations > 40
+    assert result.status is Status.BUDGET_USED  # Rounding has not ended it early.
     assert (logits.argmax(1) == torch.tensor(LABELS)).float().mean() > 0.95
     weights = dict(model.named_parameters())
     for name in (name for name in weights if "lora_A" in name):
