@@ -122,13 +122,13 @@ class Progress:
         return idle | contradicted | (self.failures >= POLICY.most_failures)
 
     def has_vanished(self, point: Point) -> Flag:
-        """Whether a search has failed on a loss that is below the rounding of its first terms.
+        """Whether the run has ended at a loss that is below the rounding of its first terms.
 
         A cross-entropy on separable data ends so, in steps too coarse for a grid to show as noise.
         """
         tiny = abs(point.loss) <= point.eps * minimum(1.0, self.gained)
         flat = point.grad_norm <= point.eps**0.5 * point.first_grad_norm
-        return (self.failures > 0) & tiny & flat
+        return self.is_hopeless(point) & tiny & flat
 
     def runs_off(self, point: Point) -> Flag:
         """Whether the loss has fallen far below zero, and its slope could still double that."""
