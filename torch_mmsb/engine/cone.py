@@ -3,16 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..arrays.ops import as_torch
-from .flat import Matrices
+from ..arrays.ops import as_complex, as_torch
+from .flat import Matrices, matrices_of
 from .space import Space
 
 
 def _as_matrices(rows: Tensor, span: Matrices) -> Tensor:
-    own = rows[..., span.start : span.stop]
-    if span.complex:
-        own = torch.view_as_complex(own.unflatten(-1, (-1, 2)).clone())
-    return own.unflatten(-1, span.shape)
+    view = matrices_of(rows, span)
+    return as_complex(view)[..., 0] if span.complex else view
 
 
 def widening_direction(space: Space) -> Tensor | None:

@@ -83,6 +83,12 @@ def matrix_axes(dimensions: int, point_axes: int) -> tuple[range, range, range]:
     return axes[:height], axes[height : height + 1], axes[height + 1 :]
 
 
+def matrices_of(rows: Array, matrices: Matrices) -> Array:
+    """A view with the axes: problems, row, matrix, height, width, and re/im if they are complex."""
+    shape = (*matrices.shape, 2) if matrices.complex else matrices.shape
+    return rows[..., matrices.start : matrices.stop].reshape(*rows.shape[:-1], *shape)
+
+
 class FlatView:
     """With one buffer its rows are views. With several they are copies in the widest dtype."""
 

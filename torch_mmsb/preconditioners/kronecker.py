@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 
 from ..arrays.ops import Array, TorchOps, as_real
-from ..engine.flat import Matrices
+from ..engine.flat import Matrices, matrices_of
 from .axis_factor import RATES, AxisFactor
 from .base import Factors, State
 from .matrices import (
@@ -26,7 +26,6 @@ from .matrices import (
     energy,
     entries_in,
     is_shared,
-    matrices_of,
     side_by_side,
     split_of,
     sum_over_ranks,

@@ -77,12 +77,6 @@ def _cuts(length: int, entries: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, length, step)]
 
 
-def matrices_of(rows: Array, matrices: Matrices) -> Array:
-    """A view with the axes: problems, row, matrix, height, width, and re/im if they are complex."""
-    shape = (*matrices.shape, 2) if matrices.complex else matrices.shape
-    return rows[..., matrices.start : matrices.stop].reshape(*rows.shape[:-1], *shape)
-
-
 def entries_in(view: Array, matrices: Matrices, band: Band) -> Array:
     """The band of what `matrices_of` gives, as real or complex numbers."""
     if matrices.complex:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.numbers import Flag, Gram, root
 from ..arrays.ops import Array, TorchOps, as_complex
-from ..engine.flat import Matrices, whole_layout
+from ..engine.flat import Matrices, matrices_of, whole_layout
 from .base import Factors, State
 from .matrices import (
     AXES,
@@ -23,7 +23,6 @@ from .matrices import (
     dense_axes,
     energy,
     entries_in,
-    matrices_of,
     side_by_side,
     split_of,
     sum_over_ranks,
