@@ -6,6 +6,7 @@ import traceback
 import warnings
 from datetime import timedelta
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -30,17 +31,29 @@ def _work(rank, ranks, scenarios, folder):
     dist.destroy_process_group()
 
 
-def run(scenarios, ranks, folder):
-    """Each scenario gets its rank, and works in `folder`."""
-    (folder / "store").unlink(missing_ok=True)
-    torch.multiprocessing.spawn(_work, (ranks, scenarios, folder), nprocs=ranks)
-    return folder
+def on_ranks(scenarios):
+    """The fixture `folder` and the test of a module, given its scenarios by their count of ranks.
 
+    Each scenario gets its rank, and works in the folder.
+    """
 
-def assert_passed(scenario, ranks, folder):
-    for rank in range(ranks):
-        outcome = (folder / f"{scenario.__name__}.{rank}").read_text()
-        assert outcome == "passed", outcome
+    @pytest.fixture(scope="module")
+    def folder(tmp_path_factory):
+        folder = tmp_path_factory.mktemp("ranks")
+        for ranks, own in scenarios.items():
+            (folder / "store").unlink(missing_ok=True)
+            torch.multiprocessing.spawn(_work, (ranks, own, folder), nprocs=ranks)
+        return folder
+
+    cases = [(ranks, each.__name__) for ranks, own in scenarios.items() for each in own]
+
+    @pytest.mark.parametrize(("ranks", "scenario"), cases)
+    def test_on_ranks(folder, ranks, scenario):
+        for rank in range(ranks):
+            outcome = (folder / f"{scenario}.{rank}").read_text()
+            assert outcome == "passed", outcome
+
+    return folder, test_on_ranks
 
 
 def assert_same_on_all_ranks(value):

@@ -1,14 +1,20 @@
+from contextlib import nullcontext
+
 import pytest
 
-from torch_mmsb.minibatch.policy import AveragingPolicy, Policy
+from torch_mmsb.minibatch.policy import AveragingPolicy, Policy, following
+
+ALWAYS_AVERAGING = Policy(averaging=AveragingPolicy(chosen=True, most_passes=12))
 
 
 @pytest.fixture
 def always_averaging():
-    """Options with which `fit` takes the way that it keeps for networks."""
-    return {"_policy": Policy(averaging=AveragingPolicy(chosen=True, most_passes=12))}
+    """`fit` takes the way that it keeps for networks."""
+    with following(ALWAYS_AVERAGING):
+        yield
 
 
 @pytest.fixture(params=["rounds", "averaging"])
-def either_way(request, always_averaging):
-    return always_averaging if request.param == "averaging" else {}
+def either_way(request):
+    with following(ALWAYS_AVERAGING) if request.param == "averaging" else nullcontext():
+        yield

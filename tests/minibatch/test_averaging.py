@@ -151,22 +151,24 @@ def noisy_problem(x, answer):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_averaging_alone_nears_the_answer_on_every_manifold(name, always_averaging):
+@pytest.mark.usefixtures("always_averaging")
+def test_averaging_alone_nears_the_answer_on_every_manifold(name):
     x, answer = random_parameter(name), random_parameter(name).detach()
     loss, rows = noisy_problem(x, answer)
     first = loss(rows).item()
-    result = fit(loss, [x], rows, max_iter=70, **always_averaging)
+    result = fit(loss, [x], rows, max_iter=70)
     assert result.history["batch_size"][40] < 5000
     assert result.loss < 0.02 * first
     assert nearest_point(x, x.manifold, name)[1] == 0
 
 
 @pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
-def test_no_devices_are_mixed(preconditioner, always_averaging):
+@pytest.mark.usefixtures("always_averaging")
+def test_no_devices_are_mixed(preconditioner):
     start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
     with Device():
         x = send(start)
         loss, rows = noisy_problem(x, answer.to(AWAY))
-        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner, **always_averaging)
+        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner)
         found = x.detach().cpu()
     assert math.isclose((found * answer).sum(-1).min(), 1, abs_tol=0.01)

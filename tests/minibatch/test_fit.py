@@ -21,8 +21,7 @@ short = pytest.mark.filterwarnings("ignore:Stopped before convergence")
 class Regression:
     """Least squares on features of unlike scale, sorted by the target."""
 
-    def __init__(self, rows=20_000, **options):
-        self.options = options
+    def __init__(self, rows=20_000):
         torch.manual_seed(0)
         x = randn(rows, 6) * torch.logspace(-1, 1, 6)
         y, order = (x.sum(1) + randn(rows)).sort()
@@ -35,9 +34,7 @@ class Regression:
         return (x @ self.w - y).square().mean()
 
     def fit(self, data=None, **options):
-        return fit(
-            self.loss, [self.w], self.data if data is None else data, **self.options, **options
-        )
+        return fit(self.loss, [self.w], self.data if data is None else data, **options)
 
 
 class Pairs(Dataset):
@@ -51,8 +48,9 @@ class Pairs(Dataset):
         return self.x[index], self.y[index]
 
 
-def test_it_ends_at_the_answer_for_all_the_data(method, either_way):
-    task = Regression(**either_way)
+@pytest.mark.usefixtures("either_way")
+def test_it_ends_at_the_answer_for_all_the_data(method):
+    task = Regression()
     result = task.fit(method=method, max_passes=200, chunk_size=3000)
     assert result.status is Status.CONVERGED
     torch.testing.assert_close(task.w, torch.linalg.lstsq(*task.data).solution, rtol=0, atol=1e-4)
@@ -62,12 +60,11 @@ def test_it_ends_at_the_answer_for_all_the_data(method, either_way):
     assert max(task.sizes) <= 3000
 
 
-def test_principal_components_by_maximizing(either_way):
+@pytest.mark.usefixtures("either_way")
+def test_principal_components_by_maximizing():
     data = randn(30_000, 8) * torch.linspace(3, 1, 8)
     layer = constrain(nn.Linear(8, 2, bias=False).double(), "weight", geoopt.Stiefel())
-    result = fit(
-        lambda x: layer(x).square().sum(1).mean(), layer, data, maximize=True, **either_way
-    )
+    result = fit(lambda x: layer(x).square().sum(1).mean(), layer, data, maximize=True)
     assert result.loss == pytest.approx(
         torch.linalg.eigvalsh(data.T.cov(correction=0))[-2:].sum().item(), rel=1e-3
     )
@@ -75,8 +72,10 @@ def test_principal_components_by_maximizing(either_way):
 
 
 @pytest.mark.parametrize(("passes", "averaging"), [(4, False), (7.5, False), (7.5, True)])
-def test_a_short_fit_keeps_its_budget_and_reports_all_the_data(passes, averaging, always_averaging):
-    task = Regression(50_000, **always_averaging if averaging else {})
+def test_a_short_fit_keeps_its_budget_and_reports_all_the_data(passes, averaging, request):
+    if averaging:
+        request.getfixturevalue("always_averaging")
+    task = Regression(50_000)
     with pytest.warns(UserWarning, match="Raise max_passes"):
         result = task.fit(max_passes=passes)
     assert sum(task.sizes) <= passes * 50_000
@@ -96,13 +95,14 @@ def test_on_small_data_it_is_minimize(method):
 
 
 @short
-def test_the_seed_decides_and_global_random_state_is_left_alone(either_way):
+@pytest.mark.usefixtures("either_way")
+def test_the_seed_decides_and_global_random_state_is_left_alone():
     def run(seed):
         task = Regression(6000)
         random.seed(seed)
         states = torch.get_rng_state(), random.getstate()
         loss = lambda x, y: task.loss(F.dropout(x, 0.1), y)  # noqa: E731
-        result = fit(loss, [task.w], Pairs(*task.data), max_passes=6, seed=seed, **either_way)
+        result = fit(loss, [task.w], Pairs(*task.data), max_passes=6, seed=seed)
         assert torch.equal(states[0], torch.get_rng_state())
         assert states[1] == random.getstate()
         assert "dropout" in result.message
@@ -113,13 +113,12 @@ def test_the_seed_decides_and_global_random_state_is_left_alone(either_way):
 
 @short
 @pytest.mark.parametrize("layer", [nn.Dropout(0.2), nn.BatchNorm1d(8)], ids=["dropout", "norm"])
-def test_training_mode_on_data_sorted_by_class(layer, either_way):
+@pytest.mark.usefixtures("either_way")
+def test_training_mode_on_data_sorted_by_class(layer):
     labels = torch.arange(3).repeat_interleave(4000)
     x = torch.randn(12_000, 3) + 4 * F.one_hot(labels)
     model = nn.Sequential(nn.Linear(3, 8), layer, nn.Tanh(), nn.Linear(8, 3))
-    result = fit(
-        lambda x, y: F.cross_entropy(model(x), y), model, (x, labels), max_passes=60, **either_way
-    )
+    result = fit(lambda x, y: F.cross_entropy(model(x), y), model, (x, labels), max_passes=60)
     assert result.status is not Status.LINE_SEARCH_FAILED
     assert (model.eval()(x).argmax(1) == labels).float().mean() > 0.99
 
@@ -127,14 +126,16 @@ def test_training_mode_on_data_sorted_by_class(layer, either_way):
 @short
 @pytest.mark.parametrize("passes", [1, 3, 10])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_second_call_does_not_spoil_a_fit(passes, seed, either_way):
-    task = Regression(**either_way)
+@pytest.mark.usefixtures("either_way")
+def test_a_second_call_does_not_spoil_a_fit(passes, seed):
+    task = Regression()
     first = task.fit(max_passes=25)
     assert task.fit(max_passes=passes, seed=seed).loss <= first.loss * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("fatal_call", range(3, 130, 5))
-def test_ctrl_c_leaves_an_accepted_point(fatal_call, either_way):
+@pytest.mark.usefixtures("either_way")
+def test_ctrl_c_leaves_an_accepted_point(fatal_call):
     task = Regression()
     points = [task.w.tolist()]
 
@@ -150,18 +151,18 @@ def test_ctrl_c_leaves_an_accepted_point(fatal_call, either_way):
             task.data,
             callback=lambda _: points.append(task.w.tolist()),
             tolerance_grad=0,
-            **either_way,
         )
     assert task.w.tolist() in points
 
 
-def test_the_callback_and_max_iter_stop_it(either_way):
-    task = Regression(**either_way)
+@pytest.mark.usefixtures("either_way")
+def test_the_callback_and_max_iter_stop_it():
+    task = Regression()
     result = task.fit(callback=lambda result: result.iterations == 6)
     assert result.iterations == 6
     assert result.loss == pytest.approx(task.loss(*task.data).item())
     with pytest.warns(UserWarning, match="Stopped before"):
-        assert Regression(**either_way).fit(max_iter=9).iterations == 9
+        assert Regression().fit(max_iter=9).iterations == 9
 
 
 @short
@@ -173,8 +174,9 @@ def test_the_bar_counts_passes(monkeypatch):
 
 
 @pytest.mark.parametrize("row", [0, 12_345, 19_999])
-def test_a_row_of_nan_is_named_and_the_fit_is_kept(row, either_way):
-    task = Regression(**either_way)
+@pytest.mark.usefixtures("either_way")
+def test_a_row_of_nan_is_named_and_the_fit_is_kept(row):
+    task = Regression()
     task.data[0][row, 2] = math.nan
     with pytest.warns(UserWarning, match=f"Row {row} of the data"):
         result = task.fit()
@@ -189,8 +191,9 @@ def test_no_row_is_blamed_for_a_bad_start():
         assert "Row" not in fit(lambda x: (x / scale).mean(), [scale], torch.rand(5000)).message
 
 
-def test_the_chunk_size_changes_only_the_rounding(either_way):
-    tasks = Regression(**either_way), Regression(**either_way)
+@pytest.mark.usefixtures("either_way")
+def test_the_chunk_size_changes_only_the_rounding():
+    tasks = Regression(), Regression()
     for task, chunk_size in zip(tasks, (None, 300), strict=True):
         task.fit(chunk_size=chunk_size, callback=lambda result: result.iterations == 25)
     torch.testing.assert_close(tasks[0].w, tasks[1].w)
@@ -227,7 +230,8 @@ def test_a_list_of_tensors_that_are_rows():
     torch.testing.assert_close(mean, rows.mean(0))
 
 
-def test_a_row_that_makes_the_loss_raise_is_named(either_way):
+@pytest.mark.usefixtures("either_way")
+def test_a_row_that_makes_the_loss_raise_is_named():
     data, rate = torch.rand(9000) + 0.1, torch.ones(1, requires_grad=True)
     data[4321] = -1
     with pytest.raises(ValueError, match=r"Row 4321 of the data.*support"):
@@ -235,19 +239,17 @@ def test_a_row_that_makes_the_loss_raise_is_named(either_way):
             lambda x: -Exponential(rate, validate_args=True).log_prob(x).mean(),
             [rate],
             data,
-            **either_way,
         )
 
 
-def test_a_step_that_only_another_batch_finds_undefined_is_undone(either_way):
+@pytest.mark.usefixtures("either_way")
+def test_a_step_that_only_another_batch_finds_undefined_is_undone():
     data, edge = (
         torch.rand(20_000, dtype=torch.float64),
         torch.tensor(3.0).double().requires_grad_(),
     )
     data[777] = 1.5
-    result = fit(
-        lambda x: (4 * edge - (edge - x).log()).mean(), [edge], data, max_passes=400, **either_way
-    )
+    result = fit(lambda x: (4 * edge - (edge - x).log()).mean(), [edge], data, max_passes=400)
     assert result.converged
     assert 1.5 < edge < 1.501
 

@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import fit
-from torch_mmsb.minibatch.policy import ChunkPolicy, Policy
+from torch_mmsb.minibatch.policy import ChunkPolicy, Policy, following
 from torch_mmsb.minibatch.tracing import Tracer
 
 from ..support import randn
@@ -16,9 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
 ONE_MEGABYTE = Policy(chunks=ChunkPolicy(memory=2**20))
 
 
-def largest_chunk(loss, params, data, **options):
+def largest_chunk(loss, params, data):
     sizes = []
-    fit(lambda x: sizes.append(len(x)) or loss(x), params, data, max_iter=1, **options)
+    fit(lambda x: sizes.append(len(x)) or loss(x), params, data, max_iter=1)
     return max(sizes)
 
 
@@ -37,7 +37,8 @@ def test_chunks_follow_the_activations(call):
     def loss(x):
         return (call(model, x).mean(1) - w).square().mean()
 
-    assert 28 <= largest_chunk(loss, [w], torch.randn(320, 1), _policy=ONE_MEGABYTE) <= 32
+    with following(ONE_MEGABYTE):
+        assert 28 <= largest_chunk(loss, [w], torch.randn(320, 1)) <= 32
 
 
 def test_a_language_model_gets_few_rows_at_once():
@@ -59,7 +60,8 @@ def test_a_language_model_gets_few_rows_at_once():
 def test_memory_that_does_not_grow_with_the_rows_is_not_charged():
     w = torch.ones(2**19, requires_grad=True)
     loss = lambda x: (x - w.square().mean()).square().mean()  # noqa: E731
-    assert largest_chunk(loss, [w], torch.randn(500), _policy=ONE_MEGABYTE) == 500
+    with following(ONE_MEGABYTE):
+        assert largest_chunk(loss, [w], torch.randn(500)) == 500
 
 
 def test_a_large_network_takes_at_most_14_copies_beyond_its_gradient():

@@ -10,7 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_mmsb import Status, fit
-from torch_mmsb.minibatch.policy import AveragingPolicy, Policy
+from torch_mmsb.minibatch.policy import AveragingPolicy, Policy, following
 
 from .. import jobs
 from ..support import randn
@@ -32,7 +32,8 @@ def uneven_shards_average_alike(rank):
 
     policy = Policy(averaging=AveragingPolicy(chosen=True, most_passes=10))
     data = x[shard], y[shard]
-    result = fit(loss, network, data, chunk_size=2000, distributed=True, _policy=policy)
+    with following(policy):
+        result = fit(loss, network, data, chunk_size=2000, distributed=True)
     jobs.assert_same_on_all_ranks((layer.weight.tolist(), result, calls))
     assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
 
@@ -94,14 +95,5 @@ SCENARIOS = [
     a_row_with_only_a_bad_gradient_is_blamed_on_its_own_rank,
     class_weights_get_a_warning_and_batch_norm_ends_alike,
 ]
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return jobs.run(SCENARIOS, 2, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.mark.full
-@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
-def test_on_two_ranks(folder, scenario):
-    jobs.assert_passed(scenario, 2, folder)
+pytestmark = pytest.mark.full
+folder, test_on_ranks = jobs.on_ranks({2: SCENARIOS})

@@ -17,7 +17,7 @@ from ..warning import warn
 from . import chunking
 from .chunk import ChunkLoss
 from .growth import run_schedule
-from .policy import Policy
+from .policy import current_policy
 from .problem import Problem, read_rows
 from .rounds import Rounds, place
 
@@ -38,7 +38,6 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
-    _policy: Policy = Policy(),  # noqa: B008
     **options: Any,
 ) -> Result:
     """Minimize the mean loss over `data` by changing `params` in place.
@@ -89,7 +88,8 @@ def fit(
         loss_fn, read_rows(data, collate_fn, parameters, ranks), parameters, bool(ranks)
     )
     place(solver)
-    problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, _policy.chunks)
+    policy = current_policy()
+    problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, policy.chunks)
     batches = problem.batches
 
     def extras() -> dict[str, float]:
@@ -101,7 +101,7 @@ def fit(
             recorder = Recorder(parameters, callback, bar, extras)
             rounds = Rounds(solver, batches, max_passes, recorder, is_watched=callback is not None)
             with rounds.session():
-                run_schedule(rounds, problem.is_network, problem.passes_to_finish(), _policy)
+                run_schedule(rounds, problem.is_network, problem.passes_to_finish(), policy)
         causes = [solver.messages.cause]
         if not rounds.is_defined and (cause := problem.explain_undefined(rounds.error)):
             causes = [cause]

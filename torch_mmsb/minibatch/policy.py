@@ -1,5 +1,8 @@
 """The constants of `fit`. The figures are from the large-data benchmarks and some convex fits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 
@@ -91,3 +94,17 @@ class Policy:
     growth: GrowthPolicy = GrowthPolicy()
     averaging: AveragingPolicy = AveragingPolicy()
     momentum: MomentumPolicy = MomentumPolicy()
+
+
+_POLICY = ContextVar("policy", default=Policy())  # noqa: B039, since it is frozen.
+current_policy = _POLICY.get
+
+
+@contextmanager
+def following(policy: Policy) -> Iterator[None]:
+    """Another policy for the fits in a block, so that small ones can take the paths of large."""
+    token = _POLICY.set(policy)
+    try:
+        yield
+    finally:
+        _POLICY.reset(token)

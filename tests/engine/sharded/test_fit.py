@@ -94,13 +94,4 @@ SCENARIOS = [
 ]
 
 pytestmark = pytest.mark.full
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return jobs.run(SCENARIOS, 2, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
-def test_on_two_ranks(folder, scenario):
-    jobs.assert_passed(scenario, 2, folder)
+folder, test_on_ranks = jobs.on_ranks({2: SCENARIOS})

@@ -209,23 +209,7 @@ SCENARIOS = {
 }
 
 pytestmark = pytest.mark.full
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    for ranks, scenarios in SCENARIOS.items():
-        jobs.run(scenarios, ranks, folder)
-    return folder
-
-
-@pytest.mark.parametrize(
-    ("ranks", "scenario"),
-    [(ranks, scenario) for ranks, scenarios in SCENARIOS.items() for scenario in scenarios],
-    ids=lambda value: getattr(value, "__name__", value),
-)
-def test_on_ranks(folder, ranks, scenario):
-    jobs.assert_passed(scenario, ranks, folder)
+folder, test_on_ranks = jobs.on_ranks(SCENARIOS)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
