@@ -1,5 +1,7 @@
 """Small problems and comparisons that several test files share."""
 
+import copy
+
 import geoopt
 import torch
 from torch import nn
@@ -84,3 +86,20 @@ def assert_identical(first, second):
     """Two checkpoints agree bit for bit."""
     assert first["param_groups"] == second["param_groups"]
     torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+
+
+def assert_resumes_exactly(method, x, loss, **options):
+    """A second step goes the same way from a checkpoint.
+
+    Returns x and its state at the checkpoint, and its state at the end.
+    """
+    first, second = (method([x], **options) for _ in range(2))
+    first.step(loss)
+    point, saved = x.detach().clone(), copy.deepcopy(first.state_dict())
+    first.step(loss)
+    end, x.data = x.detach().clone(), point.clone()
+    second.load_state_dict(saved)
+    second.step(loss)
+    assert torch.equal(x, end)
+    assert_identical(first.state_dict(), second.state_dict())
+    return point, saved["state"][0], second.state[x]

@@ -15,7 +15,7 @@ from torch_mmsb.manifolds.kernel import Move
 from torch_mmsb.manifolds.lie_group import LieGroupKernel
 from torch_mmsb.manifolds.stiefel import LIE_SIZE, StiefelKernel
 
-from ..support import assert_identical, randn, solve
+from ..support import assert_resumes_exactly, randn, solve
 from .cases import aimed
 
 N = LIE_SIZE + 1
@@ -165,18 +165,11 @@ def test_a_batch_and_a_stack_find_each_answer():
 @pytest.mark.parametrize("preconditioner", [None, "learned"])
 def test_a_resumed_run_has_the_same_bits_and_a_tangent_pair(method, preconditioner):
     x, _, loss = nearest("Unitary")
-    options = {"max_iter": 3, "preconditioner": preconditioner}
-    first, second = (method([x], **options) for _ in range(2))
-    first.step(loss)
-    point, saved = x.detach().clone(), copy.deepcopy(first.state_dict())
-    overlap = point.mH @ saved["state"][0]["previous_step"]
+    point, state, _ = assert_resumes_exactly(
+        method, x, loss, max_iter=3, preconditioner=preconditioner
+    )
+    overlap = point.mH @ state["previous_step"]
     torch.testing.assert_close(overlap, -overlap.mH)
-    first.step(loss)
-    end, x.data = x.detach().clone(), point
-    second.load_state_dict(saved)
-    second.step(loss)
-    assert torch.equal(x, end)
-    assert_identical(first.state_dict(), second.state_dict())
 
 
 def test_what_a_release_learned_in_ambient_coordinates_goes_on():

@@ -1,7 +1,5 @@
 """Learning at the size of real layers."""
 
-import copy
-
 import geoopt
 import pytest
 import torch
@@ -9,7 +7,7 @@ import torch
 from benchmarks.harness.meter import peak_bytes
 from torch_mmsb import MMSB, minimize, minimize_batch
 
-from ..support import assert_identical, solve
+from ..support import assert_resumes_exactly, solve
 
 
 def scaled_bowl(*shapes, unit=1.0):
@@ -49,16 +47,8 @@ def test_the_peak_stays_below_nine_copies(preconditioner):
 
 def test_a_large_run_resumes_with_the_same_bits():
     (x,), loss = scaled_bowl((3000, 128))
-    first, second = (MMSB([x], preconditioner="learned", max_iter=4) for _ in range(2))
-    first.step(loss)
-    point, saved = x.detach().clone(), copy.deepcopy(first.state_dict())
-    first.step(loss)
-    end, x.data = x.detach().clone(), point
-    second.load_state_dict(saved)
-    second.step(loss)
-    assert torch.equal(x, end)
-    assert_identical(first.state_dict(), second.state_dict())
-    assert second.state[x]["factor_fits"] > saved["state"][0]["factor_fits"] > 0
+    _, saved, end = assert_resumes_exactly(MMSB, x, loss, preconditioner="learned", max_iter=4)
+    assert end["factor_fits"] > saved["factor_fits"] > 0
 
 
 @pytest.mark.parametrize("offset", [0.0, 1.0], ids=["white", "with a common part"])

@@ -30,7 +30,7 @@ class Backward:
         if self._others is None:
             self._inspect(loss)
         if not self._whole:
-            torch.autograd.backward(loss, weights, inputs=self._parameters or None)
+            torch.autograd.backward([loss], weights, inputs=self._parameters or None)
             return
         saved = [(other, other.grad) for other in self._others or ()]
         try:

@@ -7,6 +7,7 @@ which holds much of y time after time. Leading axes of the rows are problems.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,11 +50,12 @@ class Signs:
     min_large_share: float = 0.55
     convinced_share: float = 0.25  # Of a batch's running problems, before all of them learn.
 
-    def looks_at(self, pair: int) -> bool:
-        look = self.first_look
-        while look < pair:
-            look += max(5, look // 4)
-        return look == pair < self.last_look
+    @cached_property
+    def looks(self) -> frozenset[int]:
+        looks = [self.first_look]
+        while (look := looks[-1] + max(5, looks[-1] // 4)) < self.last_look:
+            looks.append(look)
+        return frozenset(looks)
 
 
 SIGNS = Signs()
@@ -97,7 +99,7 @@ class Screening:
         """Whether this new pair is one to look at."""
         self._pairs += 1
         is_early = self._is_eager and self._pairs < SIGNS.first_look
-        return is_early or SIGNS.looks_at(self._pairs) or self._pairs >= self._patience
+        return is_early or self._pairs in SIGNS.looks or self._pairs >= self._patience
 
     def is_spread(self, gram: Gram) -> Flag:
         (_, ss, sy), (_, _, yy) = gram[1:]
