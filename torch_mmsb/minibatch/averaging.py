@@ -28,8 +28,8 @@ class Averaging:
         self._average, self._tested = rounds.snapshot(), rounds.snapshot()  # As at the last test.
         self._size = self._first_size = float(size)
         self._largest = policy.growth.last_share * rounds.batches.total
-        self._count = self._last_test = self._slow_tests = 0
-        self._gain = self._margin = 0.0  # All the progress, and a setback that could be chance.
+        self._count = self._last_test = 0
+        self._margin = 0.0  # A setback that could be chance.
         self.horizon = self._policy.shortest_horizon
 
     def run(self) -> int:
@@ -57,7 +57,7 @@ class Averaging:
     def _draw(self) -> bool:
         batches, policy = self._batches, self._policy
         is_small = self._size <= self._largest
-        if not (is_small and batches.passes < policy.most_passes and self._slow_tests < 2):
+        if not (is_small and batches.passes < policy.most_passes):
             return False
         batches.draw(round(self._size))
         return self._rounds.may_go_on(SPARE_CALLS)
@@ -78,10 +78,8 @@ class Averaging:
 
     def _test(self) -> bool:
         """False if the average has got worse, or is undefined."""
-        rounds, batches, policy = self._rounds, self._batches, self._policy
-        drawn = self._size * (self._count - self._last_test)
-        size = max(policy.test_share * drawn, policy.test_batches * self._first_size)
-        batches.draw(min(round(size), batches.total))
+        rounds, batches = self._rounds, self._batches
+        batches.draw(min(round(self._policy.test_batches * self._first_size), batches.total))
         self._last_test = self._count
         if not rounds.may_go_on(SPARE_CALLS):
             return True
@@ -98,15 +96,11 @@ class Averaging:
     def _adapt(self, progress: float, noise: float) -> None:
         policy = self._policy
         self._margin = max(noise, progress, 0)
-        if is_settled := self._count > policy.settled:
-            self._gain += progress
-            is_slow = progress <= max(policy.least_progress * self._gain, 0)
-            self._slow_tests = self._slow_tests + 1 if is_slow else 0
         ratio = noise / progress if progress > 0 else math.inf
         if ratio < policy.low_noise:
             longest = min(policy.longest_horizon, policy.horizon_per_row * self._size)
             self.horizon = max(min(2 * self.horizon, longest), policy.shortest_horizon)
-        elif ratio > policy.high_noise and is_settled:
+        elif ratio > policy.high_noise and self._count > policy.settled:
             self._calm(min(ratio / policy.high_noise, 2.0))
 
     def _calm(self, factor: float) -> None:

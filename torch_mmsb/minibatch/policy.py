@@ -41,11 +41,13 @@ class GrowthPolicy:
 @dataclass(frozen=True)
 class AveragingPolicy:
     chosen: bool | None = None  # `None` chooses it for networks.
-    few_passes: float = 100  # With fewer, even small data do not get enough iterations whole.
+    # With fewer, even small data do not get enough iterations whole. With so many, averaging
+    # leaves a classifier of 3000 rows at twice the loss.
+    few_passes: float = 100
     # The first batch lets the budget pay for so many steps. With batches of 1024 instead,
     # fine-tuning gets some dozens. Twice as many steps gain nothing.
     steps: int = 750
-    least_batch: int = 32
+    least_batch: int = 32  # Smaller batches buy a lower loss for their passes, in far more steps.
     most_passes: float = 300  # Then the method takes over, since only it converges.
     # The average is over about this share of the iterations so far. The newest point alone is six
     # times as far from the best loss.
@@ -60,13 +62,14 @@ class AveragingPolicy:
     # The iteration. Each further test is at twice that of the last. With no tests the momentum
     # stays low, and the networks end a quarter higher.
     first_test: int = 16
-    test_batches: int = 4  # A test has the rows of so many first batches,
-    test_share: float = 0.05  # or this share of those drawn since the last test.
+    # A test has the rows of so many first batches. With one, and no margin for a chance setback, a
+    # LoRA adapter on 128 rows gets 84% of them right in place of over 95%.
+    test_batches: int = 4
     # The noise, in multiples of the progress. Below the first the momentum rises. Above the second
-    # it falls, or else the batches grow.
+    # it falls, or else the batches grow. Without that, long fits end half as far again from the
+    # best loss.
     low_noise: float = 0.125
     high_noise: float = 0.75
-    least_progress: float = 0.01  # Two tests in a row with less than this share of all end it.
     # Up to this iteration, progress says more of the start than of the loss, and calms nothing. A
     # new head on a transformer begins on a plateau, and batches never shrink.
     settled: int = 64
@@ -79,7 +82,8 @@ class MomentumPolicy:
     # sixth fewer steps fit in a budget.
     trust: int = 20
     # ‖d‖ is at most so many times its running mean, which has this rate. Otherwise a rising loss
-    # calls for ever longer steps, and they for it: three of four networks diverge.
+    # calls for ever longer steps, and they for it: three of four networks diverge. With the last
+    # length for a mean, a small classifier ends a sixth higher.
     stretch: float = 1.5
     rate: float = 0.2
     # The most gradients for one step of whitening, and the most entries of them together. With one
