@@ -141,9 +141,9 @@ def test_a_cluster_of_atoms_stays_together(seed, preconditioner):
 
 @pytest.mark.filterwarnings("ignore:Stopped before", "ignore:The line search failed")
 @pytest.mark.parametrize("preconditioner", [None, "auto"])
-def test_a_loss_without_a_bound_never_converges(method, preconditioner):
+def test_a_loss_without_a_bound_never_converges(method, preconditioner, dtype):
     """It falls along a valley, which rounding closes far out."""
-    x = randn(3).requires_grad_()
+    x = randn(3, dtype=dtype).requires_grad_()
     result = minimize(
         lambda: (x[0] + x[1]) ** 2 + (x[1] + x[2]).cosh() + x[0],
         [x],
@@ -210,7 +210,9 @@ def test_a_singular_covariance_ends_at_its_precision(seed, dtype):
 
 
 @pytest.mark.parametrize("door", ["step", "minimize"])
-def test_a_straight_through_gradient_is_named(door, method):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_straight_through_gradient_is_named(door, method, seed):
+    torch.manual_seed(seed)
     a, w = torch.randn(500, 30), torch.zeros(30, requires_grad=True)
     y = a @ torch.randn(30)
 
@@ -231,3 +233,21 @@ def test_a_cross_entropy_on_separable_data_ends_at_its_precision(method, seed):
     )
     assert result.converged
     assert result.loss < 1e-6
+
+
+@each_door
+def test_a_long_way_in_some_entries_does_not_excuse_the_others(door):
+    x = double(-1.2, 1, 1e10, 1e10).requires_grad_()
+
+    def loss(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + x[2:].square().sum() / 2
+
+    assert through(door, loss, x, MMSB).converged
+    torch.testing.assert_close(x.detach(), double(1, 1, 0, 0), rtol=0, atol=1e-6)
+
+
+def test_a_loss_that_cancels_at_the_origin_ends_at_its_precision(method):
+    a, x = torch.randn(30, 8), torch.randn(8, requires_grad=True)
+    result = minimize(lambda: ((a @ x).exp() - 1 - a @ x).sum(), [x], method=method)
+    assert result.status is Status.PRECISION_LIMIT
+    assert x.abs().max() < 1e-5

@@ -31,7 +31,9 @@ def test_float32_rayleigh_ends_at_the_precision_limit(method, seed):
     assert solve(method, lambda: problem.loss(*x), x).converged
 
 
-def test_a_minimum_of_zero_made_by_cancellation_is_reached(method, dtype):
+@pytest.mark.parametrize("seed", range(5))  # A third of them end a little below zero.
+def test_a_minimum_of_zero_made_by_cancellation_is_reached(method, dtype, seed):
+    torch.manual_seed(seed)
     a, answer = randn(60, 20, dtype=dtype), randn(20, dtype=dtype)
     h, x = a.T @ a, torch.zeros(20, dtype=dtype, requires_grad=True)
     b, c = 2 * h @ answer, answer @ h @ answer

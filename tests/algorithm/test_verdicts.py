@@ -105,6 +105,14 @@ def test_points_that_the_dtype_cannot_hold():
         assert not lorentz_mean(11, torch.float32)[0].converged
 
 
+def test_a_mild_loss_of_precision_does_not_hide_a_fatal_one():
+    lorentz, far = geoopt.Lorentz(), torch.tensor([0.0, 11.0, 0.0])
+    x = geoopt.ManifoldParameter(lorentz.expmap0(far), lorentz)
+    singular = on(SPD, torch.tensor([[1.0, 1.0], [1.0, 1.000001]]))
+    with pytest.warns(UserWarning, match="too far from the origin"):
+        assert not minimize(lambda: 0 * (singular.sum() + x.sum()), [singular, x]).converged
+
+
 def test_entries_of_very_unlike_size(dtype):
     """Decays A·exp(−kt) with A near 1e3 and k near 1e-3, against a fit in float64."""
     times, truth = (

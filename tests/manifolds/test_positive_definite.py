@@ -25,13 +25,29 @@ def test_least_squares(method, preconditioner, scale, n):
     assert (x - target).norm() < 1e-6 * target.norm()
 
 
-@pytest.mark.parametrize("seed", [0, 23])  # In float32 an eigenvalue collapses on the way.
-def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
+def fit_a_large_covariance(seed, dtype, start=1.0):
+    """The result, and the relative error."""
     torch.manual_seed(seed)
     a = randn(6, 30) * torch.logspace(2, 4, 6)[:, None]
-    target, x = (a @ a.T / 30).to(dtype), on(SPD, torch.eye(6, dtype=dtype))
-    assert minimize(lambda: (x - target).square().sum(), [x]).converged
-    assert (x - target).norm() < 1e-6 * target.norm()
+    target, x = (a @ a.T / 30).to(dtype), on(SPD, start * torch.eye(6, dtype=dtype))
+    result = minimize(lambda: (x - target).square().sum(), [x], max_eval=5000)
+    return result, (x - target).norm() / target.norm()
+
+
+# In float32 an eigenvalue collapses on the way. With 10, a check finds a gain that no search does.
+@pytest.mark.parametrize("seed", [0, 10])
+def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
+    result, error = fit_a_large_covariance(seed, dtype)
+    assert result.converged
+    assert error < 1e-6
+    assert "singular" not in result.message
+
+
+@pytest.mark.parametrize("seed", [21, 29, 38])
+def test_a_collapse_that_float32_cannot_undo_is_named_and_the_advice_works(seed):
+    result, error = fit_a_large_covariance(seed, torch.float32)
+    assert error < 1e-6 or "singular to torch.float32" in result.message
+    assert fit_a_large_covariance(seed, torch.float32, start=1e7)[1] < 1e-6
 
 
 def test_the_nearest_semidefinite_matrix():

@@ -6,8 +6,7 @@ and ‖g‖·d bounds the gain. The gain must be small beside the loss, and d be
 
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, anyone, divide, maximum, minimum, unboxed, where
-from ..engine.neighbourhood import Neighbourhood
+from ..arrays.numbers import Flag, Number, anyone, divide, maximum, minimum, where
 from ..engine.space import Space
 from ..result import Status
 from .run import Run
@@ -19,15 +18,15 @@ class Tolerances:
 
     gain: float = 1e-11  # Of the loss's scale.
     distance: float = 1.5e-8  # Of the parameters' size: the root of float64's precision.
-    # The same for a loss that goes to zero under dense BFGS, where it costs a call or two more.
-    superlinear: float = 1e-9
     # A gain that float64 cannot show in the loss needs no small distance: a degenerate or an
     # infinitely far minimum has none.
     invisible: float = 2e-16
-    ulps: float = 2.0  # More distance for each step in vain. It saves most of float32's checks,
+    ulps: float = 2.0  # More distance for each step in vain. It saves a quarter in float32,
     most_ulps: float = 32.0  # and has this limit.
     zero: float = 100.0  # A loss within so many times the gain has its minimum at about 0.
-    vanished: float = 1e-24  # A loss that has fallen to this may never end, as exp(−x) does not.
+    # A loss that has fallen to this may never end, as exp(−x) does not, or its parameters may have
+    # no size left to measure a distance by.
+    vanished: float = 1e-24
 
 
 TOLERANCES = Tolerances()
@@ -42,7 +41,7 @@ def gain_left(run: Run) -> Number:
     return run.grad_norm * (run.grad_norm * run.progress.reach)
 
 
-def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -> Flag:
+def seems_converged(problems: Flag, run: Run, space: Space) -> Flag:
     """Those of these problems that pass the test. They have just taken a step along u."""
     progress, size, tolerances = run.progress, abs(run.loss), TOLERANCES
     gain, scale = gain_left(run), loss_scale(run)
@@ -50,20 +49,16 @@ def seems_converged(problems: Flag, run: Run, space: Space, superlinear: bool) -
     negligible = problems & ((gain <= tolerances.gain * scale) | is_zero)
     if not anyone(negligible):
         return negligible
-    distance, extent = run.grad_norm * progress.reach, space.extent()
     # A convex loss that goes to zero bounds its distance from below, where `reach` is too short.
-    distance = maximum(distance, where(is_zero, divide(size, run.grad_norm), 0.0))
+    distance = maximum(
+        run.grad_norm * progress.reach, where(is_zero, divide(size, run.grad_norm), 0.0)
+    )
     # In float32 the distance may stay at some rounding errors, where steps set no more records.
     rounding = run.eps * minimum(1 + tolerances.ulps * progress.idle, tolerances.most_ulps)
-    wanted = where(is_zero & superlinear, tolerances.superlinear, tolerances.distance)
-    share = maximum(wanted, rounding)
-    near = (distance <= share * extent) | (gain <= tolerances.invisible * scale)
-    near = near | (gain <= tolerances.vanished * minimum(1.0, progress.gained))
-    # Parameters that shrink to nothing have only the way they came as a measure.
-    origin = tolerances.distance * progress.longest_step
-    if anyone(shrunk := negligible & (distance <= origin / 10) & (extent <= origin)):
-        near = near | shrunk & unboxed(Neighbourhood(space, problems).largest_entry() <= origin)
-    return negligible & near
+    near = distance <= maximum(tolerances.distance, rounding) * space.extent()
+    invisible = gain <= tolerances.invisible * scale
+    vanished = gain <= tolerances.vanished * minimum(1.0, progress.gained)
+    return negligible & (near | invisible | vanished)
 
 
 def success(run: Run) -> Status:

@@ -34,9 +34,6 @@ from .progress import LOSS_ULPS
 from .rule import Options, Rule
 from .run import Run
 
-# Of η and −g, if the pair has missed the curvature: it then yields a direction across the slope.
-LEAST_COSINE = 1e-2
-
 Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
 
 
@@ -118,10 +115,8 @@ class Descent:
     def _aim_if_descending(self, problems: Flag, gram: Gram, coefficients: list[Number]) -> Flag:
         run = self.run
         slope, square = slope_and_square(gram, coefficients)
-        metric_norm, metric_grad_norm, cosine = root(square), root(gram[0][0]), run.eps
-        if len(coefficients) > 1:
-            cosine = where(run.memory.agrees_with(gram[1][2]), cosine, LEAST_COSINE)
-        problems = problems & (square > 0) & (-slope > cosine * metric_grad_norm * metric_norm)
+        metric_norm, metric_grad_norm = root(square), root(gram[0][0])
+        problems = problems & (square > 0) & (-slope > run.eps * metric_grad_norm * metric_norm)
         if not anyone(problems):
             return problems
         if self.metric.is_plain:
@@ -170,7 +165,7 @@ class Descent:
             self.start_learning()
         if not metric.is_plain:
             metric.update(problems, problems & memory.agrees_with(gram[1][2]), gram, stiffening)
-        if metric.is_learned:  # The first pair gives the direction its length.
+        if metric.is_learned:  # The first pair sizes η, which saves up to a third of the calls.
             memory.typical_step = where(problems & (pairs == 1), 1.0, memory.typical_step)
         memory.pairs = pairs
         if anyone(renewed := self.space.renewed):
@@ -226,6 +221,8 @@ class Descent:
         run.progress.clear(problems, run)
         run.search.reset(problems)
         self.begin_search(problems, 1.0)
+        # A search that fails then still makes that gain. Else the check would find it for ever.
+        run.search.best = merge(problems, trial, run.search.best)
 
     def start_learning(self) -> None:
         self.metric.start_learning()

@@ -21,9 +21,12 @@ from ..arrays.numbers import (
 @dataclass(frozen=True)
 class SearchPolicy:
     most_trials: int = 40
-    most_blurred: int = 6  # In a bracket so short that rounding hides the loss, more will not help.
+    # In a bracket so short that rounding hides the loss. With no limit, a float32 regression in raw
+    # units takes 1.5 times the calls.
+    most_blurred: int = 6
     steepest: float = 1e150  # The square of a steeper gradient would overflow.
     # A slope that rises by more multiples of its start at an edge shows a wall, and no mere kink.
+    # Without it, a likelihood that is infinite on a simplex's faces takes twice the calls.
     kink: float = 10.0
     # A trial has leapt if the loss fell by less than this share of what the slope promised. Without
     # it, a third of the float32 Gaussian processes end on a plateau. 0.2 costs 4% more calls.
@@ -191,7 +194,10 @@ class WolfeSearch:
         )
 
     def _retreat(self, b: Trial, guess: Number, inside: Flag) -> Number:
-        """Ever faster here too: no polynomial can tell how far out a trial on a plateau is."""
+        """Ever faster here too: no polynomial can tell how far out a trial on a plateau is.
+
+        Without this, or the geometric middle below, an absurd `lr` costs four times the calls.
+        """
         ceiling = where(self.shrinkage == 1, 0.95, self.shrinkage) * b.step
         self.shrinkage = minimum(0.25, self.shrinkage * self.shrinkage)
         return where(inside, clamp(guess, 1e-3 * ceiling, ceiling), minimum(0.25 * b.step, ceiling))

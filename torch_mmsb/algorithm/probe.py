@@ -14,9 +14,9 @@ from .progress import LOSS_ULPS, Point, Progress
 
 @dataclass(frozen=True)
 class ProbePolicy:
-    far_share: float = 1e-3  # Of the parameters' size: a second step, if the near one does nothing.
-    certain: float = 4.0  # Up to this multiple of its rounding error, a gradient need not repeat.
-    skew: float = 1e4  # By this factor a near step must change the loss more than a relative one.
+    # Up to this multiple of its rounding error, a gradient need not repeat. Otherwise most float32
+    # runs to the floor are taken for random.
+    certain: float = 4.0
     grid: int = 5  # Points from which noise is measured. Third differences need four.
 
 
@@ -38,7 +38,6 @@ class Finding(NamedTuple):
     descends: Flag  # The gradient is rounding, but this trial along u is a clear decrease.
     trial: Trial
     contradicted: Flag  # The loss did not change along a short grid as its slopes said.
-    best_step: Number  # Along −g by its curvature, or NaN.
 
 
 class Probe:
@@ -48,9 +47,6 @@ class Probe:
         self._around, self._point, self._progress = around, point, progress
         self._stalled = np.asarray(stalled)
         self._grain = around.grain()
-        # From a near step along −g: the change of the loss, and the best step on a parabola.
-        self._jump: Number = 0.0
-        self._best_step: Number = math.nan
         self._contradicted: Flag = self._stalled & False
 
     @np.errstate(all="ignore")
@@ -64,7 +60,7 @@ class Probe:
         allowance = progress.allowance(point)
 
         explained = point.grad_norm <= allowance * floor
-        stuck = progress.is_stuck()
+        stuck = progress.is_stuck(point)
         puzzling = self._stalled & stuck & ~explained
         certain = explained & (point.grad_norm <= POLICY.certain * floor)
         random = self._is_random(puzzling | (explained & ~certain), loss_floor)
@@ -83,31 +79,9 @@ class Probe:
         wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
         suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
         failed = self._stalled & ~rounding & progress.is_hopeless(point)
-
-        # A step that is short for the large entries can be far too long for the small ones.
-        jump = np.where((rounding | failed) & ~random, self._jump, 0.0)
-        own_jump = self._relative_jump(~(jump <= POLICY.skew * noise))
-        skewed = ~(jump <= POLICY.skew * np.maximum(own_jump, noise)) & np.isfinite(own_jump)
-        wanted = np.where(skewed, np.maximum(8 * noise, 200 * own_jump / NEAR_ULPS**2), wanted)
-        descends, trial = self._hidden_descent(wanted, suspect | skewed, skewed)
-        at_limit, failed = rounding & ~descends, failed & ~descends
-        return Finding(
-            at_limit,
-            failed,
-            random,
-            loss_noise,
-            descends,
-            trial,
-            self._contradicted,
-            self._best_step,
-        )
-
-    def _relative_jump(self, going: Flag) -> Number:
-        """The change of the loss in a near step that moves each entry by a share of itself."""
-        if not going.any():
-            return np.zeros(going.shape)
-        step = NEAR_ULPS * self._point.eps * self._around.aim_downhill(relative=going)
-        return np.abs(self._at(step, going)[0] - self._point.loss)
+        descends, trial = self._hidden_descent(wanted, suspect)
+        at_limit = rounding & ~descends
+        return Finding(at_limit, failed, random, loss_noise, descends, trial, self._contradicted)
 
     def _at(self, step: Number, going: Flag) -> tuple[Number, Number]:
         return self._around.at(np.where(going, np.minimum(step, self._around.longest_step), 0.0))
@@ -117,22 +91,15 @@ class Probe:
         point = self._point
         best = Rounding(np.zeros(self._stalled.shape), np.zeros(self._stalled.shape))
         for size in sizes:
-            going = self._stalled & (size > 0)
-            for share in (NEAR_ULPS * point.eps, POLICY.far_share):
-                if not going.any():
-                    break
-                step = np.minimum(share * size, self._around.longest_step)
-                loss, slope = self._at(step, going)
-                change = np.abs(slope + point.grad_norm)
-                if size is sizes[0] and share != POLICY.far_share:
-                    self._jump = np.where(going, abs(loss - point.loss), 0.0)
-                    self._best_step = np.where(going, step * point.grad_norm / change, math.nan)
-                terms = change / step * size + self._around.slope_terms()
-                residuals = np.sqrt(change / step) * np.sqrt(abs(point.loss))  # Of least squares.
-                found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
-                greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
-                best = Rounding(*np.where(greater, found, best))
-                going = going & (change <= 0.1 * point.grad_norm)
+            if not (going := self._stalled & (size > 0)).any():
+                continue
+            step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
+            curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
+            terms = curvature * size + self._around.slope_terms()
+            residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))  # Of least squares.
+            found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
+            greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
+            best = Rounding(*np.where(greater, found, best))
         return best
 
     def _is_random(self, asked: Flag, loss_floor: Number) -> Flag:
@@ -163,24 +130,22 @@ class Probe:
             )
             self._contradicted |= going & contradicts(*ends, LOSS_ULPS * point.eps)
             rough, spread = np.abs(np.diff(losses, 3, axis=0)).max(0), np.ptp(losses, axis=0)
-            # Noise does not grow with the spacing, whereas a smooth third difference does.
-            smooth = rough > 64 * loss
-            loss = np.where(going & (spread > 0) & ~smooth, np.fmax(loss, 4 * rough), loss)
+            loss = np.where(going & (spread > 0), np.fmax(loss, 4 * rough), loss)
             if np.isnan(gradient).all():  # A kink or two cannot spoil the second least change.
                 gradient = np.where(
                     going, np.sort(changes, axis=0)[1] * point.grad_norm / ulps, gradient
                 )
             spacing = 16 * spacing
-            resolved = smooth | (rough < 0.1 * spread) | np.isnan(spread)
+            resolved = (rough < 0.1 * spread) | np.isnan(spread)
             going = going & ~resolved & (POLICY.grid * spacing < np.maximum(size, 1.0))
         return Rounding(gradient, loss)
 
-    def _hidden_descent(self, wanted: Number, going: Flag, relative: Flag) -> tuple[Flag, Trial]:
+    def _hidden_descent(self, wanted: Number, going: Flag) -> tuple[Flag, Trial]:
         """Try a Newton step. The last trial is the one returned, for those that descend."""
         descends, trial = going & False, Trial(0.0, math.nan, math.nan)
         if not going.any():
             return descends, trial
-        row, gain = self._around.newton_step(wanted, self._point.eps, going, relative)
+        row, gain = self._around.newton_step(wanted, self._point.eps, going)
         going = going & (gain > wanted)
         step = self._around.aim(row)[1]
         for _ in range(3):

@@ -21,7 +21,6 @@ class ProgressPolicy:
     most_idle: int = 200  # So many of them, or half the run's, end it.
     most_failures: int = 10
     far_floor: float = 50.0  # Beyond this multiple of its rounding error, a gradient is more.
-    noisier: float = 4.0  # Noise that has grown by this factor excuses a failed search.
     # `reach` fades by this with each record of the gradient norm, and not with time: at a kink or
     # in noise the steps shrink, and the gradient does not.
     fading: float = 0.85
@@ -91,7 +90,6 @@ class Progress:
         self.record_loss = where(lower, point.loss, self.record_loss)
         self.record_grad_norm = where(flatter, point.grad_norm, self.record_grad_norm)
         self.reach = self.reach * POLICY.fading**flatter
-        self.loss_noise = self.loss_noise * 0.9**lower  # It was measured at another point.
         self.contradictions = self.contradictions * (1 - 1 / POLICY.searches)
         in_vain = negate(lower | flatter)
         self.idle, self.failures = (self.idle + 1) * in_vain, self.failures * in_vain
@@ -108,13 +106,10 @@ class Progress:
         self.failures = self.failures + where(moved, 1, POLICY.most_failures // 2)
         self.stalled = True
 
-    def is_stuck(self) -> Flag:
+    def is_stuck(self, point: Point) -> Flag:
         """Whether the stall is worth the calls that measuring noise takes."""
-        return (
-            (self.failures > 0)
-            | (self.idle % (3 * POLICY.patience) == 0)
-            | (self.contradictions > POLICY.searches / 2)
-        )
+        is_due = self.idle % (3 * POLICY.patience) == 0
+        return (self.failures > 0) | is_due | self.is_hopeless(point)
 
     def is_hopeless(self, point: Point) -> Flag:
         idle = self.idle >= maximum(POLICY.most_idle, point.iterations // 2)
@@ -132,16 +127,17 @@ class Progress:
 
     def runs_off(self, point: Point) -> Flag:
         """Whether the loss has fallen far below zero, and its slope could still double that."""
-        far = -point.loss > POLICY.runaway * self.least_size
+        resolution = LOSS_ULPS * point.eps
+        runaway = min(POLICY.runaway, 1 / resolution)  # In float32, a valley closes sooner.
+        # A minimum of zero that cancellation makes may lie below zero by its rounding.
+        far = -point.loss > maximum(runaway * self.least_size, resolution * self.gained)
         return far & (point.grad_norm * self.longest_step > -point.loss / 10)
 
     def allowance(self, point: Point) -> Number:
         """Up to which multiple of its rounding error the gradient counts as rounding.
 
-        The longer nothing improves the less proof it takes, but the run should not end on a peak.
+        The longer nothing improves the less proof it takes. Otherwise a stiff mean of covariances
+        takes ten times the calls.
         """
-        on_peak = (
-            point.grad_norm > (1 + maximum(self.idle, POLICY.patience) / 20) * self.record_grad_norm
-        )
         patient = minimum(1 + self.idle / POLICY.patience, POLICY.far_floor)
-        return where(self.is_hopeless(point), POLICY.far_floor, where(on_peak, 0.0, patient))
+        return where(self.is_hopeless(point), POLICY.far_floor, patient)

@@ -1,12 +1,11 @@
 """What becomes of a run that has stalled: it ends, takes a Newton step, or goes on as it was."""
 
-from ..arrays.numbers import Flag, Number, anyone, minimum, negate, unboxed, where
+from ..arrays.numbers import Flag, Number, anyone, negate, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..result import Status
 from .descent import Descent
 from .line_search import Trial
 from .probe import Probe
-from .progress import POLICY
 
 
 class Stalls:
@@ -29,10 +28,7 @@ class Stalls:
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
         at_limit, failed, self.random, noise, descends = map(unboxed, finding[:5])
-        # A search that took noise for a rise of the loss has shown no fault in its direction.
-        misled = problems & (noise > POLICY.noisier * progress.noise(run))
-        descent.restart(problems & (progress.failures > 0) & negate(misled))
-        progress.failures = where(misled, minimum(progress.failures, 1), progress.failures)
+        descent.restart(problems & (progress.failures > 0))
         progress.loss_noise = where(problems, noise, progress.loss_noise)
         progress.note_contradiction(unboxed(finding.contradicted))
         progress.stalled = progress.stalled & negate(problems)
@@ -40,12 +36,6 @@ class Stalls:
         moved = descent.jump(moves, Trial(*map(unboxed, finding.trial)))
         descent.space.retreat(problems & negate(moves))
         progress.clear(failed, run)
-        # A restart knows no better first trial than the one from the curvature along −g.
-        best_step = unboxed(finding.best_step)
-        shorter = (
-            (run.memory.typical_step == 0) & (best_step > 0) & (best_step < descent.options.lr)
-        )
-        run.search.step = where(problems & negate(moves) & shorter, best_step, run.search.step)
         run.settled = where(at_limit, Status.PRECISION_LIMIT.value, run.settled)
         verdict = where(failed, Status.LINE_SEARCH_FAILED.value, 0)
         # The next step finds this descent again.

@@ -8,7 +8,7 @@ from ..arrays.sizes import sizes
 from ..closure.ranks import Ranks
 from ..closure.shards import is_dtensor, shard_of, whole
 from ..manifolds.kernel import PrecisionLoss
-from ..manifolds.placement import ROUNDING_ULPS, first_precision_loss, nearest_point
+from ..manifolds.placement import ROUNDING_ULPS, gravest_precision_loss, nearest_point
 from ..manifolds.registry import kernels_of, manifold_of
 from .fused import fuse
 from .product import Product
@@ -64,4 +64,4 @@ def precision_loss(parameter: Tensor) -> PrecisionLoss | None:
         return None
     if shard := shard_of(parameter):
         return precision_loss_of_shards(parameter, shard, manifold)
-    return first_precision_loss(whole(parameter), manifold)
+    return gravest_precision_loss(whole(parameter), manifold)

@@ -22,9 +22,8 @@ from .space import Space
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.
 NEWTON_STEPS = 20
-CONJUGATE_ENTRIES = (
-    2**16
-)  # Of the earlier directions that a Newton step keeps, if they exceed three.
+# Of the earlier directions that a Newton step keeps, if they exceed three.
+CONJUGATE_ENTRIES = 2**16
 
 
 class Neighbourhood:
@@ -64,14 +63,10 @@ class Neighbourhood:
     def entrywise(self) -> np.ndarray:
         return self._space.entrywise()
 
-    def largest_entry(self) -> Number:
-        return self.agree(TorchOps.numbers(self.largest(self.entries())[..., 0]))
-
     def recent_gradient(self) -> Tensor:
         """The size of each entry of the gradient, at this point and at the last."""
-        return self.gradient().abs() + as_torch(self._space.rows()[..., 2, :]).abs().nan_to_num(
-            0, 0
-        )
+        change = as_torch(self._space.rows()[..., 2, :])
+        return self.gradient().abs() + change.abs().nan_to_num(0, 0)
 
     def neglected_direction(self) -> Tensor:
         """−gᵢ/yᵢ², which has the units of the entries, whatever those are.
@@ -116,16 +111,9 @@ class Neighbourhood:
         spent = self._makes_do and self._space.objective.spent
         return math.nan if spent else self._space.at_rest(self._problems)
 
-    def _weights(self, relative: Flag) -> Tensor | float:
-        """Turns a gradient into the steepest direction among relative changes of the entries."""
-        if not np.any(relative):
-            return 1.0
-        squares = self._unit(self.entries()).square()
-        return times(relative, squares) + times(~relative, torch.ones_like(squares))
-
-    def aim_downhill(self, relative: Flag = False) -> Number:
+    def aim_downhill(self) -> Number:
         """Set u along −g, and return the size of the parameters along it."""
-        self.aim(-self._unit(self._weights(relative) * self.gradient()))
+        self.aim(-self._unit(self.gradient()))
         return self.extent()
 
     def _distance(self, a: Tensor, b: Tensor) -> Number:
@@ -153,9 +141,7 @@ class Neighbourhood:
         defined = np.array([np.isfinite(a + b) for a, b in pairwise(losses)])
         return losses, slopes, np.where(defined, changes, math.nan)
 
-    def newton_step(
-        self, wanted: Number, eps: float, going: Flag, relative: Flag
-    ) -> tuple[Tensor, Number]:
+    def newton_step(self, wanted: Number, eps: float, going: Flag) -> tuple[Tensor, Number]:
         """A step towards the minimum of the quadratic model, and the decrease that it promises.
 
         The rounding of a stiff direction can drown the true gradient in all others. Conjugate
@@ -170,12 +156,9 @@ class Neighbourhood:
         past: list[tuple[Tensor, Tensor]] = []
         columns = whole_layout(self._space.layout())[-1].stop
         kept = min(max(3, CONJUGATE_ENTRIES // columns), columns - 1)
-        weights = self._weights(relative)
         for _ in range(min(NEWTON_STEPS, 2 * columns)):
             diagonal = ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt()
-            row = -self._unit(
-                residual * weights * diagonal ** TorchOps.like(~relative, g)[..., None]
-            )
+            row = -self._unit(residual * diagonal)
             for direction, image in past:
                 row = row - times(dot(row, image, self._space.ops), direction)
             self.aim(self._unit(row))

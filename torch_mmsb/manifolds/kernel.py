@@ -1,7 +1,7 @@
 """What the optimizer needs to know of one manifold."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,6 +31,12 @@ class PrecisionLoss(NamedTuple):
 
     reason: str
     fatal: Tensor
+    remedy: str = "move the origin"  # Beside a finer dtype or a penalty.
+
+
+def gravest(findings: Iterable[PrecisionLoss | None]) -> PrecisionLoss | None:
+    """The first that is fatal, or else the first."""
+    return max(filter(None, findings), key=lambda found: bool(found.fatal.any()), default=None)
 
 
 class Kernel(ABC):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..closure.shards import is_dtensor, misplacement
-from .kernel import PrecisionLoss
+from .kernel import PrecisionLoss, gravest
 from .matrix_view import MatrixView
 from .registry import follow, kernels_of, manifold_of
 
@@ -71,9 +71,9 @@ def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, flo
     return point.to(values.dtype), farthest
 
 
-def first_precision_loss(values: Tensor, manifold: Any) -> PrecisionLoss | None:
+def gravest_precision_loss(values: Tensor, manifold: Any) -> PrecisionLoss | None:
     parts = kernels_of(manifold) if values.numel() else ()
-    return next(filter(None, (k.precision_loss(follow(path, values)) for k, path in parts)), None)
+    return gravest(kernel.precision_loss(follow(path, values)) for kernel, path in parts)
 
 
 def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: str) -> Any:

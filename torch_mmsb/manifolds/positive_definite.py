@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .base import Embedded, hermitian
-from .kernel import Flags, Kernel, Move, everywhere, sinhc
+from .kernel import Flags, Kernel, Move, PrecisionLoss, everywhere, sinhc
 from .spectral import Spectrum, absolute, logarithm
 from .symmetric import SymmetricKernel
 
@@ -32,6 +32,15 @@ class PositiveDefiniteKernel(SymmetricKernel):
         if everywhere(points):
             return CholeskyKernel(self.manifold)
         return EitherMetricKernel(self.manifold, torch.as_tensor(points))
+
+    def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
+        """In single precision, a run cannot tell a singular answer from a collapse on its way."""
+        if x.dtype.to_real() is not torch.float32:
+            return None
+        singular = ~self._contains(x - torch.diag_embed(_rounding_floor(x)))
+        reason = f"is singular to {x.dtype}, and may have only half its digits"
+        found = PrecisionLoss(reason, torch.zeros_like(singular), "start at the answer's scale")
+        return found if singular.any() else None
 
     def compare_metrics(self, move: Move, euclidean: Tensor, g: Tensor) -> Tensor:
         frame = self.frame(move.x)
@@ -104,8 +113,7 @@ class CholeskyKernel(PositiveDefiniteKernel):
         frame = self.frame(x)
         g = 2 * self._sym(euclidean) @ frame[0]
         # The answer may be singular. A column of L that x can no longer hold has arrived at zero.
-        floor = 64 * x.shape[-1] * torch.finfo(x.dtype).eps * x.diagonal(dim1=-2, dim2=-1).real
-        lost = (frame[0].abs().square() < floor.unsqueeze(-1)).all(-2, keepdim=True)
+        lost = (frame[0].abs().square() < _rounding_floor(x).unsqueeze(-1)).all(-2, keepdim=True)
         shrinking = (g.conj() * frame[0]).real.sum(-2, keepdim=True) > 0
         out.copy_(self.unwhiten(frame, g * ~(lost & shrinking)))
 
@@ -234,6 +242,11 @@ def _relative_logarithm(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 def _half(a: Tensor) -> Tensor:
     """The lower triangular Z with Z + Zᴴ = a."""
     return (_lower(a) + a.tril(-1)) / 2
+
+
+def _rounding_floor(x: Tensor) -> Tensor:
+    """For each diagonal entry, the part that rounding may have made."""
+    return 64 * x.shape[-1] * torch.finfo(x.dtype).eps * x.diagonal(dim1=-2, dim2=-1).real
 
 
 def _lower(a: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ..arrays.numbers import anyone
 from ..arrays.rows import times
 from ..closure.ranks import first_non_finite
 from ..engine.factory import precision_loss
-from ..manifolds.kernel import PrecisionLoss
+from ..manifolds.kernel import PrecisionLoss, gravest
 from ..manifolds.registry import manifold_of
 from ..result import Result, Status
 from ..warning import warn
@@ -134,10 +134,13 @@ def only_euclidean(parameters: ParameterSet) -> str:
 
 
 def find_precision_loss(parameters: ParameterSet) -> PrecisionLoss | None:
-    """The first parameter that is at the limit of its dtype, in a whole sentence."""
-    for parameter in parameters.parameters:
-        if found := precision_loss(parameter):
-            cure = "Use float64" if parameter.dtype.to_real().itemsize < 8 else "Add a penalty"
-            reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or move the origin."
-            return found._replace(reason=reason)
-    return None
+    """The gravest case of a parameter at the limit of its dtype, in a whole sentence."""
+
+    def described(parameter: Tensor) -> PrecisionLoss | None:
+        if not (found := precision_loss(parameter)):
+            return None
+        cure = "Use float64" if parameter.dtype.to_real().itemsize < 8 else "Add a penalty"
+        reason = f"{parameters.name(parameter)} {found.reason}. {cure}, or {found.remedy}."
+        return found._replace(reason=reason)
+
+    return gravest(map(described, parameters.parameters))

@@ -12,7 +12,6 @@ from ..arrays.ops import Array
 from ..engine.space import Edges, Space
 from .base import Pair, Preconditioner, State
 
-RIDGE = 1e-13  # Of the diagonal. At a vertex of a simplex, the fixed entries depend on each other.
 OVERSHOOT = 1 + 1e-5  # So that rounding, even in float32, leaves no entry just short of its bound.
 
 
@@ -83,10 +82,8 @@ class WithinBounds(Preconditioner):
 
 def _correction(inverse: Array, fixed: Array, wanted: Array) -> Array:
     """The cheapest change of the step under the model that has the wanted entries where `fixed`."""
-    diagonal = np.where(fixed, RIDGE * inverse.diagonal(0, -2, -1), 1.0)
-    system = inverse * (fixed[..., None] & fixed[..., None, :]) + diagonal[..., None] * np.eye(
-        fixed.shape[-1]
-    )
+    both_fixed = fixed[..., None] & fixed[..., None, :]
+    system = np.where(both_fixed, inverse, np.eye(fixed.shape[-1]))
     sides = torch.from_numpy(np.where(fixed, wanted, 0.0)[..., None])
     multipliers = torch.linalg.solve_ex(torch.from_numpy(system), sides).result.numpy()
     return (inverse @ multipliers)[..., 0]

@@ -5,6 +5,7 @@ scale: s then lies in some, and y in others. The other is a stiff direction alon
 which holds much of y time after time. Leading axes of the rows are problems.
 """
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,10 +33,9 @@ from .matrices import (
 
 @dataclass(frozen=True)
 class Signs:
-    # The pairs at which to look thin out, so that looking costs a small share of any run. Bad
-    # scales show early, and later signs come from a degenerate answer.
+    # The pairs at which to look thin out, so that looking costs a small share of any run. With
+    # looks from the first pair on, well-scaled problems take 1.2 times the calls.
     first_look: int = 10
-    last_look: int = 300
     # A run of up to `small` entries learns after so many pairs in any case, which cuts the calls on
     # a rotated quadratic to a third. A larger one may be slow only because it is degenerate.
     patience: int = 300
@@ -45,7 +45,8 @@ class Signs:
     # By which scaling would lower ss·yy/sy². Without this sign `directions` takes twice the calls.
     min_gain: float = 3.5
     # Of y, less that of s, in the direction that earlier y had. Without this sign `logistic` takes
-    # 1.4 times the calls. The short axis of a large table shows a greater share by chance.
+    # 1.4 times the calls. The short axis of a large table shows a greater share by chance: with
+    # the first share for all, half the max-cuts learn, and take two to six times as long.
     min_share: float = 0.3
     min_large_share: float = 0.55
     convinced_share: float = 0.25  # Of a batch's running problems, before all of them learn.
@@ -53,8 +54,8 @@ class Signs:
     @cached_property
     def looks(self) -> frozenset[int]:
         looks = [self.first_look]
-        while (look := looks[-1] + max(5, looks[-1] // 4)) < self.last_look:
-            looks.append(look)
+        while looks[-1] < sys.maxsize:
+            looks.append(looks[-1] + max(5, looks[-1] // 4))
         return frozenset(looks)
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...closure.ranks import Ranks
 from ...closure.shards import Shard, local, whole
-from ...manifolds.kernel import PrecisionLoss
-from ...manifolds.placement import first_precision_loss, nearest_point
+from ...manifolds.kernel import PrecisionLoss, gravest
+from ...manifolds.placement import gravest_precision_loss, nearest_point
 from ...manifolds.stiefel import StiefelKernel
 from .pieces import parts_of_shard
 
@@ -40,8 +40,8 @@ def precision_loss_of_shards(
     ranks = Ranks(shard.group, [parameter])
     parts = parts_of_shard(parameter, manifold, ranks)
     if parts is None:
-        found = first_precision_loss(whole(parameter), manifold)
+        found = gravest_precision_loss(whole(parameter), manifold)
     else:
-        found = first_precision_loss(local(parameter), parts)
+        found = gravest_precision_loss(local(parameter), parts)
     findings = ranks.exchange(found and found._replace(fatal=found.fatal.any().cpu()))
-    return max(filter(None, findings), key=lambda finding: bool(finding.fatal), default=None)
+    return gravest(findings)
