@@ -43,11 +43,14 @@ def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
     assert "singular" not in result.message
 
 
-@pytest.mark.parametrize("seed", [21, 29, 38])
+@pytest.mark.parametrize("seed", [21, 23, 29, 38])
 def test_a_collapse_that_float32_cannot_undo_is_named_and_the_advice_works(seed):
     result, error = fit_a_large_covariance(seed, torch.float32)
     assert error < 1e-6 or "singular to torch.float32" in result.message
-    assert fit_a_large_covariance(seed, torch.float32, start=1e7)[1] < 1e-6
+    for dtype, start in ((torch.float64, 1.0), (torch.float32, 1e7)):
+        result, error = fit_a_large_covariance(seed, dtype, start)
+        assert result.converged
+        assert error < 1e-6
 
 
 def test_the_nearest_semidefinite_matrix():

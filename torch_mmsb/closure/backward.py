@@ -30,6 +30,7 @@ class Backward:
         if self._others is None:
             self._inspect(loss)
         if not self._whole:
+            # torch takes a list faster than a tensor, by some microseconds.
             torch.autograd.backward([loss], weights, inputs=self._parameters or None)
             return
         saved = [(other, other.grad) for other in self._others or ()]
