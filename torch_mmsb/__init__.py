@@ -4,14 +4,15 @@ from . import manifolds
 from .argmin import argmin
 from .batch import minimize_batch
 from .diagnostics import check_gradient
+from .fit import fit
 from .hessian import inverse_hessian
 from .layers import constrain
 from .methods.conjugate_gradient import RiemannianCG
 from .methods.lbfgs import RiemannianLBFGS
 from .methods.mmsb import MMSB
-from .minibatch.fit import fit
 from .minimize import minimize
 from .result import BatchResult, Result, Status
+from .stochastic.soap import RiemannianSOAP
 
 __version__ = "0.3.0"
 
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "RiemannianCG",
     "RiemannianLBFGS",
+    "RiemannianSOAP",
     "Status",
     "__version__",
     "argmin",

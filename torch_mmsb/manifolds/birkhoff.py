@@ -13,6 +13,7 @@ from .kernel import Flags, Kernel, Move
 
 MAX_EXPONENT = 20.0
 MAX_SWEEPS = 100
+FIXED_SWEEPS = 5  # Each squares the error, so these take an error of 0.3 to that of float64.
 
 
 class BirkhoffKernel(Kernel):
@@ -58,6 +59,14 @@ class BirkhoffKernel(Kernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         self.tangent(move.y, v * (move.memo * move.y / move.x), out)
 
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """No entry changes by more than a factor of e, so a fixed number of sweeps suffices."""
+        y, eps = x * (t * w / self.frame(x)).clamp(-1, 1).exp(), torch.finfo(x.dtype).eps
+        for _ in range(FIXED_SWEEPS):
+            y = _newton_scaled(_sinkhorn_scaled(y))
+        y = _sinkhorn_scaled(y).clamp_min(eps**2)
+        self._keep_valid(x, y, _imbalance(y) <= 16 * eps)
+
 
 def _imbalance(x: Tensor) -> Tensor:
     return (torch.cat([x.sum(-1), x.sum(-2)], -1) - 1).abs().amax(-1)
@@ -79,10 +88,18 @@ def _potentials(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def _balance(x: Tensor) -> Tensor:
     """Sinkhorn's scaling, with Newton steps because it crawls near a permutation."""
     for _ in range(MAX_SWEEPS):
-        x = x / x.sum(-2, keepdim=True)
-        x = x / x.sum(-1, keepdim=True)
+        x = _sinkhorn_scaled(x)
         if not (_imbalance(x) > 4 * torch.finfo(x.dtype).eps).any():
             break
-        step = _potentials(x, 1 - x.sum(-1, keepdim=True), 1 - x.sum(-2, keepdim=True))
-        x = x * (step / step.abs().amax((-2, -1), keepdim=True).clamp_min(1)).exp()
+        x = _newton_scaled(x)
     return x
+
+
+def _sinkhorn_scaled(x: Tensor) -> Tensor:
+    x = x / x.sum(-2, keepdim=True)
+    return x / x.sum(-1, keepdim=True)
+
+
+def _newton_scaled(x: Tensor) -> Tensor:
+    step = _potentials(x, 1 - x.sum(-1, keepdim=True), 1 - x.sum(-2, keepdim=True))
+    return x * (step / step.abs().amax((-2, -1), keepdim=True).clamp_min(1)).exp()

@@ -98,6 +98,16 @@ class BoxKernel(Kernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         torch.mul(v, move.memo, out=out)
 
+    def typical_entry(self, shape: tuple[int, ...]) -> None:
+        return None
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        x.add_(w, alpha=t).clamp_(*self.bounds(x))
+
+    def along_face(self, x: Tensor, v: Tensor) -> Tensor:
+        low, high = self.edges(x)
+        return v * ((x > low) & (x < high))
+
 
 class Box(Embedded):
     """Real entries within bounds. An entry that the loss pushes against a bound ends exactly on it.

@@ -30,3 +30,12 @@ class EuclideanKernel(Kernel):
 
     def slope(self, move: Move, euclidean: Array) -> Array:
         return self.ops.dot(euclidean, move.u)
+
+    def typical_entry(self, shape: tuple[int, ...]) -> None:
+        return None
+
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        return euclidean
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        x.add_(w, alpha=t)

@@ -113,6 +113,23 @@ class FallbackKernel(Kernel):
     def inverse(self, move: Move, out: Tensor) -> None:
         out.copy_(self.manifold.logmap(move.y, move.x) / -move.t)
 
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        """With no orthonormal basis at hand, each point's gradient is scaled to its true length."""
+        gradient = super().coordinates(x, euclidean)
+        return gradient * self._stretch(x, gradient)
+
+    def _tangent_step(self, x: Tensor, w: Tensor) -> Tensor:
+        u = super()._tangent_step(x, w)
+        return u / self._stretch(x, u)
+
+    def _stretch(self, x: Tensor, v: Tensor) -> Tensor:
+        """For each point, the length of v in the metric over the length of its entries."""
+        axes, sizes = tuple(range(-self.ndim, 0)), v.abs()
+        v = v / (sizes.amax(axes, keepdim=True) if axes else sizes)
+        squares = v.abs().square().sum(axes, keepdim=True) if axes else v.abs().square()
+        inner = self.manifold.inner(x, v.nan_to_num(0, 0, 0), keepdim=True).real
+        return (inner / squares).sqrt().nan_to_num(1, 1, 1)
+
 
 def _map(function: Callable[[Tensor], Tensor], x: Tensor, v: Tensor, out: Tensor) -> None:
     """Apply `function` to each vector of v, since a user's manifold need not broadcast."""

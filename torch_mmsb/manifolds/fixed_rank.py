@@ -148,6 +148,9 @@ class FixedRankKernel(Kernel):
         inside = (core_image - share.mT * core - core * share) @ right.mH
         out.copy_(left @ (inside + share.mT * rows) + columns * share @ right.mH)
 
+    def typical_entry(self, shape: tuple[int, ...]) -> None:
+        return None
+
 
 class FixedRank(Embedded):
     """Real or complex matrices of this rank, each held as the dense matrix."""

@@ -148,6 +148,10 @@ class GeneralizedStiefelKernel(StiefelKernel):
     def _is_long(self, move: Move) -> bool:
         return True  # Products with B have more rounding than one pass can bear.
 
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        super().advance(x, w, t)
+        self._orthonormalize(x)
+
 
 class GeneralizedStiefel(Embedded):
     """Real or complex n × p matrices with XᴴBX = I.

@@ -247,6 +247,43 @@ class Kernel(ABC):
         self.velocity(move, velocity)
         return self.ops.dot(self.covector(move, euclidean), velocity)
 
+    # The methods below serve steps that have no line search. They read nothing from the device.
+
+    def typical_entry(self, shape: tuple[int, ...]) -> float | None:
+        """The size of the coordinates of a step of unit length, or `None` in flat space."""
+        return shape[-self.ndim] ** -0.5 if self.ndim else 1.0
+
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        """Those of the gradient. An edge does not cut it, since that would bias its mean."""
+        out = torch.empty_like(x)
+        (self.tangent if self.has_edges else self.whitened_gradient)(x, euclidean, out)
+        return out
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """Retract x in place, by t times the tangent part of the coordinates w. It may change w.
+
+        A point stays where it is if its step is too long for the retraction.
+        """
+        move = Move(x, self._tangent_step(x, w.mul_(t)), 1.0, torch.empty_like(x))
+        self._keep_valid(x, move.y, self.retract(move))
+
+    def _tangent_step(self, x: Tensor, w: Tensor) -> Tensor:
+        u = self.unwhiten(self.frame(x), w)
+        self.tangent(x, u, u)
+        return u
+
+    def _keep_valid(self, x: Tensor, y: Tensor, valid: Flags) -> None:
+        """Copy the valid points of y into x."""
+        if isinstance(valid, Tensor):
+            valid = valid.reshape(*x.shape[: x.dim() - self.ndim], -1).all(-1)
+            x.copy_(torch.where(valid.reshape(valid.shape + (1,) * self.ndim), y, x))
+        elif valid:
+            x.copy_(y)
+
+    def along_face(self, x: Tensor, v: Tensor) -> Tensor:
+        """The part of v that keeps x on the edges that it has reached, if it `has_edges`."""
+        raise NotImplementedError
+
 
 class ConstantCurvature(Kernel):
     """Vectors on a manifold whose parameter is its curvature."""

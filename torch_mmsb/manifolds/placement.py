@@ -16,11 +16,13 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
 
 
-def obstacle(parameter: Tensor, transport: str, optimized: set[Tensor]) -> str | None:
+def obstacle(
+    parameter: Tensor, transport: str, optimized: set[Tensor], dtypes: tuple[torch.dtype, ...]
+) -> str | None:
     """Why the parameter cannot be optimized, as the end of a sentence, or `None`."""
     if reason := misplacement(parameter):
         return reason
-    if parameter.dtype not in DTYPES:
+    if parameter.dtype not in dtypes:
         return (
             f"has dtype {parameter.dtype}. A line search needs more digits than half precision "
             "has: keep it in float32 or float64, and use torch.autocast inside the closure"

@@ -88,6 +88,15 @@ class SimplexKernel(Kernel):
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         out.copy_(_centred(v, move.memo))
 
+    def typical_entry(self, shape: tuple[int, ...]) -> float:
+        return 1 / shape[-1]
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        x.copy_(_nearest(x + t * w))
+
+    def along_face(self, x: Tensor, v: Tensor) -> Tensor:
+        return _centred(v, _positive(x))
+
 
 class Simplex(Embedded):
     """Probability vectors along the last axis. Entries can be exactly zero. `random` is uniform."""

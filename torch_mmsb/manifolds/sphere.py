@@ -64,12 +64,21 @@ class SphereKernel(Kernel):
         slopes = ops.row_dot(euclidean, move.u) - ops.row_dot(euclidean, move.y) * rows.along
         return ops.dot(slopes, rows.shrink)
 
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        along = (x.conj() * euclidean).real.sum(-1, keepdim=True)
+        return torch.addcmul(euclidean, x, along, value=-1)
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """To first order, the division removes the part of w that is not tangent."""
+        x.add_(w, alpha=t).div_(torch.linalg.vector_norm(x, dim=-1, keepdim=True))
+
 
 class SubspaceSphereKernel(SphereKernel):
     """`geoopt.Sphere(intersection=...)` and `geoopt.Sphere(complement=...)`."""
 
     array_generic = False
     compiled_form = None
+    coordinates, advance = Kernel.coordinates, Kernel.advance
 
     @property
     def family(self) -> object:

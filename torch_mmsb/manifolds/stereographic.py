@@ -71,6 +71,12 @@ class StereographicKernel(ConstantCurvature):
             v = torch.where(move.memo > 1, _sideways(move.y, v) / move.memo, v)
         out.copy_(v)
 
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """A straight step goes at most half the way to the rim."""
+        lengths = w.norm(dim=-1, keepdim=True) * (-self._k(x)).clamp_min(0).sqrt()
+        x.addcdiv_(w, self.frame(x) * (2 * abs(t) * lengths).clamp_(min=1), value=t)
+        x.div_(self._reach(x).clamp_(min=1))
+
 
 def _sideways(x: Tensor, v: Tensor) -> Tensor:
     return v - x * (x * v).sum(-1, keepdim=True) / x.square().sum(-1, keepdim=True)

@@ -132,6 +132,12 @@ class StiefelKernel(Kernel):
         overlap = as_torch(self._pairing(move.y, move.x))
         self._straighten(move.y, move.u, self.ops.view(_solve_upper(overlap)), out)
 
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """A step that would need a second pass is shortened."""
+        excess = torch.linalg.vector_norm(w, dim=(-2, -1), keepdim=True)
+        excess.mul_(abs(t) / ONE_PASS_LIMIT).clamp_min_(1)
+        self._orthonormalize(x.addcdiv_(self._tangent_step(x, w), excess, value=t))
+
 
 def _solve_upper(m: Tensor) -> Tensor:
     """The upper triangular S with a real diagonal and MS + (MS)ᴴ = 2I, column by column."""

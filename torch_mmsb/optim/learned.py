@@ -101,8 +101,8 @@ def _joined(
 class Uncast:
     """Hides a small array from `load_state_dict`, which would round it to its parameter's dtype."""
 
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
 
 def hide_shared(entry: Any) -> Any:
@@ -115,4 +115,4 @@ def reveal_shared(state: State) -> None:
     for entry in state.values():
         for name in SHARED if isinstance(entry, dict) else ():
             if isinstance(entry.get(name), Uncast):
-                entry[name] = entry[name].tensor
+                entry[name] = entry[name].value

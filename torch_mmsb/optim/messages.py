@@ -55,6 +55,13 @@ class Messages:
         advice = f"{self.cause} {CRAWL}".lstrip() if crawls else self.cause
         return replace(run.result(advice), _budget=self.more_budget)
 
+    def note_projected(self, names: list[str]) -> None:
+        if names:
+            self.warn_once(
+                f"Projected what was off its manifold: {'; '.join(names)}. To start on the "
+                "manifold, use torch_mmsb.constrain or manifold.random."
+            )
+
     def watch_manifolds(self, parameters: ParameterSet) -> None:
         """Warn of a parameter that a conversion has turned into a plain one."""
         for parameter in parameters.lost_manifolds(self.constrained):

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..closure import fsdp
 from ..closure.shards import is_dtensor, local
 from ..engine.factory import off_manifold, own_nearest_point
-from ..manifolds.placement import obstacle
+from ..manifolds.placement import DTYPES, obstacle
 from ..manifolds.registry import manifold_of
 from ..manifolds.slots import restore_sharded, stripped
 
@@ -32,7 +32,13 @@ class ParameterSet:
     They may be DTensors only if the caller can work on `sharded` ones.
     """
 
-    def __init__(self, groups: list[dict[str, Any]], transport: str, sharded: bool = False) -> None:
+    def __init__(
+        self,
+        groups: list[dict[str, Any]],
+        transport: str,
+        sharded: bool = False,
+        dtypes: tuple[torch.dtype, ...] = DTYPES,
+    ) -> None:
         self._groups = groups
         self._transport = transport
         listed = (p for group in groups for p in group["params"])
@@ -51,7 +57,7 @@ class ParameterSet:
             restore_sharded()
         owners: dict[object, Tensor] = {}
         for parameter in self.parameters:
-            if reason := obstacle(parameter, transport, optimized):
+            if reason := obstacle(parameter, transport, optimized, dtypes):
                 raise ValueError(f"{self.name(parameter)} {reason}.")
             owner = owners.setdefault((parameter.device, parameter.data_ptr()), parameter)
             if owner is not parameter and not (parameter.is_meta or is_dtensor(parameter)):

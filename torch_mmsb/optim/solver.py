@@ -86,11 +86,7 @@ class Solver:
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
-        if moved := self.set.place():
-            self.messages.warn_once(
-                f"Projected what was off its manifold: {'; '.join(moved)}. To start on the "
-                "manifold, use torch_mmsb.constrain or manifold.random."
-            )
+        self.messages.note_projected(self.set.place())
         self.messages.watch_manifolds(self.set)
 
     def _iterate(

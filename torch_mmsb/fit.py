@@ -6,20 +6,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..closure import fsdp
-from ..closure.modes import untraced
-from ..methods.mmsb import MMSB
-from ..optim.optimizer import LineSearchOptimizer, make_solver
-from ..optim.options import COUNT, NONE, Allowed, check, count
-from ..progress import Recorder, progress_bar
-from ..result import Result, Status
-from ..warning import warn
-from . import chunking
-from .chunk import ChunkLoss
-from .growth import run_schedule
-from .policy import current_policy
-from .problem import Problem, read_rows
-from .rounds import Rounds, place
+from .closure import fsdp
+from .closure.modes import untraced
+from .methods.mmsb import MMSB
+from .minibatch import chunking
+from .minibatch.chunk import ChunkLoss
+from .minibatch.growth import run_schedule
+from .minibatch.policy import current_policy
+from .minibatch.problem import Problem, read_rows
+from .minibatch.rounds import Rounds, place
+from .optim.optimizer import LineSearchOptimizer, make_solver
+from .optim.options import COUNT, NONE, Allowed, check, count
+from .progress import Recorder, progress_bar
+from .result import Result, Status
+from .warning import warn
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
 FIXED_DRAWS = "The loss is random, as with dropout: this is its value for one fixed draw."

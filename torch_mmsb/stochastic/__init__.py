@@ -1,0 +1,1 @@
+"""`RiemannianSOAP`, which takes one gradient a step and needs no line search."""

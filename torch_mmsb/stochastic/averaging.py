@@ -1,0 +1,29 @@
+"""The running average of the points, for a run whose length is not known.
+
+After step t, the average gives the point of step k the weight (kᵖ − (k − 1)ᵖ)/tᵖ. It then lags the
+newest point by Σ ((k − 1)/t)ᵖ·Δₖ, where Δₖ is the move of step k. The state holds that sum, with
+the next power of two in place of t. So a step changes it only in the rows that have moved.
+"""
+
+from torch import Tensor
+
+POWER = 6  # p. The average is over about the last quarter of the steps.
+
+
+def _horizon(steps: int) -> int:
+    return 1 << max(steps - 1, 0).bit_length()
+
+
+def rescale(lag: Tensor, step: int) -> None:
+    """Prepare the whole sum for this step."""
+    if _horizon(step) != _horizon(step - 1):
+        lag.mul_(0.5**POWER)
+
+
+def add_move(lag: Tensor, move: Tensor, step: int) -> None:
+    lag.add_(move, alpha=((step - 1) / _horizon(step)) ** POWER)
+
+
+def average(point: Tensor, lag: Tensor, steps: int) -> Tensor:
+    """It lies near the manifold, but not on it."""
+    return point - lag * (_horizon(steps) / steps) ** POWER

@@ -1,0 +1,51 @@
+"""The options of one parameter group."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..optim.options import BOOLEAN, COUNT, NON_NEGATIVE, NONE, Allowed, check, number, plain
+
+Group = dict[str, Any]
+
+DECAY_RATE = number("in [0, 1)", lambda value: 0 <= value < 1)
+BETAS = Allowed(
+    "two numbers in [0, 1)",
+    lambda pair: (
+        type(pair) in (tuple, list)
+        and len(pair) == 2
+        and all(DECAY_RATE.contains(plain(beta)) for beta in pair)
+    ),
+)
+
+
+class Options(NamedTuple):
+    lr: float
+    total_steps: int | None
+    betas: tuple[float, float]
+    weight_decay: float
+    maximize: bool
+
+    def saved(self, group: Group) -> Group:
+        """In types that `torch.load` opens. A scheduler may hold a tensor `lr`, so that stays."""
+        return self._asdict() | ({"lr": group["lr"]} if isinstance(group["lr"], Tensor) else {})
+
+
+def read_options(group: Group) -> Options:
+    total_steps = check("total_steps", group["total_steps"], COUNT | NONE)
+    first, second = map(float, check("betas", group["betas"], BETAS))
+    return Options(
+        float(check("lr", group["lr"], NON_NEGATIVE)),
+        total_steps and int(total_steps),
+        (first, second),
+        float(check("weight_decay", group["weight_decay"], NON_NEGATIVE)),
+        check("maximize", group["maximize"], BOOLEAN),
+    )
+
+
+def decay(step: int, total_steps: int | None) -> float:
+    """The factor on a step, counted from 1. It falls in a line, to 0 after the last step."""
+    return 1.0 if total_steps is None else min(1, max(0.0, 1 - (step - 1) / total_steps) / HOLD)
+
+
+HOLD = 0.85

@@ -1,0 +1,107 @@
+"""Sorts the parameters that have a gradient into stacks, which it keeps from step to step."""
+
+from collections import defaultdict
+from collections.abc import Hashable, MutableMapping
+
+import torch
+from torch import Tensor
+
+from ..closure.shards import is_dtensor, local
+from ..manifolds.placement import DTYPES
+from ..manifolds.registry import manifold_of
+from ..optim.messages import Messages
+from ..optim.parameters import ParameterSet
+from .layouts import has_free_rows
+from .options import Group
+from .stack import MOST_ENTRIES, Stack, stack_key
+from .state import Entry, adopted, misfit, new_entry, working_dtype
+
+State = MutableMapping[Tensor, Entry]
+
+
+def parameter_set(groups: list[Group]) -> ParameterSet:
+    """Making one checks that the parameters can be optimized."""
+    dtypes = (*DTYPES, torch.bfloat16, torch.float16)
+    return ParameterSet(groups, "projection", sharded=True, dtypes=dtypes)
+
+
+def fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
+    """Its state, which follows any change of its device, its dtype or its options.
+
+    A change of its shape or of its manifold's layout begins the state anew.
+    """
+    entry = state.get(parameter)
+    if not entry or not entry["step"] or misfit(entry, parameter):
+        state[parameter] = entry = new_entry(parameter, averages)
+    momentum, dtype = entry["momentum"], working_dtype(parameter)
+    found = local(momentum).device, momentum.dtype, is_dtensor(momentum)
+    has_entries = averages == ("lag" in entry) and (dtype == parameter.dtype or "point" in entry)
+    if found != (local(parameter).device, dtype, is_dtensor(parameter)) or not has_entries:
+        state[parameter] = entry = adopted(entry, parameter, averages)
+    return entry
+
+
+class Plan:
+    """
+    Attributes:
+        parameters: Those that have a gradient.
+        stacks: The same in stacks, for each group.
+        unread: Flags of gradients that were not finite, which are still on their device.
+    """
+
+    def __init__(self) -> None:
+        self.parameters: list[Tensor] = []
+        self.stacks: list[list[Stack]] = []
+        self.unread: list[tuple[list[Tensor], Tensor]] = []
+        self._marks: list[dict[Tensor, Hashable]] = []
+
+    def update(self, groups: list[Group], state: State, messages: Messages) -> None:
+        marks = [
+            {p: _mark(p, group) for p in group["params"] if p.grad is not None and p.numel()}
+            for group in groups
+        ]
+        stacks = [stack for own in self.stacks for stack in own]
+        if marks == self._marks and all(stack.holds(state) for stack in stacks):
+            return
+        messages.watch_manifolds(parameter_set(groups))
+        before, now = ({p: m for own in ms for p, m in own.items()} for ms in (self._marks, marks))
+        kept = {}
+        for stack in stacks:
+            if stack.holds(state) and all(now.get(p) == before[p] for p in stack.parameters):
+                kept[tuple(map(id, stack.parameters))] = stack
+            else:
+                stack.release()
+        self._marks, self.parameters = marks, list(now)
+        self.stacks = [
+            [
+                kept.get(tuple(map(id, members))) or Stack(members, [state[p] for p in members])
+                for members in _sorted(list(own), state, group["total_steps"] is None)
+            ]
+            for own, group in zip(marks, groups, strict=True)
+        ]
+
+    def take_newcomers(self, state: State) -> list[Tensor]:
+        return [p for p in self.parameters if not state[p]["step"]]
+
+
+def _mark(parameter: Tensor, group: Group) -> Hashable:
+    """All that the choice of a parameter's stack rests on, beside its state."""
+    kind = parameter.shape, parameter.dtype, parameter.device
+    return kind, id(manifold_of(parameter)), group["total_steps"] is None
+
+
+def _sorted(parameters: list[Tensor], state: State, averages: bool) -> list[list[Tensor]]:
+    """The members of each stack."""
+    alike = defaultdict(list)
+    for parameter in parameters:
+        entry = fitting_entry(state, parameter, averages)
+        if not entry["step"]:
+            assert parameter.grad is not None
+            is_sparse = parameter.grad.layout is not torch.strided
+            entry["sparse"] = is_sparse and has_free_rows(parameter)
+        alike[stack_key(parameter, entry)].append(parameter)
+    stacks = []
+    for members in alike.values():
+        size = max(1, MOST_ENTRIES // members[0].numel())
+        stacks += [members[start : start + size] for start in range(0, len(members), size)]
+    return stacks

@@ -1,0 +1,154 @@
+"""Parameters of one shape and manifold, which share the operations of a step."""
+
+import operator
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..closure.shards import is_dtensor, local, stack_like
+from ..manifolds.registry import follow, manifold_of
+from . import averaging
+from .layouts import Layout, TouchedRows, layout_of, own_gradient
+from .part import Means, Step
+from .state import ENTRYWISE, Entry, parts_of, precise, working_dtype
+
+MOST_ENTRIES = 2**24  # A step's temporary tensors have the size of a stack, so this bounds them.
+
+
+def stack_key(parameter: Any, entry: Entry) -> Hashable:
+    """Equal for parameters that can share a stack."""
+    signatures = tuple(part.signature for part in parts_of(parameter))
+    if entry["sparse"] or any(family is None for family, *_ in signatures):
+        return id(parameter)
+    shards = (parameter.device_mesh, parameter.placements) if is_dtensor(parameter) else None
+    kind = parameter.shape, parameter.dtype, parameter.device, is_plain(parameter)
+    return kind, signatures, shards, entry["step"]
+
+
+def is_plain(parameter: Tensor) -> bool:
+    return type(manifold_of(parameter)) in (type(None), geoopt.Euclidean)
+
+
+class Stack:
+    """It keeps their state in stacked tensors, and each parameter's entry holds views of those.
+
+    A single parameter gets no further axis, since a user's manifold need not take one.
+    """
+
+    def __init__(self, parameters: list[Tensor], entries: list[Entry]) -> None:
+        self.parameters, self._entries = parameters, entries
+        names = [name for name, value in entries[0].items() if isinstance(value, Tensor)]
+        self._state = {name: _stacked([local(entry[name]) for entry in entries]) for name in names}
+        for name, stack in self._state.items() if len(entries) > 1 else ():
+            for parameter, entry, own in zip(parameters, entries, stack, strict=True):
+                entry[name] = stack_like(parameter, own) if name in ENTRYWISE else own
+        self._views = [[entry[name] for name in names] for entry in entries]
+        self._layout, self._is_plain = layout_of(parameters[0]), is_plain(parameters[0])
+        self._dtype = working_dtype(parameters[0])
+        modules = [] if self._is_plain else manifold_of(parameters[0]).modules()
+        self._manifold_stores = [store for m in modules for store in (m._parameters, m._buffers)]
+        self._read_manifold()
+
+    def holds(self, state: Mapping[Tensor, Entry]) -> bool:
+        """False once the user or a library has replaced any of the state."""
+        return all(
+            state.get(parameter) is entry
+            and all(map(operator.is_, map(entry.get, self._state), views))
+            for parameter, entry, views in zip(
+                self.parameters, self._entries, self._views, strict=True
+            )
+        )
+
+    def release(self) -> None:
+        """Give each entry tensors of its own, so that no view keeps the whole stack alive."""
+        for entry in self._entries if len(self._entries) > 1 else ():
+            entry |= {n: value.clone() for n, value in entry.items() if isinstance(value, Tensor)}
+
+    def _read_manifold(self) -> None:
+        """Kernels keep a curvature or bounds that they have read, so a change needs new ones."""
+        self._parts, self._stamp = parts_of(self.parameters[0]), self._manifold_stamp()
+        for part in self._parts:
+            part.attach(self._state, rotates=not self._entries[0]["sparse"])
+
+    def _manifold_stamp(self) -> list[tuple[int, int]]:
+        tensors = (tensor for store in self._manifold_stores for tensor in store.values())
+        return [(id(tensor), tensor._version) for tensor in tensors if tensor is not None]
+
+    def _manifold_has_changed(self) -> bool:
+        return bool(self._stamp) and self._manifold_stamp() != self._stamp
+
+    def step(self, step: Step, maximize: bool) -> None:
+        """`step.number` is replaced by the count of these parameters' own steps."""
+        step = step._replace(
+            number=self._entries[0]["step"] + 1, weight_decay=step.weight_decay * self._is_plain
+        )
+        if self._manifold_has_changed():
+            self._read_manifold()
+        if step.number == 1:
+            points = self._read_points(self._layout, list(map(local, self.parameters)))
+            for part in self._parts:
+                part.begin(points)
+        if "lag" in self._state:
+            averaging.rescale(self._state["lag"], step.number)
+        layout, gradients = self._read_gradients()
+        if gradients.numel():
+            self._move(layout, -gradients if maximize else gradients, step)
+        for entry in self._entries:
+            entry["step"] = step.number
+
+    def _move(self, layout: Layout, gradients: Tensor, step: Step) -> None:
+        state, own = self._state, list(map(local, self.parameters))
+        points = self._read_points(layout, own)
+        before = points.clone() if "lag" in state or isinstance(step.counts, Tensor) else points
+        if isinstance(step.counts, Tensor):
+            step = step._replace(counts=step.counts.to(points.device, points.real.dtype))
+            gradients = torch.where(step.counts == 1, gradients, 0)
+        means = Means(layout.read(state["momentum"]), layout.read(state["root_variance"]))
+        for part in self._parts:
+            part.move(points, gradients, means, step)
+        layout.write(state["momentum"], means.momentum)
+        layout.write(state["root_variance"], means.root_variance)
+        if isinstance(step.counts, Tensor):
+            points.copy_(torch.where(step.counts == 1, points, before))
+        if "lag" in state:
+            lag = layout.read(state["lag"])
+            averaging.add_move(lag, points - before, step.number)
+            layout.write(state["lag"], lag)
+        self._write_points(layout, own, points)
+
+    def stay_on_manifold(self) -> None:
+        """Project the points if the step has changed their manifold's own parameters."""
+        if self._manifold_has_changed():
+            self._read_manifold()
+            own = list(map(local, self.parameters))
+            points = self._read_points(self._layout, own)
+            for part in self._parts:
+                x = follow(part.path, points)
+                x.copy_(part.kernel.project(x))
+            self._write_points(self._layout, own, points)
+
+    def _read_gradients(self) -> tuple[Layout, Tensor]:
+        gradients = list(map(own_gradient, self.parameters))
+        if self._entries[0]["sparse"] and gradients[0].layout is not torch.strided:
+            rows = TouchedRows(gradients[0])
+            return rows, rows.gradient.to(self._dtype)
+        stack = _stacked([gradient.to_dense() for gradient in gradients])
+        return self._layout, self._layout.read(stack).to(self._dtype)
+
+    def _read_points(self, layout: Layout, own: list[Tensor]) -> Tensor:
+        points = layout.read(_stacked(own))
+        if points.dtype == self._dtype:
+            return points
+        return precise(points, layout.read(self._state["point"]))
+
+    def _write_points(self, layout: Layout, own: list[Tensor], points: Tensor) -> None:
+        if own[0].dtype != self._dtype:
+            layout.write(self._state["point"], points)
+        layout.write_each(own, points)
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    return torch.stack(tensors) if len(tensors) > 1 else tensors[0]

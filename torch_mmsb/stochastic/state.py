@@ -1,0 +1,81 @@
+"""What the optimizer keeps for one parameter, and the check of a checkpoint against that.
+
+The entries exist from the start and never change their names or shapes, as
+`torch.distributed.checkpoint` needs. Their layout is a saved format, so a change needs a migration.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closure.shards import local, own_part, stack_like
+from ..manifolds.registry import kernels_of, manifold_of
+from .part import Part
+
+Entry = dict[str, Any]
+
+# These have the parameter's shape, and are sharded with it. `point` is the master copy of a
+# parameter in half precision, and holds the newest point of any other while the average is in use.
+ENTRYWISE = ("momentum", "root_variance", "lag", "point")
+
+
+def parts_of(parameter: Tensor) -> list[Part]:
+    kernels = enumerate(kernels_of(manifold_of(parameter)))
+    return [Part(index, kernel, path, parameter.shape) for index, (kernel, path) in kernels]
+
+
+def working_dtype(parameter: Tensor) -> torch.dtype:
+    return torch.promote_types(parameter.dtype, torch.float32)
+
+
+def new_entry(parameter: Tensor, averages: bool, device: str | None = None) -> Entry:
+    """With a `device`, its tensors are whole, even if the parameter is sharded."""
+    own, dtype = local(parameter), working_dtype(parameter)
+    like = torch.empty(0, dtype=dtype, device=device or own.device)
+
+    def zeros(like: Tensor) -> Tensor:
+        if device:
+            return like.new_zeros(parameter.shape)
+        return stack_like(parameter, like.new_zeros(own.shape))
+
+    entry = {"step": 0, "sparse": False, "momentum": zeros(like), "root_variance": zeros(like.real)}
+    if averages:
+        entry["lag"] = zeros(like)
+    if averages or dtype != parameter.dtype:
+        entry["point"] = zeros(like)
+    for part in parts_of(parameter):
+        entry |= part.new_state(like)
+    return entry
+
+
+def misfit(entry: Any, parameter: Tensor) -> str | None:
+    """Why the entry cannot be the state of this parameter, as the end of a sentence, or `None`."""
+    for name, wanted in new_entry(parameter, averages=False, device="meta").items():
+        if name == "point":  # It depends on the dtype, which may have changed.
+            continue
+        if not isinstance(entry, dict) or name not in entry:
+            return f"lacks {name!r}"
+        if isinstance(wanted, Tensor) and getattr(entry[name], "shape", None) != wanted.shape:
+            return f"has a {name!r} whose shape is not {tuple(wanted.shape)}"
+    return None
+
+
+def adopted(entry: Entry, parameter: Tensor, averages: bool) -> Entry:
+    """A copy on the parameter's device, in its shards, and with the entries that it now needs."""
+    fresh = new_entry(parameter, averages)
+    for name in fresh.keys() & entry.keys():
+        if not isinstance(fresh[name], Tensor):
+            fresh[name] = type(fresh[name])(entry[name])
+        elif name in ENTRYWISE:
+            local(fresh[name]).copy_(own_part(parameter, entry[name]))
+        else:
+            fresh[name].copy_(entry[name])
+    return fresh
+
+
+def precise(values: Tensor, master: Tensor | None) -> Tensor:
+    """The master copy of values in half precision, except where the user has changed them."""
+    if master is None or master.dtype == values.dtype:
+        return values
+    return torch.where(master.to(values.dtype) == values, master, values)
