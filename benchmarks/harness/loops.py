@@ -85,8 +85,11 @@ def train(task: LoopTask, optimizer, batches: Iterable | None = None) -> Outcome
 
 
 def train_peer(task: LoopTask, peer: str, rate: float) -> Outcome:
+    return train_with_schedule(task, PEERS[peer](trainable(task), rate), rate)
+
+
+def train_with_schedule(task: LoopTask, optimizer, rate: float) -> Outcome:
     """With a warm-up, and a linear decay to zero."""
-    optimizer = PEERS[peer](trainable(task), rate)
 
     def scheduled() -> Iterable:
         for step, batch in enumerate(task.batches()):

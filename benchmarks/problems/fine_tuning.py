@@ -28,6 +28,7 @@ ROWS, HELD_OUT, CLASSES, TOKENS, RANK = 4800, 800, 44, 24, 8
 DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
 
 
+@cache
 def docstrings() -> tuple[list[str], Tensor]:
     """Those of the standard library's best documented modules, shuffled, with their classes."""
     root, modules = Path(sysconfig.get_path("stdlib")), {}

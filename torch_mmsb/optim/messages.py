@@ -19,6 +19,7 @@ from ..manifolds.kernel import PrecisionLoss, gravest
 from ..manifolds.registry import manifold_of
 from ..result import Result, Status
 from ..warning import warn
+from . import forgetting
 from .parameters import ParameterSet
 
 LONG_RUN = 300  # Iterations
@@ -42,6 +43,7 @@ class Messages:
         self.more_budget = "Call step again, or raise max_iter and max_eval."
         self.constrained: set[Tensor] = set()  # The parameters that have had a manifold.
         self._given: set[str] = set()
+        self._forgetting = forgetting.Forgetting()
 
     def warn_once(self, message: str, kind: str | None = None) -> None:
         if (kind or message) not in self._given:
@@ -61,6 +63,11 @@ class Messages:
                 f"Projected what was off its manifold: {'; '.join(names)}. To start on the "
                 "manifold, use torch_mmsb.constrain or manifold.random."
             )
+
+    def watch_batches(self, start: float, end: float) -> None:
+        """Warn of a loop over batches that are too small, given the losses around each step."""
+        if self._forgetting.shows_after(start, end):
+            self.warn_once(forgetting.ADVICE)
 
     def watch_manifolds(self, parameters: ParameterSet) -> None:
         """Warn of a parameter that a conversion has turned into a plain one."""

@@ -95,7 +95,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 f"{type(self).__name__}.step needs a closure, since its line search evaluates "
                 f"the loss several times:{CLOSURE_FORM}"
             )
-        return self._solver().step(closure)
+        solver = self._solver()
+        loss = solver.step(closure)
+        self._messages.watch_batches(solver.first_loss, solver.run.loss)
+        return loss
 
     def _refill_state(self) -> None:
         if not any(self.state.values()):  # The user has cleared it to start a new run.

@@ -49,6 +49,7 @@ class Solver:
         checkpoint.prepare(state, holders, self.rule)
         self.run = checkpoint.read_run(state)
         self._state, self._store, self.messages = state, Store(state, self.rule), messages
+        self.first_loss = math.nan  # The one to be minimized, at the start of the last step.
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
 
     def result(self) -> Result:
@@ -103,7 +104,7 @@ class Solver:
 
         while True:
             try:
-                loss = objective.evaluate()
+                loss = self.first_loss = objective.evaluate()
                 self._unused = [p for p in objective.parameters if p.grad is None]
                 if len(self._unused) == len(objective.parameters):
                     return self._end_without_gradient(loss)

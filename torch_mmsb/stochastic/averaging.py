@@ -7,7 +7,9 @@ the next power of two in place of t. So a step changes it only in the rows that 
 
 from torch import Tensor
 
-POWER = 6  # p. The average is over about the last quarter of the steps.
+# p. Most of the weight is then on the last sixth of the steps. With 3, the mean loss of the tuning
+# models is 3% higher.
+POWER = 6
 
 
 def _horizon(steps: int) -> int:

@@ -9,8 +9,8 @@ from torch import Tensor
 # An axis gets a basis only if it is at most this long, and at most so many times as long as the
 # other axis. These limits bound the work of a step and the memory of the bases.
 LONGEST_AXIS, GREATEST_RATIO = 512, 8
-# Steps between two renewals of the bases. With 10, a small network's step takes half as long again,
-# and its loss is about 1% lower.
+# Steps between two renewals of the bases. With 10, the mean loss of the tuning models is only 2%
+# lower, for four times the decompositions.
 RENEWAL_PERIOD = 40
 EARLY_RENEWALS = (1, 4, 13)
 SIDES = ("left", "right")

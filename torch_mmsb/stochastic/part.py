@@ -19,7 +19,8 @@ from torch import Tensor
 
 from ..manifolds.kernel import Kernel
 from ..manifolds.registry import Path, follow
-from . import eigenbases, step_size
+from . import eigenbases
+from .step_size import Profile, StepSize
 
 # √v has this share of its mean added, so that entries of pure rounding error take no full step.
 FLOOR = 1e-6
@@ -59,8 +60,9 @@ class Part:
         self._dimensions, self._unit = own.dim(), kernel.typical_entry(own.shape)
         self._shape = self._matrices(own).shape
         self._axes = tuple(range(-len(self._shape), 0))
-        breadth = math.prod(self._shape[-2:]) ** (0.5 if len(self._shape) > 1 else 1)
-        self._limits = step_size.Limits(breadth, own.numel(), self._unit is not None)
+        axes = self._shape[-2:]
+        breadth, is_curved = math.prod(axes) ** (1 / len(axes)), self._unit is not None
+        self._profile = Profile(breadth, min(axes), own.numel(), len(axes) == 2, is_curved)
         # After a rotation, a step that is cut off at an edge would no longer end at a minimum.
         rotates = len(self._shape) > 1 and not kernel.has_edges
         self._lengths = dict(eigenbases.sides_of(self._shape)) if rotates else {}
@@ -74,7 +76,7 @@ class Part:
     def new_state(self, like: Tensor) -> dict[str, Tensor]:
         """The entries that it keeps beside the two means, which have the parameter's shape."""
         shape, batch = (1,) * len(self._shape), self._shape[:-2]
-        state = {name: like.real.new_zeros(shape) for name in ("step_size", "typical_entry")}
+        state = {name: like.real.new_zeros(shape) for name in StepSize._fields}
         for side, length in self._lengths.items():
             state[f"{side}_factor"] = like.new_zeros(*batch, length, length)
             state[f"{side}_basis"] = torch.diag_embed(like.new_ones(*batch, length))
@@ -83,7 +85,7 @@ class Part:
     def attach(self, state: Mapping[str, Tensor], rotates: bool) -> None:
         """Work on these entries from now on. Unless it `rotates`, no basis is used."""
         own = {key.rpartition("_")[0]: state[key] for key in state if key.endswith(f"_{self._index}")}
-        self._step_size, self._typical_entry = own["step_size"], own["typical_entry"]
+        self._size = StepSize(*(own[name] for name in StepSize._fields))
         self._sides = [
             eigenbases.Side(side == "left", own[f"{side}_factor"], own[f"{side}_basis"])
             for side in (self._lengths if rotates else ())
@@ -91,17 +93,17 @@ class Part:
 
     def begin(self, points: Tensor) -> None:
         """Find σ. In flat space it is at least that of a usual initialization."""
-        x, size = follow(self.path, points), self._typical_entry
+        x, size = follow(self.path, points), self._size.typical_entry
         if self._unit is not None:
             size.fill_(self._unit)
         else:
             norm = torch.linalg.vector_norm(self._matrices(x), dim=self._axes, keepdim=True)
-            size.copy_(norm / math.sqrt(self._limits.entries))
-            size.clamp_(min=self._limits.breadth**-0.5)
+            size.copy_(norm / math.sqrt(self._profile.entries))
+            size.clamp_(min=self._profile.breadth**-0.5)
         if self.kernel.has_edges:
             low, high = self.kernel.bounds(x)
             size.clamp_(max=(high - low).amax()).clamp_(min=torch.finfo(size.dtype).tiny)
-        torch.mul(size, step_size.FIRST, out=self._step_size)
+        self._size.begin(self._matrices(x), self._profile)
 
     def move(self, points: Tensor, gradients: Tensor, means: Means, step: Step) -> None:
         """Change the points and the state in place."""
@@ -117,9 +119,7 @@ class Part:
             # A schedule that shortens the steps must not be undone by a larger step size.
             weight = lessons * min(step.lr, 1.0) * step.counts
             cosine = self._cosine(x, rotated, momentum, scale, typical)
-            step_size.adapt(
-                self._step_size, self._typical_entry, cosine, self._limits, step.number, weight
-            )
+            self._size.adapt(cosine, self._profile, step.number, weight)
             for side in sides:
                 side.learn(gradient / typical, (1 - FACTOR_DECAY**lessons) * step.counts)
 
@@ -127,11 +127,12 @@ class Part:
         rate = rate if isinstance(rate, float) else rate.to(momentum.dtype)
         momentum.lerp_(rotated, rate)
         if step.lr:
-            direction = momentum.lerp(rotated, rate).div_(scale).mul_(self._step_size)
+            size = self._size.step_size
+            direction = momentum.lerp(rotated, rate).div_(scale).mul_(size)
             for side in sides:
                 direction = side.out_of(direction)
             if step.weight_decay:
-                self._matrices(x).mul_((self._step_size * -step.lr * step.weight_decay).exp_())
+                self._matrices(x).mul_((size * -step.lr * step.weight_decay).exp_())
             self.kernel.advance(x, direction.reshape_as(x), -step.lr)
 
         if sides and eigenbases.is_renewal(step.number):
@@ -155,8 +156,8 @@ class Part:
     def _cosine(
         self, x: Tensor, gradient: Tensor, momentum: Tensor, scale: Tensor, typical: Tensor
     ) -> Tensor:
-        """It is that of the inner product in which the step is the steepest descent."""
-        unit = (scale / typical).pow_(POW).mul_(typical)
+        """In the inner product Σ ab/√v, so that its sign is that of the slope along the step."""
+        unit = (scale / typical).sqrt_().mul_(typical)
         gradient, momentum = gradient / unit, momentum / unit
         if self.kernel.has_edges:  # An entry that is held on an edge says nothing of the step size.
             gradient, momentum = (
@@ -168,7 +169,7 @@ class Part:
             product /= torch.linalg.vector_norm(vector, dim=self._axes, keepdim=True)
         return product.nan_to_num_(0, 0, 0)
 
-POW=.5
+
 def _lessons(number: int) -> int:
     """For how many steps this one teaches the bases and the step size."""
     return 1 if number <= CLOSE_STEPS else LESSON_PERIOD * (number % LESSON_PERIOD == 0)

@@ -20,7 +20,7 @@ from ..optim.parameters import NOTICEABLE, ParameterSet
 from . import averaging, eigenbases
 from .finite import non_finite
 from .layouts import layout_of
-from .options import Group, decay, read_options
+from .options import Group, Options, decay, read_options
 from .part import Step
 from .plan import Plan, fitting_entry, parameter_set
 from .state import Entry, adopted, misfit, new_entry, precise
@@ -119,7 +119,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
         devices = {p.device.type for group in self.param_groups for p in group["params"]}
         return Modes(devices).suspended()
 
-    def _step(self, options: list[Any]) -> None:
+    def _step(self, options: list[Options]) -> None:
         plan = self._plan
         plan.update(self.param_groups, self.state, self._messages)
         counts = self._screen_gradients() if plan.parameters else 1.0

@@ -1,12 +1,13 @@
-"""How a tensor finds its step size, as a share d of the typical size of its entries.
+"""How a tensor finds its step size, as a share d of the typical size σ of its entries.
 
 If a new gradient points the way of the momentum, the steps have been too short. If it points back,
-they have been too long. So log d follows the cosine between the two, in Adam's scaling:
+they have been too long. So log d follows the cosine between the two:
 
-    log d ← log d + rate · (cosine + PULL · (d₁ − d)/(d₁ + d)).
+    log d ← log d + rate · (cosine + PULL · (a − d)/(a + d)).
 
 The cosine alone is short-sighted: under noise it shrinks the steps long before that pays. The
-second term therefore draws d toward a usual share d₁, which is smaller for a larger tensor.
+second term therefore draws d toward an anchor a. The anchor is the largest d so far, but at most
+the share that usually suits a tensor of this size when it is trained from scratch.
 
 The figures below are from the tuning models of `benchmarks.loops`.
 """
@@ -17,40 +18,79 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The first d. Pretrained weights bear this much, and from scratch it grows within some tens of steps.
+# The first d is at most this. It can grow tenfold within some tens of steps.
 FIRST = 0.01
-# With no pull, networks that train from scratch end about 5% higher.
-PULL = 0.25
-# The rate starts here, and has halved after so many steps. At twice the rate, hyperbolic embeddings
-# leave the origin too soon and end 6% higher.
-RATE, HALF_LIFE = 0.35, 150
+# A stronger pull suits short runs, and a weaker one long runs. From 0.25 to 0.4, either changes by
+# less than 2%.
+PULL = 0.3
+# The rate starts here, and has halved after so many steps. If it starts at 0.7, hyperbolic
+# embeddings leave the origin too soon and end 6% higher.
+RATE, HALF_LIFE = 0.3, 150
+# The anchor starts at the usual share, unless the tensor is wider than this and is no random draw.
+# Then it is likely pretrained, and that share would ruin it: MiniLM ends at the loss of guessing.
+NARROW = 128
 
 
-class Limits(NamedTuple):
+class Profile(NamedTuple):
     """What the shape and the manifold of a tensor say about its step size."""
 
     breadth: float  # The side of a square matrix with as many entries, or the length of a vector.
+    width: int  # The shorter side of a matrix, or the length of a vector.
     entries: int
+    is_matrix: bool
     is_curved: bool
 
     @property
-    def usual(self) -> float:
-        """d₁. One value for all sizes either harms a pretrained model or slows a small network."""
-        return min(USUAL / math.sqrt(self.breadth), 0.2)
+    def usual_share(self) -> float:
+        return min(1.1 / math.sqrt(self.breadth), 0.2)
 
     @property
-    def largest(self) -> float:
+    def cautious_share(self) -> float:
+        """At a width of 768, this gives steps of 2e-5, as are usual in fine-tuning with Adam."""
+        return self.usual_share * max((NARROW / self.width) ** 2.5, 0.01)
+
+    @property
+    def largest_share(self) -> float:
         """A curved manifold has a size of its own. In flat space this only prevents overflow."""
         return 0.5 if self.is_curved else 1e6
 
 
-def adapt(
-    size: Tensor, typical: Tensor, cosine: Tensor, limits: Limits, step: int, weight: float | Tensor
-) -> None:
-    """Update the step size dσ in place. `weight` counts the steps that this cosine stands for."""
-    # The cosine of a few entries is mostly noise, so it gets a lower rate.
-    rate = RATE / (1 + step / HALF_LIFE) / (1 + 10 / math.sqrt(limits.entries))
-    below, total = (torch.add(size, typical, alpha=sign * limits.usual) for sign in (-1, 1))
-    signal = torch.addcdiv(cosine, below, total, value=-PULL)
-    size.mul_(signal.mul_(rate * weight).exp_()).clamp_max_(limits.largest * typical)
-USUAL=1.1
+class StepSize(NamedTuple):
+    """dσ, aσ and σ, with one number for each tensor of a stack."""
+
+    step_size: Tensor
+    anchor: Tensor
+    typical_entry: Tensor
+
+    def begin(self, matrices: Tensor, profile: Profile) -> None:
+        """Start from the `typical_entry`, and from the values of the tensors."""
+        size, anchor, typical = self
+        anchor.fill_(profile.usual_share)
+        if profile.width > NARROW:
+            anchor.fill_(profile.cautious_share)
+            if profile.is_matrix:
+                is_random = _looks_random(matrices).reshape(anchor.numel(), -1).all(1)
+                anchor.masked_fill_(is_random.view_as(anchor), profile.usual_share)
+        torch.minimum(anchor.mul_(typical), FIRST * typical, out=size)
+
+    def adapt(self, cosine: Tensor, profile: Profile, step: int, weight: float | Tensor) -> None:
+        """`weight` counts the steps that this cosine stands for."""
+        size, anchor, typical = self
+        # The cosine of a few entries is mostly noise, so it gets a lower rate.
+        rate = RATE / (1 + step / HALF_LIFE) / (1 + 10 / math.sqrt(profile.entries))
+        signal = torch.addcdiv(cosine, anchor - size, anchor + size, value=PULL)
+        size.mul_(signal.mul_(rate * weight).exp_()).clamp_max_(profile.largest_share * typical)
+        if profile.width > NARROW:
+            anchor.clamp_(size, profile.usual_share * typical)
+
+
+def _looks_random(matrices: Tensor) -> Tensor:
+    """Whether the lengths of the rows or the columns vary as much as independent entries make them.
+
+    The ratio is near 1 for a random initialization. For the wide matrices of MiniLM, DistilBERT and
+    DistilGPT-2 its median is from 18 to 69. It is 0 for a rotation, and undefined for zeros.
+    """
+    squares = matrices.abs().square()
+    spreads = (squares.mean(axis).var(-1) * squares.shape[axis] for axis in (-2, -1))
+    ratio = torch.maximum(*spreads) / squares.var((-2, -1))
+    return (ratio - 1).abs() < 0.5
