@@ -52,7 +52,8 @@ def fitted(task: LoopTask) -> Outcome:
 def race(name: str, seed: int, rates: dict[str, float]) -> list[float]:
     """The loss of the better Adam, and then all figures as multiples of that Adam's."""
     new = partial(make_task, name, seed)
-    rates = {"Prodigy": 1.0} | rates
+    if not any(p.is_complex() for p in trainable(new())):
+        rates = {"Prodigy": 1.0} | rates
     peers = {peer: train_peer(new(), peer, rates[peer]) for peer in PEERS if peer in rates}
     adam, ours, whole = min(peers[peer] for peer in ADAMS), soap(new()), fitted(new())
     others = (peers[peer].loss if peer in peers else math.nan for peer in ("Muon", "Prodigy"))

@@ -1,4 +1,4 @@
-"""A fit to a large data set, on batches that grow."""
+"""A fit to a large data set, by stochastic steps and then the line search."""
 
 import math
 import sys
@@ -10,19 +10,26 @@ from .closure import fsdp
 from .closure.modes import untraced
 from .methods.mmsb import MMSB
 from .minibatch import chunking
+from .minibatch.budget import Budget
 from .minibatch.chunk import ChunkLoss
-from .minibatch.growth import run_schedule
-from .minibatch.policy import current_policy
+from .minibatch.generators import Generators
 from .minibatch.problem import Problem, read_rows
-from .minibatch.rounds import Rounds, place
+from .minibatch.schedule import Schedule
+from .minibatch.search import Search
+from .minibatch.session import Session, place
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.options import COUNT, NONE, Allowed, check, count
+from .optim.solver import Solver
 from .progress import Recorder, progress_bar
 from .result import Result, Status
 from .warning import warn
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
 FIXED_DRAWS = "The loss is random, as with dropout: this is its value for one fixed draw."
+ESTIMATE = (
+    "So few passes leave none to measure the result, so its loss is an estimate from {rows} rows. "
+    "To train an epoch at a time, use torch_mmsb.RiemannianSOAP in a loop of your own."
+)
 
 
 @untraced
@@ -33,6 +40,7 @@ def fit(
     *,
     method: type[LineSearchOptimizer] = MMSB,
     max_passes: float = 100,
+    batch_size: int | None = None,
     chunk_size: int | None = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
     seed: int = 0,
@@ -42,8 +50,9 @@ def fit(
 ) -> Result:
     """Minimize the mean loss over `data` by changing `params` in place.
 
-    It starts on small random batches, and grows them as their noise demands, up to all the data.
-    It warns if it does not converge.
+    It begins with steps of `RiemannianSOAP` on small batches. If a trial shows that `method` can
+    converge, that finishes the fit on all the data. Otherwise the steps get the whole budget. It
+    warns if it does not converge.
 
     Args:
         loss_fn: Takes some rows, one argument for each column of the data, and returns their mean
@@ -54,23 +63,24 @@ def fit(
         data: A tensor, an array, a sparse matrix, a pandas table or a list of strings, or a tuple
             or a mapping of such columns, or a map-style `Dataset`, or a `DataLoader`. With
             `distributed`, this rank's shard.
-        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`. A network gets
-            averaged steps with momentum on the smaller batches, and this on the larger.
-        max_passes: The most rows to evaluate, in multiples of the data. Up to two of them go to
-            measuring the result, and a little to checks, which can exceed a very small budget.
+        method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`, for the stage with a line search.
+        max_passes: The most rows to evaluate, in multiples of the data. Up to two passes measure
+            the start and the result, and the last checks may add a tenth.
+        batch_size: The rows of a stochastic step, over all ranks. `None` chooses it.
         chunk_size: The most rows that `loss_fn` gets at once. `None` is a loader's batch size, or
             as many as fit in some hundreds of megabytes. It is halved if memory runs out.
         collate_fn: Joins a list of rows, as a `DataLoader`'s does. A tuple or list that it returns
             is spread over the arguments of `loss_fn`.
         seed: Decides the batches, and the random numbers that `loss_fn` draws from torch.
         progress: As in `minimize`. The bar counts passes.
-        callback: As in `minimize`. It sees the loss of the present batch. While points are
-            averaged, that is the loss of the newest, and the parameters hold the average.
+        callback: As in `minimize`. During the steps it sees the loss of the latest batch, and the
+            parameters hold the running average of the points.
         **options: Passed on to `method`. `max_iter` and `max_eval` limit the whole fit.
 
     Returns:
-        The `Result`, with the loss and the gradient norm of all the data. Its `history` has those
-        of the batches, and the further columns `batch_size` and `passes`.
+        The `Result`, with the loss and the gradient norm of all the data, or of a sample if
+        `max_passes` is below 2. Its `history` has those of the batches, and the further columns
+        `batch_size` and `passes`. Its `evaluations` count each batch once, the checks included.
     """
     if not callable(loss_fn):
         raise TypeError(
@@ -78,46 +88,58 @@ def fit(
             "fit(lambda x, y: loss(model(x), y), model, (inputs, targets))."
         )
     max_passes = check("max_passes", max_passes, PASSES)
+    batch_size = check("batch_size", batch_size, COUNT | NONE)
     chunk_size = check("chunk_size", chunk_size, COUNT | NONE)
     seed = int(check("seed", seed, count(0)))
     if not (collate_fn is None or callable(collate_fn)):
         raise TypeError(f"collate_fn must be a function or None, but is {collate_fn!r}.")
     solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
     parameters, ranks = solver.set.parameters, solver.ranks
-    loss = ChunkLoss(
-        loss_fn, read_rows(data, collate_fn, parameters, ranks), parameters, bool(ranks)
-    )
-    place(solver)
-    policy = current_policy()
-    problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, policy.chunks)
-    batches = problem.batches
-
-    def extras() -> dict[str, float]:
-        return {"batch_size": batches.size, "passes": min(batches.passes, max_passes)}
-
+    generators, budget = Generators(parameters), Budget(max_passes, solver.options.max_eval or math.inf)
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
-    with problem.guarding_buffers():
-        with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
-            recorder = Recorder(parameters, callback, bar, extras)
-            rounds = Rounds(solver, batches, max_passes, recorder, is_watched=callback is not None)
-            with rounds.session():
-                run_schedule(rounds, problem.is_network, problem.passes_to_finish(), policy)
-        causes = [solver.messages.cause]
-        if not rounds.is_defined and (cause := problem.explain_undefined(rounds.error)):
-            causes = [cause]
-    first_loss = next(iter(recorder.history["loss"]), 0.0)
-    is_chunked = rounds.is_defined and problem.depends_on_chunks(first_loss)
-    problem.update_statistics(wary=not rounds.is_defined)
-    fsdp.reshard(parameters)  # Those calls had no backward pass, which would have done it.
+    try:
+        rows = read_rows(data, collate_fn, parameters, generators, ranks)
+        loss = ChunkLoss(loss_fn, rows, parameters, generators, bool(ranks))
+        place(solver)
+        problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, budget)
+        batches = problem.batches
 
-    causes += [FIXED_DRAWS] if loss.generators.were_used else []
-    solver.messages.cause = " ".join(filter(None, causes))
+        def extras() -> dict[str, float]:
+            return {"batch_size": batches.size, "passes": min(budget.passes, max_passes)}
+
+        with problem.guarding_buffers():
+            with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
+                recorder = Recorder(parameters, callback, bar, extras)
+                session = Session(solver, batches, recorder, is_watched=callback is not None)
+                schedule = Schedule(session, batch_size and int(batch_size), problem.cost_of_checks())
+                with session.own_modes():
+                    schedule.run()
+            _check_result(solver, problem, schedule.search, recorder.history["loss"])
+    finally:
+        generators.restore()
+
     limits = ["max_passes", *(name for name in ("max_iter", "max_eval") if name in options)]
-    solver.messages.more_budget = "" if rounds.interrupted else f"Raise {' or '.join(limits)}."
-    if is_chunked:
-        warn(chunking.ADVICE)
+    solver.messages.more_budget = "" if session.interrupted else f"Raise {' or '.join(limits)}."
+    solver.run.evaluations = budget.evaluations
     solver.report()
     result = replace(solver.result(), history=recorder.history)
-    if result.status is Status.BUDGET_USED and not rounds.interrupted:
+    if result.status is Status.BUDGET_USED and not session.interrupted:
         warn(result.message)
     return result
+
+
+def _check_result(solver: Solver, problem: Problem, search: Search, losses: list[float]) -> None:
+    """Make the last checks, and give the solver's message what there is to say of the result."""
+    batches, causes = problem.batches, [solver.messages.cause]
+    if not search.is_defined and (cause := problem.explain_undefined(search.error)):
+        causes = [cause]
+    if batches.size < batches.total:
+        causes.append(ESTIMATE.format(rows=batches.size))
+    is_chunked = search.is_defined and problem.depends_on_chunks(losses[0] if losses else 0.0)
+    problem.update_statistics(wary=not search.is_defined)
+    fsdp.reshard(solver.set.parameters)  # Those calls had no backward pass, which would do it.
+    if batches.loss.generators.were_used:
+        causes.append(FIXED_DRAWS)
+    solver.messages.cause = " ".join(filter(None, causes))
+    if is_chunked:
+        warn(chunking.ADVICE)

@@ -160,7 +160,9 @@ class Descent:
         stiffening = metric.is_dense and end_curvature(start, trial, noise)
         # From here on a Ctrl-C keeps the new point, and must not keep half a pair.
         pairs, memory.pairs = memory.pairs + problems, 0
-        gram = self.move(problems, trial)
+        run.note_step(problems, trial)
+        gram = self.gram = self.space.accept(problems, trial.step)
+        run.grad_norm = root(gram[0][0])
         if metric.screening and metric.calls_for_learning(problems, gram, self.running):
             self.start_learning()
         if not metric.is_plain:
@@ -174,13 +176,6 @@ class Descent:
             # What a whole batch has learned cannot be dropped for one of its problems.
             if metric.screening or (metric.is_learned and everyone(renewed)):
                 metric.start_learning()
-
-    def move(self, problems: Flag, trial: Trial) -> Gram:
-        """`accept`, with nothing learned from the step."""
-        self.run.note_step(problems, trial)
-        self.gram = self.space.accept(problems, trial.step)
-        self.run.grad_norm = root(self.gram[0][0])
-        return self.gram
 
     def jump(self, problems: Flag, trial: Trial) -> bool:
         """Accept a trial that a check has found, and start afresh. False if there is no problem.

@@ -5,7 +5,7 @@ memory. A large one spends it in passes over memory, so the torch versions make 
 larger than a slab.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import copy_context
 from functools import lru_cache, reduce, wraps
 from typing import Any, TypeAlias, TypeVar, cast
@@ -274,6 +274,15 @@ def total(terms: Iterable[Array]) -> float:
         else:
             on_device[term.device] = term + on_device.get(term.device, 0)
     return result + sum(map(float, on_device.values())) if on_device else result
+
+
+def read(numbers: Sequence[Tensor | float]) -> list[float]:
+    """With one transfer from the device."""
+    tensors = [number for number in numbers if isinstance(number, Tensor)]
+    device = next((tensor.device for tensor in tensors if not tensor.is_cpu), None)
+    tensors = [tensor.to(device) for tensor in tensors] if device else tensors
+    values = iter(torch.stack(tensors).tolist() if tensors else [])
+    return [next(values) if isinstance(number, Tensor) else number for number in numbers]
 
 
 def as_torch(array: Array) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..closure.errors import is_numerical
+from ..closure.objective import BudgetSpent
 from ..closure.shards import local
 from .minibatches import Minibatches
 
@@ -24,9 +25,11 @@ def explain_undefined(batches: Minibatches, error: Exception | None) -> str:
     """
     parameters = batches.loss.parameters
     gradients = [parameter.grad for parameter in parameters]
+    search = _Search(batches)
     try:
-        search = _Search(batches)
         row = search.run()
+    except BudgetSpent:
+        row, search.saw_good_and_bad = None, False
     finally:
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
@@ -88,6 +91,10 @@ class _Search:
         return self._anyone(len(rows) > 1)
 
     def _is_bad(self, rows: Tensor) -> bool:
+        # The fit has failed, so the passes no longer matter, but `max_eval` is a promise.
+        if self._batches.budget.evaluations >= self._batches.budget.max_eval:
+            raise BudgetSpent
+        self._batches.budget.spend(0)
         for parameter in self._loss.parameters:
             parameter.grad = None
         if len(rows) == 1:  # Batch norm refuses a single row.

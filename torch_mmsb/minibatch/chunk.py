@@ -1,6 +1,5 @@
 """The user's loss on one chunk of rows."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from numbers import Real
@@ -19,13 +18,6 @@ class Term(NamedTuple):
     weight: Tensor | float  # A tensor only on another device than the CPU, where reading waits.
 
 
-def read(numbers: Sequence[Tensor | float]) -> list[float]:
-    """With one transfer from the device."""
-    tensors = [number for number in numbers if isinstance(number, Tensor)]
-    values = iter(torch.stack(tensors).tolist() if tensors else [])
-    return [next(values) if isinstance(number, Tensor) else number for number in numbers]
-
-
 class ChunkLoss:
     """Equal rows and seeds give equal values, whatever the loss and the data set draw.
 
@@ -39,9 +31,10 @@ class ChunkLoss:
         loss_fn: Callable[..., Any],
         rows: Rows,
         parameters: list[Tensor],
+        generators: Generators,
         is_distributed: bool,
     ) -> None:
-        self.rows, self.parameters, self.generators = rows, parameters, Generators(parameters)
+        self.rows, self.parameters, self.generators = rows, parameters, generators
         self.is_weighted, self.coarsest_eps = False, 0.0
         self._loss_fn, self._fitted = loss_fn, set(parameters)
         self._differentiate = Backward(parameters, whole=is_distributed)
@@ -62,14 +55,16 @@ class ChunkLoss:
         return Term(mean.detach().clone(), weight)
 
     def _load(self, rows: Tensor, seed: int) -> Arguments:
-        if self._kept is not None and self._kept.serves(rows, seed):
-            arguments = self._kept.arguments
-        else:
-            self._kept = None
-            with self.generators.all_seeded(seed) if self.rows.runs_user_code else nullcontext():
-                arguments = self.rows.load(rows)
-            self._kept = _Loaded(arguments, rows, seed)
-        return _map_tensors(self._as_input, arguments)  # The loss may pop from its own dictionary.
+        """The loss may change its arguments, so it never gets the same ones twice."""
+        kept = self._kept
+        if kept is not None and kept.rows is rows and kept.seed == seed:
+            return _map_tensors(Tensor.clone, kept.arguments)
+        self._kept = None
+        with self.generators.all_seeded(seed) if self.rows.runs_user_code else nullcontext():
+            arguments = self.rows.load(rows)
+        if self.rows.runs_user_code and _is_plain(arguments):
+            self._kept = _Loaded(_map_tensors(Tensor.clone, arguments), rows, seed)
+        return _map_tensors(self._as_input, arguments)
 
     def _as_input(self, tensor: Tensor) -> Tensor:
         if not tensor.requires_grad or self._fitted & _leaves_behind(tensor):
@@ -118,33 +113,33 @@ class ChunkLoss:
         return Term(mean, float(weight) if weight.is_cpu else weight.to(mean))
 
 
-class _Loaded:
-    """The last chunk, which a batch of one chunk need not load again."""
+class _Loaded(NamedTuple):
+    """The last chunk, which a batch of one chunk need not fetch and collate again."""
 
-    def __init__(self, arguments: Arguments, rows: Tensor, seed: int) -> None:
-        self.arguments, self._rows, self._seed = arguments, rows, seed
-        self._tensors: list[Tensor] = []
-        _map_tensors(self._tensors.append, arguments)
-        is_constant = not any(t.requires_grad or t.is_inference() for t in self._tensors)
-        self._versions = [tensor._version for tensor in self._tensors] if is_constant else None
+    arguments: Arguments
+    rows: Tensor
+    seed: int
 
-    def serves(self, rows: Tensor, seed: int) -> bool:
-        """Whether it holds these rows, and the loss has not written to them."""
-        if rows is not self._rows or seed != self._seed or self._versions is None:
-            return False
-        return self._versions == [tensor._version for tensor in self._tensors]
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is constant, and `_map_tensors` can copy all of it that a loss could change."""
+    if type(value) in (tuple, list, dict):
+        return all(map(_is_plain, value.values() if type(value) is dict else value))
+    if type(value) is Tensor:
+        return not value.requires_grad
+    return value is None or isinstance(value, str | bytes | Real)
 
 
 def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """In new containers. torch's pytrees take a tokenizer's output for a leaf."""
+    """Python's own containers are made anew. torch's pytrees take a tokenizer's output for a leaf."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (tuple, list):
         return type(value)(_map_tensors(function, part) for part in value)
-    if isinstance(value, MutableMapping):
-        value = copy.copy(value)
-        for key in list(value):
-            value[key] = _map_tensors(function, value[key])
+    if type(value) is dict:
+        return {key: _map_tensors(function, part) for key, part in value.items()}
+    if isinstance(value, MutableMapping):  # It has just been loaded, and a copy may share its store.
+        value.update(_map_tensors(function, dict(value)))
     return value
 
 
@@ -164,7 +159,9 @@ def _leaves_behind(tensor: Tensor) -> set[Tensor]:
 def _gradients_only_if(condition: Tensor, leaves: Iterable[Tensor]) -> Iterator[None]:
     """Otherwise the leaves get zeros. The condition is not read from its device."""
 
-    def masked(gradient: Tensor) -> Tensor:
+    def masked(gradient: Any) -> Any:
+        if gradient is None:
+            return None
         if gradient.is_sparse:
             gradient = gradient.clone()
             gradient._values().copy_(masked(gradient._values()))

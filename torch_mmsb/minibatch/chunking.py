@@ -7,9 +7,12 @@ from contextlib import suppress
 import numpy as np
 from torch import Tensor
 
-from .chunk import read
+from ..arrays.ops import read
 from .minibatches import Minibatches
-from .policy import ChunkPolicy
+
+CHECKED_ROWS, PARTS = 256, 8  # Chunks with so many rows together are each cut into so many parts.
+# A random loss is drawn so often. A gap of so many standard errors has odds of 1 in 6000.
+DRAWS, STANDARD_ERRORS = 6, 10
 
 ADVICE = (
     "The loss depends on how the rows are cut into chunks, so this is not the fit of all the data "
@@ -19,18 +22,16 @@ ADVICE = (
 )
 
 
-def chunks_to_check(batches: Minibatches, policy: ChunkPolicy) -> int:
+def chunks_to_check(batches: Minibatches) -> int:
     """Of those of all the data. It is the same on all ranks."""
     chunks = batches.chunks_of(batches.total)
     if batches.loss.is_weighted or (chunks == 1 and not batches.ranks):
         return 0
-    return min(chunks, math.ceil(policy.checked_rows * chunks / batches.total))
+    return min(chunks, math.ceil(CHECKED_ROWS * chunks / batches.total))
 
 
-def depends_on_chunks(
-    batches: Minibatches, eps: float, first_loss: float, policy: ChunkPolicy
-) -> bool:
-    """Compare the loss of some chunks with that of their parts.
+def depends_on_chunks(batches: Minibatches, eps: float, first_loss: float) -> bool:
+    """Compare the loss of some chunks with that of their parts. False if the budget has no room.
 
     Args:
         eps: The precision of the loss's arithmetic.
@@ -40,37 +41,46 @@ def depends_on_chunks(
     def anyone(flag: bool) -> bool:
         return batches.ranks.anyone(flag) if batches.ranks else flag
 
+    def is_granted(gaps: int, share: float) -> bool:
+        return batches.budget.grant_check(2 * gaps * share, gaps * count * (1 + PARTS))
+
     # Rare rows with large weights are most likely to be where the loss is highest.
-    chunks = batches.highest_chunks(chunks_to_check(batches, policy))
-    gap, size = _gap(batches, chunks, policy.parts, draw=0)
-    rounding = eps ** (2 / 3) * math.sqrt(size * max(size, abs(first_loss))) + eps
-    if not anyone(abs(gap) > rounding):
+    count = min(chunks_to_check(batches), batches.chunks_of(batches.size))
+    chunks, share = batches.highest_chunks(count), batches.share * count / batches.chunks_of(batches.size)
+    if not is_granted(1, share):
         return False
-    if not anyone(abs(_gap(batches, chunks, policy.parts, draw=1)[0] - gap) > rounding):
+    gap, size = _gap(batches, chunks, draw=0)
+    rounding = eps ** (2 / 3) * math.sqrt(size * max(size, abs(first_loss))) + eps
+    if not (anyone(abs(gap) > rounding) and is_granted(1, share)):
+        return False
+    if not anyone(abs(_gap(batches, chunks, draw=1)[0] - gap) > rounding):
         return True
     # The loss is random, so the gap must stand out from chance.
-    few = [rows[:: math.ceil(len(rows) / policy.checked_rows)] for rows in chunks]
-    gaps = np.array([_gap(batches, few, policy.parts, 2 + i)[0] for i in range(policy.draws)])
-    chance = policy.standard_errors * gaps.std(ddof=1) / math.sqrt(len(gaps))
+    ranks = batches.ranks.size if batches.ranks else 1
+    if not is_granted(DRAWS, min(share, ranks * count * CHECKED_ROWS / batches.total)):
+        return False
+    few = [rows[:: math.ceil(len(rows) / CHECKED_ROWS)] for rows in chunks]
+    gaps = np.array([_gap(batches, few, 2 + i)[0] for i in range(DRAWS)])
+    chance = STANDARD_ERRORS * gaps.std(ddof=1) / math.sqrt(len(gaps))
     return anyone(bool(abs(gaps.mean()) > rounding + chance))
 
 
-def _gap(batches: Minibatches, chunks: list[Tensor], most: int, draw: int) -> tuple[float, float]:
+def _gap(batches: Minibatches, chunks: list[Tensor], draw: int) -> tuple[float, float]:
     """By how much cutting the chunks into parts changes their loss, and the size of that loss."""
-    parts = [part for rows in chunks for part in _cut(rows, most)]
+    parts = [part for rows in chunks for part in _cut(rows)]
     whole, _ = _mean_over(batches, chunks, f"{draw} whole")
     cut, size = _mean_over(batches, parts, f"{draw} cut")
-    if batches.ranks and (missing := most * len(chunks) - len(parts)):
-        _mean_over(batches, parts[:1] * missing, "")  # The ranks must make equally many calls.
+    if missing := PARTS * len(chunks) - len(parts):  # These calls were counted, alike on all ranks.
+        _mean_over(batches, parts[:1] * missing, "")
     return cut - whole, size
 
 
-def _cut(rows: Tensor, most: int) -> tuple[Tensor, ...]:
+def _cut(rows: Tensor) -> tuple[Tensor, ...]:
     """Into stretches, which differ most if the data are sorted.
 
     None is a single row if that can be helped, since `squeeze()` breaks on one.
     """
-    return rows.tensor_split(min(most, len(rows) // 2 if len(rows) >= 4 else len(rows)))
+    return rows.tensor_split(min(PARTS, len(rows) // 2 if len(rows) >= 4 else len(rows)))
 
 
 def _mean_over(batches: Minibatches, pieces: list[Tensor], seed: str) -> tuple[float, float]:

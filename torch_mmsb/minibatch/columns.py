@@ -33,7 +33,7 @@ class Column:
 
 
 def is_array(data: Any) -> bool:
-    return isinstance(data, Tensor | np.ndarray) or _is_scipy(data) or _is_pandas(data)
+    return isinstance(data, Tensor | np.ndarray) or _is_scipy(data) or is_pandas(data)
 
 
 def is_indexed(data: Any) -> bool:
@@ -43,6 +43,8 @@ def is_indexed(data: Any) -> bool:
 
 def as_column(data: Any, parameters: list[Tensor]) -> Column:
     """For an array, or for one entry of a tuple or a mapping."""
+    if _is_scipy(data):  # A DOK matrix is also a mapping.
+        return _from_scipy(data) if data.ndim > 1 else Array(data.toarray())
     if isinstance(data, Mapping):
         return Table({key: as_column(part, parameters) for key, part in data.items()})
     if isinstance(data, Tensor | np.ndarray) and not data.ndim:
@@ -51,9 +53,7 @@ def as_column(data: Any, parameters: list[Tensor]) -> Column:
         return _from_tensor(data, parameters)
     if isinstance(data, np.ndarray):
         return _from_array(data, parameters)
-    if _is_scipy(data):
-        return _from_scipy(data)
-    if _is_pandas(data):
+    if is_pandas(data):
         return _from_array(_pandas_values(data), parameters)
     if is_indexed(data):
         return Items(data, parameters[0].real.dtype if parameters else torch.get_default_dtype())
@@ -256,7 +256,7 @@ def _from_scipy(data: Any) -> Column:
     return Sparse(starts, indices, values, matrix.shape, csr=False)
 
 
-def _is_pandas(data: Any) -> bool:
+def is_pandas(data: Any) -> bool:
     return hasattr(data, "iloc")
 
 

@@ -1,50 +1,54 @@
-"""Two calls on a few rows, which show what the loss needs and what it is made of."""
+"""Two calls on a few rows, which show what the loss needs and which modules it calls."""
 
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from ..arrays.sizes import sizes
+from .budget import Budget
 from .chunk import ChunkLoss
+from .memory import MemoryMeter
 from .modules import Modules
-from .policy import ChunkPolicy
 from .sampler import sample
-from .tracing import Depth, Tracer
 
+FEWEST_CALLS = 3  # With a lower `max_eval`, these calls would leave none for the result.
+BUDGET_SHARE = 0.05  # The most that they take of the passes.
 FEWEST_ROWS = 2  # Batch norm refuses a single row.
+TRIAL_ROWS = 32  # The most rows on which the memory is measured.
+MOST_ROWS = 4096  # In a chunk. They make the cost of a call negligible even for a small network.
 
 
 class Needs(NamedTuple):
     chunk_size: int
     eps: float  # Of the coarsest dtype that the loss computes in, and at least that of float32.
-    is_network: bool
-    rows_used: int
+    calls: list[int]  # The rows of each call that was made.
 
 
-def dry_run(
-    loss: ChunkLoss, chunk_size: int | None, modules: Modules, policy: ChunkPolicy
-) -> Needs:
+def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: Budget) -> Needs:
     """Add what the loss calls to `modules`, and find a chunk size unless there is one."""
-    rows = sample(loss.rows.count, min(policy.trial_rows, chunk_size or policy.trial_rows))
-    few = rows[:FEWEST_ROWS]
+    if budget.max_eval < FEWEST_CALLS:
+        return Needs(chunk_size or TRIAL_ROWS, MemoryMeter().eps, [])
+    affordable = max(FEWEST_ROWS + 1, BUDGET_SHARE * budget.max_passes * loss.rows.count)
+    rows = sample(loss.rows.count, int(min(TRIAL_ROWS, chunk_size or TRIAL_ROWS, affordable)))
+    few, memory = rows[:FEWEST_ROWS], sizes().chunk_bytes
     with _watching(modules):
-        first = _trace(loss, few)
+        first = _measure(loss, few)
         if chunk_size:
-            return Needs(chunk_size, first.eps, first.depth is Depth.NETWORK, len(few))
+            return Needs(chunk_size, first.eps, [len(few)])
         # Some memory does not grow with the rows, such as autocast's copies of the weights.
-        fitting = len(few) * policy.memory // max(first.peak, 1)
+        fitting = len(few) * memory // max(first.peak, 1)
         more = rows[: max(fitting, len(few) + 1)]
-        second = _trace(loss, more)
+        second = _measure(loss, more)
     growth = second.peak - first.peak
-    fitting = policy.memory * (len(more) - len(few)) // growth if growth > 0 else policy.most_rows
-    chunk_size = max(FEWEST_ROWS, min(fitting, policy.most_rows))
-    return Needs(chunk_size, first.eps, first.depth is Depth.NETWORK, len(few) + len(more))
+    fitting = memory * (len(more) - len(few)) // growth if growth > 0 else MOST_ROWS
+    return Needs(max(FEWEST_ROWS, min(fitting, MOST_ROWS)), first.eps, [len(few), len(more)])
 
 
 @contextmanager
@@ -56,16 +60,13 @@ def uncompiled() -> Iterator[None]:
         yield
 
 
-def _trace(loss: ChunkLoss, rows: Tensor) -> Tracer:
+def _measure(loss: ChunkLoss, rows: Tensor) -> MemoryMeter:
     torch.clear_autocast_cache()
-    with uncompiled(), Tracer(loss.parameters) as tracer:
-        try:
-            loss(rows, seed=0)
-        except Exception:
-            # It may work only on all the rows, or hold an operator that cannot be traced, such as
-            # flex attention. If it has a fault, the first true call will raise that.
-            tracer.depth = Depth.NETWORK
-    return tracer
+    # The loss may work only on all the rows, or hold an operator that cannot be watched, such as
+    # flex attention. If it has a fault, the first true call will raise that.
+    with uncompiled(), MemoryMeter() as meter, suppress(Exception):
+        loss(rows, seed=0)
+    return meter
 
 
 @contextmanager

@@ -1,8 +1,9 @@
 """The global random generators, seeded for a while and then left as they were."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,32 +20,42 @@ class Generators:
     def __init__(self, parameters: list[Tensor]) -> None:
         self._devices = list({p.device for p in parameters if not (p.is_cpu or p.is_meta)})
         self.were_used = False
+        self._undo: list[Callable[[], None]] = []
+
+    def restore(self, depth: int = 0) -> None:
+        """Give back the user's states. Ctrl-C can strike while a block does that, so call it last."""
+        while len(self._undo) > depth:
+            self._undo[-1]()
+            self._undo.pop()
+
+    @contextmanager
+    def _undone_by(self, *undo: Callable[[], None]) -> Iterator[None]:
+        depth = len(self._undo)
+        self._undo.extend(undo)
+        try:
+            yield
+        finally:
+            self.restore(depth)
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        users = self._states()
         devices = [torch.device("cpu"), *self._devices]
         ours = [torch.Generator(device).manual_seed(seed).get_state() for device in devices]
-        self._set_states(ours)
-        try:
+        with self._undone_by(partial(self._set_states, self._states())):
+            self._set_states(ours)
             yield
             self.were_used = self.were_used or not all(map(torch.equal, ours, self._states()))
-        finally:
-            self._set_states(users)
 
     @contextmanager
     def all_seeded(self, seed: int) -> Iterator[None]:
         """Also Python's and NumPy's, which augmentations use. It is too slow for a cheap loss."""
-        pythons, numpys = random.getstate(), np.random.get_state()
-        random.seed(seed)
-        # Both are Mersenne twisters, as torch's is, so equal seeds would give equal numbers.
-        np.random.seed(random.getrandbits(32))
-        try:
+        pythons = partial(random.setstate, random.getstate())
+        with self._undone_by(pythons, partial(np.random.set_state, np.random.get_state())):
+            random.seed(seed)
+            # Both are Mersenne twisters, as torch's is, so equal seeds would give equal numbers.
+            np.random.seed(random.getrandbits(32))
             with self.seeded(seed):
                 yield
-        finally:
-            random.setstate(pythons)
-            np.random.set_state(numpys)
 
     def _states(self) -> list[Tensor]:
         others = (torch.get_device_module(d).get_rng_state(d) for d in self._devices)

@@ -1,9 +1,10 @@
 """Which rows a `DataLoader` stands for. `fit` draws its own batches from those."""
 
 import operator
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from typing import Any
 
+import torch
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -14,6 +15,8 @@ from torch.utils.data import (
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
+
+from .generators import Generators
 
 OWN_ROWS = "Pass a Subset of the rows that you want, with the loader's collate_fn and a chunk_size."
 
@@ -36,6 +39,44 @@ def batch_sampler_of(loader: DataLoader[Any]) -> BatchSampler:
             f"since fit groups the rows itself. {OWN_ROWS}"
         )
     return batches  # type: ignore[return-value]
+
+
+def require_plain_batches(loader: DataLoader[Any], generators: Generators) -> None:
+    """`fit` does not iterate over a loader, so an `__iter__` of its own must change no batch."""
+    if type(loader).__iter__ is DataLoader.__iter__:
+        return
+    sampler = batch_sampler_of(loader).sampler
+    own = (getattr(owner, "generator", None) for owner in (loader, sampler))
+    states = {generator: generator.get_state() for generator in own if generator is not None}
+    batches = []
+    for iterate in (DataLoader.__iter__, iter):
+        with generators.all_seeded(0):
+            batches.append(next(iterate(loader), None))
+        for generator, state in states.items():
+            generator.set_state(state)
+    if not _is_same(*batches):
+        raise ValueError(
+            f"The {type(loader).__name__} changes its batches in an __iter__ of its own, which fit "
+            "does not call. Make that change in loss_fn, in the data set or in a collate_fn, and "
+            "pass a plain DataLoader."
+        )
+
+
+def _is_same(plain: Any, own: Any) -> bool:
+    """The device may differ, since the loss is to move its rows itself."""
+    if isinstance(plain, Mapping) and isinstance(own, Mapping):
+        return _is_same(list(plain.items()), list(own.items()))
+    if isinstance(plain, tuple | list) and isinstance(own, tuple | list):
+        return len(plain) == len(own) and all(map(_is_same, plain, own))
+    if isinstance(plain, str) or plain is None:
+        return bool(plain == own)
+    if hasattr(plain, "__dict__") and not isinstance(plain, torch.Tensor):
+        return type(plain) is type(own) and _is_same(vars(plain), vars(own))
+    try:
+        torch.testing.assert_close(plain, own, rtol=0, atol=0, equal_nan=True, check_device=False)
+    except (AssertionError, TypeError):
+        return False
+    return True
 
 
 def rows_of(sampler: Any) -> Any:

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..arrays.ops import read
 from ..closure.errors import is_out_of_memory
 from ..closure.ranks import Ranks
-from .chunk import ChunkLoss, Term, read
-from .sampler import StratifiedSampler
+from .budget import Budget
+from .chunk import ChunkLoss, Term
+from .sampler import StratifiedSampler, epoch
 
 
 class Minibatches:
@@ -21,17 +23,23 @@ class Minibatches:
     Attributes:
         total: The rows of all ranks.
         size: Those of them in the batch.
-        passes: The rows evaluated so far, over `total`.
     """
 
-    def __init__(self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None) -> None:
-        self.loss, self.ranks = loss, ranks
+    def __init__(self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None, budget: Budget) -> None:
+        self.loss, self.ranks, self.budget = loss, ranks, budget
         self._seeds = random.Random(f"{seed} {ranks.rank if ranks else 0}")
-        self._seed = self._whole_seed = self._seeds.getrandbits(62)
+        self._seed = self._measure_seed = self._seeds.getrandbits(62)
         own = [loss.rows.count, chunk_size]
         self._shards = ranks.gather(own) if ranks else [own]
         self.total = sum(count for count, _ in self._shards)
-        self.size, self.passes = 0, 0.0
+        self.size = 0
+        self._rows: Tensor | None = None  # Those of a batch from an epoch.
+        self._epoch: Iterator[Tensor] = iter(())
+
+    @property
+    def share(self) -> float:
+        """Of the data, in the batch."""
+        return self.size / self.total
 
     def chunks_of(self, size: int) -> int:
         """How many calls of the user's loss such a batch takes on each rank."""
@@ -40,20 +48,34 @@ class Minibatches:
     def _share(self, count: int, size: int) -> int:
         return -(-count * size // self.total)
 
-    def draw(self, size: int) -> None:
-        """Fix a new batch, of which each rank has its share. All the data make only one."""
-        self.size = size
-        self._seed = self._whole_seed if size == self.total else self._seeds.getrandbits(62)
+    def draw(self, size: int, is_measure: bool = False) -> None:
+        """Fix a new batch, of which each rank has its share. A measure is always the same one."""
+        self.size, self._rows = size, None
+        self._seed = self._measure_seed if is_measure else self._seeds.getrandbits(62)
+        self._cut()
+
+    def draw_next(self, size: int) -> None:
+        """The next batch of an epoch, in which no row comes twice. The size must stay the same."""
+        count, own = self.loss.rows.count, self._share(self.loss.rows.count, size)
+        if (rows := next(self._epoch, None)) is None:
+            self._epoch = epoch(count, own, self._seeds.getrandbits(62))
+            rows = next(self._epoch)
+        self.size, self._rows, self._seed = size, rows, self._seeds.getrandbits(62)
         self._cut()
 
     def _cut(self) -> None:
         count, chunks = self.loss.rows.count, self.chunks_of(self.size)
-        self._sampler = StratifiedSampler(count, self._share(count, self.size), chunks, self._seed)
-        self._only_chunk = list(self._sampler) if chunks == 1 else None
+        own = self._share(count, self.size)
+        self._sampler = StratifiedSampler(count, own, chunks, self._seed)
+        self._chunks: list[Tensor] | None = None
+        if self._rows is not None:
+            self._chunks = [self._rows[i::chunks] for i in range(min(chunks, own))]
+        elif chunks == 1:
+            self._chunks = list(self._sampler)
         self._means: list[float] = []  # Of the chunks, in the last call.
 
     def __call__(self, backward: bool = True) -> Tensor:
-        self.passes += self.size / self.total
+        self.budget.spend(self.share)
         # The rows of a rank in the mean, were all shards sampled as densely as this one.
         divisor = self._sampler.size * self.total / (self.loss.rows.count * len(self._shards))
         terms = self._terms(divisor, backward)
@@ -68,7 +90,7 @@ class Minibatches:
 
     def each_chunk(self) -> Iterator[tuple[Tensor, int, bool]]:
         """Its rows, its seed, and whether it counts. One that does not just keeps ranks in step."""
-        for index, rows in enumerate(self._only_chunk or self._sampler):
+        for index, rows in enumerate(self._chunks or self._sampler):
             yield rows, self._seed + 2 * index, True
         yield from [(rows, self._seed, False)] * (self._sampler.chunks - self._sampler.size)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
@@ -19,23 +20,19 @@ class Modules:
             return
         self._modules.update(dict.fromkeys(root.modules()))
         for buffer in root.buffers():
-            if (
-                buffer.is_floating_point()
-                and buffer.dim() == 1
-                and not nn.parameter.is_lazy(buffer)
-            ):
+            if not nn.parameter.is_lazy(buffer) and buffer.is_floating_point() and buffer.dim() == 1:
                 self._first_values.setdefault(buffer, buffer.detach().clone())
 
     @property
     def norms(self) -> list[Any]:
         """The layers whose running statistics change at each call."""
-        norms = (module for module in self._modules if isinstance(module, _NormBase))
+        norms = (module for module in self._modules if _is_kind(module, _NormBase))
         return [n for n in norms if n.training and n.track_running_stats and _statistics([n])]
 
     @property
     def always_mix_rows(self) -> bool:
         """Whether a batch norm uses the chunk's statistics even in evaluation mode."""
-        return any(isinstance(m, _BatchNorm) and m.running_mean is None for m in self._modules)
+        return any(_is_kind(m, _BatchNorm) and m.running_mean is None for m in self._modules)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -64,22 +61,36 @@ class Modules:
         If `wary`, a call that makes one of them NaN is left out.
         """
         norms, count = self.norms, 0
-        momenta, statistics = [norm.momentum for norm in norms], _statistics(norms)
+        momenta = {n: n.momentum for n in norms if not isinstance(n, torch.jit.ScriptModule)}
+        statistics = _statistics(norms)
         try:
             for call in calls:
-                before = [statistic.clone() for statistic in statistics] if wary else []
-                for norm in norms:
+                before = {statistic: statistic.clone() for statistic in statistics}
+                for norm in momenta:
                     norm.momentum = 1 / (count + 1)
                 call()
+                # A scripted layer's momentum is a constant, so its change is scaled afterwards.
+                for norm in (norm for norm in norms if norm not in momenta):
+                    momentum = norm.momentum or 1 / max(int(norm.num_batches_tracked), 1)
+                    for statistic in _statistics([norm]):
+                        statistic.lerp_(before[statistic], 1 - 1 / (count + 1) / momentum)
                 if wary and not all(statistic.isfinite().all() for statistic in statistics):
-                    for statistic, values in zip(statistics, before, strict=True):
+                    for statistic, values in before.items():
                         statistic.copy_(values)
                 else:
                     count += 1
         finally:
-            for norm, momentum in zip(norms, momenta, strict=True):
+            for norm, momentum in momenta.items():
                 norm.momentum = momentum
         return statistics
+
+
+def _is_kind(module: nn.Module, kind: type[nn.Module]) -> bool:
+    """A scripted layer keeps only the name of its class, and a traced one not even its options."""
+    if not isinstance(module, torch.jit.ScriptModule):
+        return isinstance(module, kind)
+    original = getattr(nn, module.original_name, type)
+    return issubclass(original, kind) and hasattr(module, "momentum")
 
 
 def _statistics(norms: list[Any]) -> list[Tensor]:

@@ -7,30 +7,38 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from ..closure.ranks import Ranks
 from .bad_rows import explain_undefined
+from .budget import OVERDRAFT, Budget
 from .chunk import ChunkLoss
 from .chunking import chunks_to_check, depends_on_chunks
-from .dry_run import dry_run, uncompiled
+from .dry_run import FEWEST_ROWS, dry_run, uncompiled
 from .generators import Generators
+from .loaders import require_plain_batches
 from .minibatches import Minibatches
 from .modules import Modules
-from .policy import ChunkPolicy
 from .rows import Rows
+
+STATISTICS_ROWS = 2**15  # They give a running mean to within 0.6% of a deviation.
 
 
 def read_rows(
     data: Any,
     collate_fn: Callable[[list[Any]], Any] | None,
     parameters: list[Tensor],
+    generators: Generators,
     ranks: Ranks | None,
 ) -> Rows:
     """If one rank's data have a fault, all ranks raise."""
     count = 0
     try:
-        with Generators(parameters).all_seeded(0), _as_in_the_fit():  # A sampler may shuffle.
+        with generators.all_seeded(0), _as_in_the_fit():  # A sampler may shuffle.
+            if isinstance(data, DataLoader):
+                require_plain_batches(data, generators)
             rows = Rows(data, collate_fn, parameters)
+        generators.were_used = False
         count = rows.count
     finally:
         counts = ranks.gather([count]) if ranks else []
@@ -49,25 +57,25 @@ class Problem:
         chunk_size: int | None,
         seed: int,
         ranks: Ranks | None,
-        policy: ChunkPolicy,
+        budget: Budget,
     ) -> None:
-        self._policy, self._modules = policy, Modules()
+        self._modules = Modules()
         if isinstance(params, nn.Module):
             self._modules.add(params)
         with _as_in_the_fit():
-            found = dry_run(loss, chunk_size or loss.rows.batch_size, self._modules, policy)
+            found = dry_run(loss, chunk_size or loss.rows.batch_size, self._modules, budget)
             self._modules.restore_statistics()
-        own = [found.rows_used, found.is_network]
-        rows_used, networks = zip(*(ranks.gather(own) if ranks else [own]), strict=True)
-        self.is_network, self._eps = any(networks), found.eps
-        self.batches = Minibatches(loss, found.chunk_size, seed, ranks)
-        self.batches.passes = sum(rows_used) / self.batches.total
+        own, self._eps = [sum(found.calls), len(found.calls)], found.eps
+        rows, calls = zip(*(ranks.gather(own) if ranks else [own]), strict=True)
+        self.batches = Minibatches(loss, found.chunk_size, seed, ranks, budget)
+        budget.spend(sum(rows) / self.batches.total, max(calls))
 
-    def passes_to_finish(self) -> float:
-        """What `depends_on_chunks` and `update_statistics` will take."""
-        batches = self.batches
-        checked = chunks_to_check(batches, self._policy) / batches.chunks_of(batches.total)
-        return 2 * checked + self._statistics_rows() / batches.total
+    def cost_of_checks(self) -> tuple[float, int]:
+        """The passes and the evaluations to keep for `depends_on_chunks` and `update_statistics`."""
+        batches, rows = self.batches, self._statistics_rows()
+        checked = chunks_to_check(batches) / batches.chunks_of(batches.total)
+        passes = 2 * checked + rows / batches.total
+        return min(passes, (OVERDRAFT - 1) * batches.budget.max_passes), int(rows > 0)
 
     @contextmanager
     def guarding_buffers(self) -> Iterator[None]:
@@ -82,16 +90,17 @@ class Problem:
 
     def depends_on_chunks(self, first_loss: float) -> bool:
         """Dropout and batch norm are off meanwhile, so they are not to blame."""
-        if self._modules.always_mix_rows or not chunks_to_check(self.batches, self._policy):
+        if self._modules.always_mix_rows or not chunks_to_check(self.batches):
             return False
         with _as_in_the_fit(), self._modules.evaluating(), uncompiled():
-            return depends_on_chunks(self.batches, self._eps, first_loss, self._policy)
+            return depends_on_chunks(self.batches, self._eps, first_loss)
 
     def update_statistics(self, wary: bool) -> None:
         """Running statistics move a tenth a call, so they lag far behind a fit's long steps."""
-        if not (size := self._statistics_rows()):
-            return
         batches = self.batches
+        size = int(min(self._statistics_rows(), batches.budget.passes_for_checks * batches.total))
+        if size < FEWEST_ROWS or not batches.budget.grant_check(size / batches.total, 1):
+            return
         batches.draw(size)
         calls = (partial(batches.loss, rows, seed) for rows, seed, _ in batches.each_chunk())
         with _as_in_the_fit():
@@ -100,7 +109,7 @@ class Problem:
                 batches.ranks.share(statistics)
 
     def _statistics_rows(self) -> int:
-        return min(self.batches.total, self._policy.statistics_rows) if self._modules.norms else 0
+        return min(self.batches.total, STATISTICS_ROWS) if self._modules.norms else 0
 
 
 @contextmanager

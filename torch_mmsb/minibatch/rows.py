@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
-from .columns import Column, Columns, MapStyle, as_column, is_array, is_indexed
+from .columns import Column, Columns, MapStyle, as_column, is_array, is_indexed, is_pandas
 from .loaders import batch_sampler_of, rows_of
 
 MOST_ARGUMENTS = 8  # A longer list of tensors is one of rows.
@@ -68,7 +68,7 @@ def _acts_as(kind: Any, data: Any) -> bool:
 def _column_of(data: Any, parameters: list[Tensor], is_data_set: bool) -> Column:
     if _acts_as(TensorDataset, data):
         return Columns([as_column(part, parameters) for part in data.tensors])
-    if is_array(data) or (isinstance(data, Mapping) and 0 not in data):
+    if is_array(data) or (isinstance(data, Mapping) and _names_columns(data, is_data_set)):
         return as_column(data, parameters)
     if isinstance(data, tuple | list) and _holds_columns(data, is_data_set):
         return Columns([as_column(part, parameters) for part in data])
@@ -80,6 +80,13 @@ def _column_of(data: Any, parameters: list[Tensor], is_data_set: bool) -> Column
             "stream in a list or a memory-mapped array."
         )
     return MapStyle(data)
+
+
+def _names_columns(data: Mapping[Any, Any], is_data_set: bool) -> bool:
+    """A mapping from 0, 1, 2 and so on holds rows, unless it was made from a table's columns."""
+    if not all(key in data for key in range(max(len(data), 1))):
+        return True
+    return not is_data_set and all(map(is_pandas, data.values()))
 
 
 def _holds_columns(data: tuple[Any, ...] | list[Any], is_data_set: bool) -> bool:

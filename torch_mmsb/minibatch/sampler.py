@@ -1,6 +1,6 @@
 """Draws a batch in chunks, with no list of all the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -19,12 +19,15 @@ class StratifiedSampler:
         self.rows, self.size, self.chunks, self._seed = rows, size, chunks, seed
 
     def __iter__(self) -> Iterator[Tensor]:
+        return self.in_order(range(min(self.chunks, self.size)))
+
+    def in_order(self, order: Iterable[int]) -> Iterator[Tensor]:
         rows, size, chunks = self.rows, self.size, min(self.chunks, self.size)
         # Each run of `chunks` strata is dealt out from its own place, since rows may be periodic.
         runs = np.arange(0, size, chunks)
         turns = self._random(size + runs) % chunks if chunks > 1 else 0
         shift = self._random(np.array([-1])) % rows
-        for i in range(chunks):
+        for i in order:
             strata = runs + (turns + i) % chunks
             strata = strata[strata < size]
             if size < rows:
@@ -38,6 +41,13 @@ class StratifiedSampler:
         z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
         z = (z ^ (z >> 27)) * 0x94D049BB133111EB
         return ((z ^ (z >> 31)) >> 1).astype(np.int64)
+
+
+def epoch(rows: int, size: int, seed: int) -> Iterator[Tensor]:
+    """Batches of this size in a random order, each a fair sample, with no row in two of them."""
+    batches = rows // size
+    order = np.random.default_rng(seed).permutation(batches).tolist()
+    return StratifiedSampler(rows, batches * size, batches, seed).in_order(order)
 
 
 def sample(rows: int, size: int) -> Tensor:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 # The wrapper around it only hides it from dynamo, and spends a second on importing that.
-_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+append_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
 
 class LineSearchOptimizer(torch.optim.Optimizer):
@@ -72,7 +72,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if isinstance(param_group, dict) and not self._constructing:
             current = self.param_groups[0]
             param_group = {n: current[n] for n in self.defaults if n in current} | param_group
-        _add_param_group(self, param_group)
+        append_group(self, param_group)
         if self._constructing:
             return
         try:

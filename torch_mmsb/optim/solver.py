@@ -27,9 +27,6 @@ from .options import read_options
 from .parameters import ParameterSet
 from .store import Store
 
-# Takes a started descent to its end, under the monitor that Algorithm 1 would have.
-Loop = Callable[[Descent, Termination], None]
-
 
 class Solver:
     """Checks the options and the parameters of `groups`, and takes steps that change `state`."""
@@ -65,7 +62,6 @@ class Solver:
         self,
         closure: Callable[[], Any],
         observer: Observer | None = None,
-        loop: Loop = Descent.iterate,
         **changes: Any,
     ) -> Any:
         """`step`, with no word of how it ended. `changes` replace options for this call."""
@@ -77,7 +73,7 @@ class Solver:
         with objective.session():
             self.place()
             self.messages.cause = ""
-            self._iterate(options, objective, observer, loop)
+            self._iterate(options, objective, observer)
         return objective.first_loss
 
     def forget(self) -> None:
@@ -91,7 +87,7 @@ class Solver:
         self.messages.watch_manifolds(self.set)
 
     def _iterate(
-        self, options: Options, objective: Objective, observer: Observer | None, loop: Loop
+        self, options: Options, objective: Objective, observer: Observer | None
     ) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""
         run, earlier_calls = self.run, self.run.evaluations
@@ -110,7 +106,7 @@ class Solver:
                     return self._end_without_gradient(loss)
                 with self._descent(options, objective) as descent:
                     self._explain(
-                        descent, loss, descend(descent, loss, last_iteration, observe, loop)
+                        descent, loss, descend(descent, loss, last_iteration, observe)
                     )
                 if not self._uses_more():
                     return None
@@ -194,7 +190,6 @@ def descend(
     loss: Number,
     last_iteration: float,
     observer: Observer,
-    loop: Loop = Descent.iterate,
 ) -> Termination:
     """Take a descent from its first evaluation to the statuses in its run, in either space."""
     descent.running = descent.start(loss)
@@ -202,5 +197,5 @@ def descend(
     termination = Termination(descent, last_iteration, observer)
     if anyone(descent.running):
         with suppress(BudgetSpent):
-            loop(descent, termination)
+            descent.iterate(termination)
     return termination

@@ -13,8 +13,6 @@ from ..engine.space import Space
 from .base import Identity, Pair, Preconditioner, State
 from .bounded import WithinBounds
 from .choice import Choice, Kind
-from .factors import KroneckerFactors
-from .kronecker import Kronecker
 from .screening import Screening
 from .units import first_length
 
@@ -47,12 +45,6 @@ class Metric(Quiet):
     def first_length(self) -> Number:
         """That of a trial along u when no step size is known, in multiples of `lr`."""
         return first_length(self._space) if self.is_dense else 1.0
-
-    @property
-    def factors(self) -> Kronecker | None:
-        """Those that it learns, if it does."""
-        base = getattr(self.preconditioner, "base", None)
-        return base.kronecker if isinstance(base, KroneckerFactors) else None
 
     def start_learning(self) -> None:
         """Begin to learn, or begin anew."""

@@ -37,6 +37,7 @@ class Step(NamedTuple):
     lr: float  # With the decay toward `total_steps`.
     weight_decay: float
     counts: float | Tensor  # 1, or on a device a tensor that is 0 if the step is to be skipped.
+    lengths: list[Tensor] | None  # If given, it gets the norms of each gradient and step, in turn.
 
     def rate(self, beta: float) -> float | Tensor:
         """The weight of the newest term in a running mean with Adam's correction of its bias."""
@@ -60,9 +61,8 @@ class Part:
         self._dimensions, self._unit = own.dim(), kernel.typical_entry(own.shape)
         self._shape = self._matrices(own).shape
         self._axes = tuple(range(-len(self._shape), 0))
-        axes = self._shape[-2:]
-        breadth, is_curved = math.prod(axes) ** (1 / len(axes)), self._unit is not None
-        self._profile = Profile(breadth, min(axes), own.numel(), len(axes) == 2, is_curved)
+        width, is_curved = min(self._shape[-2:]), self._unit is not None
+        self._profile = Profile(width, own.numel(), len(self._shape), is_curved)
         # After a rotation, a step that is cut off at an edge would no longer end at a minimum.
         rotates = len(self._shape) > 1 and not kernel.has_edges
         self._lengths = dict(eigenbases.sides_of(self._shape)) if rotates else {}
@@ -99,7 +99,8 @@ class Part:
         else:
             norm = torch.linalg.vector_norm(self._matrices(x), dim=self._axes, keepdim=True)
             size.copy_(norm / math.sqrt(self._profile.entries))
-            size.clamp_(min=self._profile.breadth**-0.5)
+            axes = self._shape[-2:]
+            size.clamp_(min=math.prod(axes) ** (-0.5 / len(axes)))
         if self.kernel.has_edges:
             low, high = self.kernel.bounds(x)
             size.clamp_(max=(high - low).amax()).clamp_(min=torch.finfo(size.dtype).tiny)
@@ -119,7 +120,7 @@ class Part:
             # A schedule that shortens the steps must not be undone by a larger step size.
             weight = lessons * min(step.lr, 1.0) * step.counts
             cosine = self._cosine(x, rotated, momentum, scale, typical)
-            self._size.adapt(cosine, self._profile, step.number, weight)
+            self._size.adapt(cosine, self._matrices(x), self._profile, step.number, weight)
             for side in sides:
                 side.learn(gradient / typical, (1 - FACTOR_DECAY**lessons) * step.counts)
 
@@ -131,6 +132,8 @@ class Part:
             direction = momentum.lerp(rotated, rate).div_(scale).mul_(size)
             for side in sides:
                 direction = side.out_of(direction)
+            if step.lengths is not None:
+                step.lengths.extend(map(torch.linalg.vector_norm, (gradient, direction)))
             if step.weight_decay:
                 self._matrices(x).mul_((size * -step.lr * step.weight_decay).exp_())
             self.kernel.advance(x, direction.reshape_as(x), -step.lr)

@@ -16,6 +16,7 @@ from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 from ..optim.learned import Uncast
 from ..optim.messages import Messages
+from ..optim.optimizer import append_group
 from ..optim.parameters import NOTICEABLE, ParameterSet
 from . import averaging, eigenbases
 from .finite import non_finite
@@ -72,7 +73,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Their `total_steps` counts from the optimizer's first step."""
-        super().add_param_group(param_group)
+        append_group(self, param_group)
         first, group = self.param_groups[0], self.param_groups[-1]
         try:
             group |= read_options(group).saved(group)
@@ -111,20 +112,22 @@ class RiemannianSOAP(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        options = [read_options(group) for group in self.param_groups]
         with self._own_modes():
-            self._step([read_options(group) for group in self.param_groups])
+            self._plan.update(self.param_groups, self.state, self._messages)
+            counts = self._screen_gradients() if self._plan.parameters else 1.0
+            if isinstance(counts, Tensor) or counts:
+                self._move(options, counts)
         return loss
 
     def _own_modes(self) -> AbstractContextManager[None]:
         devices = {p.device.type for group in self.param_groups for p in group["params"]}
         return Modes(devices).suspended()
 
-    def _step(self, options: list[Options]) -> None:
+    def _move(
+        self, options: list[Options], counts: float | Tensor, lengths: list[Tensor] | None = None
+    ) -> None:
         plan = self._plan
-        plan.update(self.param_groups, self.state, self._messages)
-        counts = self._screen_gradients() if plan.parameters else 1.0
-        if isinstance(counts, float) and not counts:
-            return
         self._place(plan.take_newcomers(self.state))
         for group, own, stacks in zip(self.param_groups, options, plan.stacks, strict=True):
             group["steps_taken"] += 1
@@ -135,8 +138,9 @@ class RiemannianSOAP(torch.optim.Optimizer):
                     "total_steps",
                 )
             lr = own.lr * decay(group["steps_taken"], own.total_steps)
+            step = Step(0, own.betas, lr, own.weight_decay, counts, lengths)
             for stack in stacks:
-                stack.step(Step(0, own.betas, lr, own.weight_decay, counts), own.maximize)
+                stack.step(step, own.maximize)
         for stacks in plan.stacks:
             for stack in stacks:
                 stack.stay_on_manifold()

@@ -7,7 +7,9 @@ they have been too long. So log d follows the cosine between the two:
 
 The cosine alone is short-sighted: under noise it shrinks the steps long before that pays. The
 second term therefore draws d toward an anchor a. The anchor is the largest d so far, but at most
-the share that usually suits a tensor of this size when it is trained from scratch.
+the share that usually suits a tensor of this width when it is trained from scratch. In flat
+space it also rises with the square root of any growth of the entries. Without that, a matrix
+factorization whose factors must grow twentyfold ends a third higher.
 
 The figures below are from the tuning models of `benchmarks.loops`.
 """
@@ -34,15 +36,14 @@ NARROW = 128
 class Profile(NamedTuple):
     """What the shape and the manifold of a tensor say about its step size."""
 
-    breadth: float  # The side of a square matrix with as many entries, or the length of a vector.
     width: int  # The shorter side of a matrix, or the length of a vector.
     entries: int
-    is_matrix: bool
+    dimensions: int
     is_curved: bool
 
     @property
     def usual_share(self) -> float:
-        return min(1.1 / math.sqrt(self.breadth), 0.2)
+        return min(1.1 / math.sqrt(self.width), 0.2)
 
     @property
     def cautious_share(self) -> float:
@@ -68,17 +69,23 @@ class StepSize(NamedTuple):
         anchor.fill_(profile.usual_share)
         if profile.width > NARROW:
             anchor.fill_(profile.cautious_share)
-            if profile.is_matrix:
+            if profile.dimensions > 1:
                 is_random = _looks_random(matrices).reshape(anchor.numel(), -1).all(1)
                 anchor.masked_fill_(is_random.view_as(anchor), profile.usual_share)
         torch.minimum(anchor.mul_(typical), FIRST * typical, out=size)
 
-    def adapt(self, cosine: Tensor, profile: Profile, step: int, weight: float | Tensor) -> None:
+    def adapt(self, cosine: Tensor, matrices: Tensor, profile: Profile, step: int, weight: float | Tensor) -> None:
         """`weight` counts the steps that this cosine stands for."""
         size, anchor, typical = self
         # The cosine of a few entries is mostly noise, so it gets a lower rate.
         rate = RATE / (1 + step / HALF_LIFE) / (1 + 10 / math.sqrt(profile.entries))
-        signal = torch.addcdiv(cosine, anchor - size, anchor + size, value=PULL)
+        target = anchor
+        if not profile.is_curved:
+            axes = tuple(range(matrices.dim() - profile.dimensions, matrices.dim()))
+            norm = torch.linalg.vector_norm(matrices, dim=axes, keepdim=True)
+            growth = norm.div_(typical).mul_((anchor.numel() / matrices.numel()) ** 0.5)
+            target = growth.clamp_min_(1).sqrt_().mul_(anchor)
+        signal = torch.addcdiv(cosine, target - size, target + size, value=PULL)
         size.mul_(signal.mul_(rate * weight).exp_()).clamp_max_(profile.largest_share * typical)
         if profile.width > NARROW:
             anchor.clamp_(size, profile.usual_share * typical)

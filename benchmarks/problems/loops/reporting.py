@@ -22,20 +22,6 @@ def convolution() -> LoopTask:
     return LoopTask(net, lambda x, y: F.cross_entropy(net(x), y), *data, 64, 600)
 
 
-def factorization() -> LoopTask:
-    """A photograph's pixels from free vectors for its rows and unit vectors for its columns."""
-    image = photograph("flower.jpg").mean(2)[::2, ::2]
-    rows, columns = torch.cartesian_prod(*map(torch.arange, image.shape)).T
-    net = nn.ModuleList(nn.Embedding(count, 12) for count in image.shape)
-    net[0].weight.data *= 0.1
-    constrain(net[1], "weight", geoopt.Sphere())
-
-    def loss(rows: Tensor, columns: Tensor, pixels: Tensor) -> Tensor:
-        return F.mse_loss((net[0](rows) * net[1](columns)).sum(1), pixels)
-
-    return LoopTask(net, loss, *split(rows, columns, 10 * image.flatten()), 256, 1000)
-
-
 def adding() -> LoopTask:
     """An orthogonal recurrent network adds the two marked numbers among fifty."""
     cell = nn.RNN(2, 32, nonlinearity="relu", batch_first=True)
@@ -115,4 +101,36 @@ def unitary_filter() -> LoopTask:
     return LoopTask(net, loss, *split(x, y), 64, 600)
 
 
-TASKS = [convolution, factorization, adding, patch_attention, tumours, topic_model, unitary_filter]
+def denoiser() -> LoopTask:
+    """A residual network of orthonormal layers removes noise from a photograph's patches."""
+    x = photograph("china.jpg").mean(2).unfold(0, 8, 3).unfold(1, 8, 3).reshape(-1, 64)
+    blocks = nn.ModuleList(
+        nn.Sequential(nn.Linear(64, 96), nn.Softshrink(0.1), nn.Linear(96, 64)) for _ in range(3)
+    )
+    for block in blocks:
+        constrain(block[0], "weight", geoopt.Stiefel())
+
+    def loss(noisy: Tensor, clean: Tensor) -> Tensor:
+        for block in blocks:
+            noisy = noisy + block(noisy)
+        return 100 * F.mse_loss(noisy, clean)
+
+    return LoopTask(blocks, loss, *split(x + 0.2 * torch.randn_like(x), x), 64, 700)
+
+
+def gated_language() -> LoopTask:
+    """A GRU over characters, with unit embeddings and a head of unit rows."""
+    net = nn.ModuleList([nn.Embedding(96, 24), nn.GRU(24, 64, batch_first=True), nn.Linear(64, 96)])
+    for layer in (net[0], net[2]):
+        constrain(layer, "weight", geoopt.Sphere())
+
+    def loss(window: Tensor) -> Tensor:
+        return F.cross_entropy(3 * net[2](net[1](net[0](window[:, :-1]))[0]).mT, window[:, 1:])
+
+    return LoopTask(net, loss, *split(characters(150_000).unfold(0, 17, 17), held=800), 32, 500)
+
+
+TASKS = [
+    *(convolution, adding, patch_attention, tumours, topic_model),
+    *(unitary_filter, denoiser, gated_language),
+]

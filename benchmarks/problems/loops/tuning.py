@@ -1,5 +1,8 @@
 """The models on which the defaults were chosen."""
 
+from collections import Counter
+from pydoc_data.topics import topics
+
 import geoopt
 import torch
 import torch.nn.functional as F  # noqa: N812
@@ -191,7 +194,38 @@ def mixture() -> LoopTask:
     return LoopTask(net, loss, *split(x), 128, 600)
 
 
+def factorization() -> LoopTask:
+    """A photograph's pixels from free vectors for its rows and unit vectors for its columns."""
+    image = photograph("flower.jpg").mean(2)[::2, ::2]
+    rows, columns = torch.cartesian_prod(*map(torch.arange, image.shape)).T
+    net = nn.ModuleList(nn.Embedding(count, 12) for count in image.shape)
+    net[0].weight.data *= 0.1
+    constrain(net[1], "weight", geoopt.Sphere())
+
+    def loss(rows: Tensor, columns: Tensor, pixels: Tensor) -> Tensor:
+        return F.mse_loss((net[0](rows) * net[1](columns)).sum(1), pixels)
+
+    return LoopTask(net, loss, *split(rows, columns, 10 * image.flatten()), 256, 1000)
+
+
+def word_vectors() -> LoopTask:
+    """Unit vectors for the words of Python's manual tell a neighbour from ten sampled words."""
+    words = " ".join(topics.values()).lower().split()[:40_000]
+    numbers = {word: index for index, (word, _) in enumerate(Counter(words).most_common(800))}
+    text = torch.tensor([numbers[word] for word in words if word in numbers])
+    net = nn.ModuleList(nn.Embedding(800, 24) for _ in range(2))
+    constrain(net[0], "weight", geoopt.Sphere())
+    net[1].weight.data *= 0.1
+
+    def loss(word: Tensor, candidates: Tensor) -> Tensor:
+        scores = (net[0](word)[:, None] * net[1](candidates)).sum(2)
+        return F.cross_entropy(scores, torch.zeros_like(word))
+
+    others = text[torch.randint(len(text), (len(text) - 1, 10))]
+    return LoopTask(net, loss, *split(text[:-1], torch.cat([text[1:, None], others], 1)), 128, 800)
+
+
 TASKS = [
     *(classifier, autoencoder, language, recurrent, hierarchy, adapter),
-    *(long_recurrent, copying, transformer, raw_units, mixture),
+    *(long_recurrent, copying, transformer, raw_units, mixture, factorization, word_vectors),
 ]

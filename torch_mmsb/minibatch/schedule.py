@@ -1,0 +1,119 @@
+"""Shares the budget of a fit between its two stages.
+
+The steps go first, for one pass. Then the line search gets a trial, and finishes the fit if it
+converges there. Otherwise the steps go on from where they were, and get the rest of the budget.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+
+from ..result import Status
+from .handover import FIRST_SAMPLE, GROWTH, TRIAL_SHARE, Handover
+from .search import Search, Trace
+from .session import Session
+from .steps import Steps
+
+# The default batch has √(rows of the budget)/4 rows, within these limits. So four times the budget
+# buys twice the steps.
+SMALLEST_BATCH, LARGEST_BATCH = 16, 1024
+# The steps get at most so many passes. Then the line search goes on, since only it converges.
+MOST_PASSES = 1000
+# With fewer passes than the first, the start and the end are compared on a sample, which has this
+# share of the budget. With fewer than the second, the result is that of the sample too.
+EXACT_COMPARISON, EXACT_RESULT, SAMPLE_SHARE = 3, 2, 0.05
+
+
+class Schedule:
+    """
+    Args:
+        checks: The passes and the evaluations to leave for the checks that follow the fit.
+    """
+
+    def __init__(self, session: Session, batch_size: int | None, checks: tuple[float, int]) -> None:
+        self._session, self._batches, self._solver = session, session.batches, session.solver
+        self._batch_size, self.search = batch_size, Search(session)
+        total, passes = session.batches.total, session.budget.max_passes
+        sample = round(min(total, max(2, SAMPLE_SHARE * passes * total)))
+        self._compared_rows = total if passes >= EXACT_COMPARISON else sample
+        self._result_rows = total if passes >= EXACT_RESULT else sample
+        measures = {self._compared_rows, self._result_rows}
+        self._end = session.budget.limit().without(*checks)
+        self._before_measures = self._end.without(sum(measures) / total, len(measures))
+
+    def run(self) -> None:
+        """It ends with the result in the solver's run, and with the result's batch drawn."""
+        batches, search = self._batches, self.search
+        is_small = batches.total <= GROWTH * FIRST_SAMPLE
+        needs_no_steps = batches.total <= GROWTH * SMALLEST_BATCH or (
+            is_small and search.learns_whole_hessian
+        )
+        if not is_small:
+            search.learn_at_once()
+        if needs_no_steps and not self._batch_size:
+            self._measure(batches.total, iterates=True)
+        elif self._before_measures.calls_left(self._compared_rows / batches.total):
+            self._run_stages()
+        else:
+            self._measure(self._result_rows)
+        if batches.size < batches.total and search.is_defined:
+            self._solver.run.status = Status.BUDGET_USED.value  # A sample cannot show convergence.
+
+    def _measure(self, rows: int, iterates: bool = False, is_shown: bool = True) -> None:
+        self._batches.draw(rows, is_measure=True)
+        self.search.run(self._end if iterates else self._end.after(0), is_shown=is_shown)
+
+    def _run_stages(self) -> None:
+        session, search, total = self._session, self.search, self._batches.total
+        self._measure(self._compared_rows, is_shown=False)
+        self._keep_as_best()
+        has_bad_row = not search.is_defined
+        plan = self._before_measures.after(MOST_PASSES)
+        steps = Steps(session, min(self._batch_size or self._default_batch(), total), plan)
+        steps.run(plan.share(TRIAL_SHARE).after(1), math.ceil(TRIAL_SHARE * session.iterations_left))
+        if has_bad_row:  # The steps have fitted the other rows, and now it is to be named.
+            self._measure(self._result_rows, iterates=self._result_rows == total)
+            return
+
+        handover = Handover(session, search, plan)
+        if handover.is_promising():
+            self._batches.draw(self._compared_rows, is_measure=True)
+            is_converging = handover.test()
+            self._finish(is_converging)
+            has_given_up = search.trace and not is_converging(search.trace)
+            if not (has_given_up and session.iterations_left and plan.calls_left(1)):
+                return
+            self._keep_as_best()
+        self._solver.forget()
+        steps.run(plan, session.iterations_left)
+        del steps
+        self._finish(bool)
+
+    def _default_batch(self) -> int:
+        """It is larger where `max_iter` or `max_eval` allows too few steps to use the passes."""
+        budget, total = self._session.budget, self._batches.total
+        rows = min(self._before_measures.passes - budget.passes, MOST_PASSES) * total
+        steps = min(budget.max_eval, max(self._session.iterations_left, 1))
+        size = min(max(math.sqrt(abs(rows)) / 4, rows / steps, SMALLEST_BATCH), LARGEST_BATCH)
+        return int(min(size, total / GROWTH))
+
+    def _keep_as_best(self) -> None:
+        self._best_point, self._best_run = self._session.snapshot(), copy.deepcopy(self._solver.run)
+
+    def _finish(self, goes_on: Callable[[Trace], bool]) -> None:
+        """Search from here, or from the best point that was measured if this one is worse."""
+        search, ceiling = self.search, self._best_run.loss
+        self._batches.draw(self._compared_rows, is_measure=True)
+        limit = self._end if self._compared_rows == self._batches.total else self._end.after(0)
+        search.run(limit, lambda trace: trace[0][1] <= ceiling and goes_on(trace))
+        if not (search.trace and search.trace[0][1] <= ceiling):
+            self._best_point.restore()
+            self._best_run.iterations = self._solver.run.iterations
+            self._solver.forget()
+            self._solver.run, search.error, search.trace = copy.deepcopy(self._best_run), None, []
+            for parameter in self._solver.set.parameters:
+                parameter.grad = None
+            if limit.calls_left(self._batches.share):
+                search.run(limit, goes_on)
+        if self._result_rows != self._compared_rows:
+            self._measure(self._result_rows)

@@ -1,0 +1,43 @@
+"""The optimizer as `fit` runs it, which needs the numbers of each step for its history."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..arrays.ops import read
+from ..optim.messages import Messages
+from .finite import non_finite
+from .options import read_options
+from .soap import RiemannianSOAP
+
+
+class Lengths(NamedTuple):
+    """In the metric of the manifolds, over all parameters."""
+
+    gradient: float
+    step: float
+
+
+class _Silence(Messages):
+    def warn_once(self, message: str, kind: str | None = None) -> None:
+        """The fit's own solver has already said all that there is to say of the parameters."""
+
+
+class MeasuredSOAP(RiemannianSOAP):
+    """It has one group, and its caller turns autograd and autocast off."""
+
+    @cached_property
+    def _messages(self) -> Messages:
+        return _Silence()
+
+    def measured_step(self) -> Lengths | None:
+        """Take a step, unless a gradient is not finite."""
+        self._plan.update(self.param_groups, self.state, self._messages)
+        if self._plan.parameters and non_finite(self._plan.parameters).any():
+            return None
+        options, norms = read_options(self.param_groups[0]), list[Tensor]()
+        self._move([options], 1.0, norms)
+        numbers = read(norms)
+        return Lengths(math.hypot(*numbers[::2]), options.lr * math.hypot(*numbers[1::2]))
