@@ -4,13 +4,17 @@ BIN = $(VENV)/bin
 PYTEST = pytest -q --numprocesses 2 --dist loadfile
 EXTRAS = examples benchmarks dev
 
-.PHONY: example test test-full test-versions lint docs paper benchmark
+.PHONY: example test test-rounding test-full test-versions lint docs paper benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m $(PYTEST) -m "not full"
+
+# The same tests under other rounding: with the plainest kernels of MKL and of torch.
+test-rounding: $(VENV)/.dev
+	MKL_CBWR=COMPATIBLE ATEN_CPU_CAPABILITY=default $(BIN)/python -m $(PYTEST) -m "not full"
 
 # What `test` leaves out: the whole cross of manifolds, dtypes and methods, and the slow tests.
 test-full: $(VENV)/.dev

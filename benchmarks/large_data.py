@@ -1,4 +1,4 @@
-"""`fit` against tuned `RiemannianAdam` on large data and in fine-tuning, and its cost by rows."""
+"""`fit` against two tuned Adams on large data and in fine-tuning, and its cost by rows."""
 
 import argparse
 import copy
@@ -7,21 +7,22 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import geoopt
 import matplotlib.pyplot as plt
 import torch
 from threadpoolctl import threadpool_limits
 
 from torch_mmsb import fit
 
+from .harness.loops import ADAMS, best_rate
 from .harness.meter import peak_bytes
 from .problems.data_sets import TASKS, Task, colours
 from .problems.fine_tuning import fine_tuning
 
-RATES, BATCH_SIZES, PASSES = (0.003, 0.01, 0.03, 0.1, 0.3), (128, 512, 2048), (2, 10, 40)
+RATES, BATCH_SIZES, PASSES = [0.01, 0.032, 0.1], (128, 512, 2048), (2, 10, 40)
 FINE_TUNING_BATCH, FINE_TUNING_PASSES = 64, (3, 10)  # Batches of 32 and 128 do worse.
 SETTINGS = Path(__file__).parent / "harness" / "adam_rates.json"  # What `--tune` found.
 FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "large-data.png"
@@ -49,51 +50,55 @@ def measure(task: Task, seconds: float) -> Point:
     return Point(seconds, task.mean_loss(task.train), task.mean_loss(task.held_out))
 
 
-def adam(task: Task, rate: float, batch_size: int, passes: int) -> float:
+def adam(task: Task, peer: str, rate: float, batch_size: int, passes: int) -> float:
     """Train with cosine decay, and return the seconds."""
     (x, y), started = task.train, time.perf_counter()
-    optimizer = geoopt.optim.RiemannianAdam(task.model.parameters(), lr=rate)
-    steps = passes * math.ceil(len(x) / batch_size)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    optimizer = ADAMS[peer]([p for p in task.model.parameters() if p.requires_grad], rate)
+    step, steps = 0, passes * math.ceil(len(x) / batch_size)
     for _ in range(passes):
         for rows in torch.randperm(len(x)).split(batch_size):
+            for group in optimizer.param_groups:
+                group["lr"] = rate * (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.zero_grad()
             task.loss(x[rows], y[rows]).backward()
             optimizer.step()
-            schedule.step()
+            step += 1
     return time.perf_counter() - started
 
 
-def best_rate(make: Callable, batch_size: int, passes: int) -> float:
-    """From the middle of the grid, downhill until both neighbours are worse."""
-    losses, index = {}, len(RATES) // 2
-    while True:
-        near = [i for i in (index - 1, index, index + 1) if 0 <= i < len(RATES)]
-        for i in set(near) - losses.keys():
-            adam(task := make(TUNING_SEED), RATES[i], batch_size, passes)
-            losses[i] = task.mean_loss(task.train)
-        if (best := min(near, key=losses.get)) == index:
-            return RATES[index]
-        index = best
+def best_adam(make: Callable, batch_size: int, passes: int) -> tuple[str, float]:
+    """The better of the two Adams, and its rate."""
+    losses = {}
+
+    def loss_at(peer: str, rate: float) -> float:
+        adam(task := make(TUNING_SEED), peer, rate, batch_size, passes)
+        losses[peer, float(f"{rate:.2g}")] = loss = task.mean_loss(task.train)
+        return loss
+
+    for peer in ADAMS:
+        best_rate(partial(loss_at, peer), RATES)
+    return min(losses, key=losses.get)
 
 
 def tune(parts: list[str]) -> None:
-    rates, runs = json.loads(SETTINGS.read_text()), {}
+    runs = {}
     if "race" in parts:
         runs |= {make: [(n, size) for n in PASSES for size in BATCH_SIZES] for make in TASKS}
     if "fine-tuning" in parts:
         runs[fine_tuning] = [(passes, FINE_TUNING_BATCH) for passes in FINE_TUNING_PASSES]
     for make, own in runs.items():
-        rates[make.__name__] = {
-            f"{n} passes of {size}": best_rate(make, size, n) for n, size in own
-        }
-    SETTINGS.write_text(json.dumps(rates, indent=1) + "\n")
+        found = {f"{n} passes of {size}": best_adam(make, size, n) for n, size in own}
+        known = json.loads(SETTINGS.read_text())
+        SETTINGS.write_text(json.dumps(known | {make.__name__: found}, indent=1) + "\n")
+
+
+def setting(make: Callable, passes: int, size: int) -> tuple[str, float]:
+    return json.loads(SETTINGS.read_text())[make.__name__][f"{passes} passes of {size}"]
 
 
 def tuned_adam(make: Callable, seed: int, passes: int, size: int) -> tuple[Task, float]:
-    rate = json.loads(SETTINGS.read_text())[make.__name__][f"{passes} passes of {size}"]
     task = make(seed)
-    return task, adam(task, rate, size, passes)
+    return task, adam(task, *setting(make, passes, size), size, passes)
 
 
 def our_curve(task: Task, seconds: float) -> list[Point]:
@@ -169,7 +174,8 @@ def fine_tune(seed: int) -> None:
         print(f"| {solver} | {passes} | {cells} |", flush=True)
 
     for passes in FINE_TUNING_PASSES:
-        row("`RiemannianAdam`", passes, *tuned_adam(fine_tuning, seed, passes, FINE_TUNING_BATCH))
+        peer, _ = setting(fine_tuning, passes, FINE_TUNING_BATCH)
+        row(peer, passes, *tuned_adam(fine_tuning, seed, passes, FINE_TUNING_BATCH))
     task, passes, started = fine_tuning(seed), max(FINE_TUNING_PASSES), time.perf_counter()
     fit(task.loss, task.model, task.train, max_passes=passes, progress=False)
     row("`fit`", passes, task, time.perf_counter() - started)

@@ -77,7 +77,10 @@ def report(names: list[str], seed: int, rates: dict) -> None:
         loss, *ratios = race(name, seed, rates[name])
         rows.append(ratios)
         print(f"| {name} | {loss:.3g} | {' | '.join(map(_cell, ratios))} |", flush=True)
-    means = (geometric_mean([r for r in column if r < 100] or [math.nan]) for column in zip(*rows, strict=True))
+    means = (
+        geometric_mean([r for r in column if r < 100] or [math.nan])
+        for column in zip(*rows, strict=True)
+    )
     print(f"| Geometric mean | | {' | '.join(map(_cell, means))} |\n", flush=True)
 
 

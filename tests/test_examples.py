@@ -12,7 +12,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "distributed"]
-SLOW = dict.fromkeys(["eigenvectors", "quantisation", "thomson"], pytest.mark.full)
+SLOW = dict.fromkeys(
+    ["eigenvectors", "quantisation", "sparse_autoencoder", "thomson"], pytest.mark.full
+)
 
 
 @pytest.mark.parametrize(

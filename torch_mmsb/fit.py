@@ -95,7 +95,10 @@ def fit(
         raise TypeError(f"collate_fn must be a function or None, but is {collate_fn!r}.")
     solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
     parameters, ranks = solver.set.parameters, solver.ranks
-    generators, budget = Generators(parameters), Budget(max_passes, solver.options.max_eval or math.inf)
+    generators, budget = (
+        Generators(parameters),
+        Budget(max_passes, solver.options.max_eval or math.inf),
+    )
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
     try:
         rows = read_rows(data, collate_fn, parameters, generators, ranks)
@@ -111,7 +114,9 @@ def fit(
             with progress_bar(progress, method.__name__, unit="pass", **style) as bar:
                 recorder = Recorder(parameters, callback, bar, extras)
                 session = Session(solver, batches, recorder, is_watched=callback is not None)
-                schedule = Schedule(session, batch_size and int(batch_size), problem.cost_of_checks())
+                schedule = Schedule(
+                    session, batch_size and int(batch_size), problem.cost_of_checks()
+                )
                 with session.own_modes():
                     schedule.run()
             _check_result(solver, problem, schedule.search, recorder.history["loss"])

@@ -27,7 +27,11 @@ def test_chained_rosenbrock_from_far_away(start):
     x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
     result = solve(RiemannianLBFGS, lambda: rosenbrock(x), [x])
     assert result.status is Status.CONVERGED
-    assert (x - 1).abs().max() < 1e-5
+    # From four entries on it has a second local minimum, and rounding decides which one is found.
+    gradient = torch.autograd.functional.jacobian(rosenbrock, x)
+    hessian = torch.autograd.functional.hessian(rosenbrock, x)
+    assert torch.linalg.eigvalsh(hessian)[0] > 0
+    assert torch.linalg.solve(hessian, gradient).abs().max() < 1e-5
 
 
 def test_history_size_can_change_between_steps():

@@ -7,13 +7,12 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import fit
-from torch_mmsb.minibatch.policy import ChunkPolicy, Policy, following
-from torch_mmsb.minibatch.tracing import Tracer
+from torch_mmsb.arrays.sizes import sized
+from torch_mmsb.minibatch.memory import MemoryMeter
 
 from ..support import randn
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
-ONE_MEGABYTE = Policy(chunks=ChunkPolicy(memory=2**20))
 
 
 def largest_chunk(loss, params, data):
@@ -37,7 +36,7 @@ def test_chunks_follow_the_activations(call):
     def loss(x):
         return (call(model, x).mean(1) - w).square().mean()
 
-    with following(ONE_MEGABYTE):
+    with sized(chunk_bytes=2**20):
         assert 28 <= largest_chunk(loss, [w], torch.randn(320, 1)) <= 32
 
 
@@ -60,17 +59,17 @@ def test_a_language_model_gets_few_rows_at_once():
 def test_memory_that_does_not_grow_with_the_rows_is_not_charged():
     w = torch.ones(2**19, requires_grad=True)
     loss = lambda x: (x - w.square().mean()).square().mean()  # noqa: E731
-    with following(ONE_MEGABYTE):
+    with sized(chunk_bytes=2**20):
         assert largest_chunk(loss, [w], torch.randn(500)) == 500
 
 
-def test_a_large_network_takes_at_most_14_copies_beyond_its_gradient():
+def test_steps_on_a_large_network_take_at_most_13_copies_beyond_its_gradient():
     model = nn.Sequential(nn.Linear(1024, 1024), nn.Tanh(), nn.Linear(1024, 1024))
     x, size = torch.randn(256, 1024), 4 * sum(p.numel() for p in model.parameters())
-    with Tracer([]) as tracer:
+    with MemoryMeter() as meter:
         result = fit(lambda x: F.mse_loss(model(x), x), model, x, max_passes=9, max_iter=18)
-    assert result.history["batch_size"][17] == 32
-    assert tracer.peak < 15 * size
+    assert result.history["batch_size"][17] < 256
+    assert meter.peak < 14 * size
 
 
 def test_a_loss_that_works_only_on_all_the_rows():

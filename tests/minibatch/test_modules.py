@@ -54,3 +54,18 @@ def test_a_faulty_loss_on_few_rows_does_not_move_the_statistics():
         fit(loss, norm, torch.randn(100, 2))
     assert len(sizes) > 1
     assert not norm.running_mean.any()
+
+
+@pytest.mark.parametrize("momentum", [0.1, None])
+def test_a_scripted_batch_norm_ends_with_the_statistics_of_the_fit(momentum):
+    layers = nn.Linear(3, 8), nn.BatchNorm1d(8, momentum=momentum), nn.Tanh(), nn.Linear(8, 1)
+    model, x = torch.jit.script(nn.Sequential(*layers)), torch.randn(500, 3) * 5 + 3
+    fit(lambda x: F.mse_loss(model(x), x[:, :1].sin()), model, x, max_passes=20, chunk_size=250)
+    first, norm, *_ = model.children()
+    torch.testing.assert_close(norm.running_mean, first(x).mean(0), rtol=0, atol=1e-2)
+
+
+def test_a_lazy_batch_norm():
+    model, x = nn.Sequential(nn.Linear(3, 3), nn.LazyBatchNorm1d(affine=False)), torch.randn(50, 3)
+    fit(lambda x: F.mse_loss(model(x), x), model, x, max_passes=20)
+    torch.testing.assert_close(model[1].running_mean, model[0](x).mean(0))

@@ -10,7 +10,6 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_mmsb import Status, fit
-from torch_mmsb.minibatch.policy import AveragingPolicy, Policy, following
 
 from .. import jobs
 from ..support import randn
@@ -30,10 +29,7 @@ def uneven_shards_average_alike(rank):
         value.register_hook(lambda _: calls.append("backward"))
         return value
 
-    policy = Policy(averaging=AveragingPolicy(chosen=True, most_passes=10))
-    data = x[shard], y[shard]
-    with following(policy):
-        result = fit(loss, network, data, chunk_size=2000, distributed=True)
+    result = fit(loss, network, (x[shard], y[shard]), chunk_size=2000, distributed=True)
     jobs.assert_same_on_all_ranks((layer.weight.tolist(), result, calls))
     assert (layer.weight.T - torch.linalg.lstsq(x, y).solution).abs().max() < 1e-5
 

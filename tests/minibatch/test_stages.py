@@ -49,8 +49,7 @@ def test_a_network_comes_near_its_teacher_in_many_small_steps(method):
     result = task.fit(max_passes=20, method=method)
     sizes = result.history["batch_size"]
     assert result.loss < 1.1 * task.best
-    assert sizes == sorted(sizes)
-    assert sum(size < 10_000 for size in sizes) > 150
+    assert sum(size for size in sizes if size < 1000) > 13 * 40_000
 
 
 def test_a_quick_convex_loss_is_left_to_the_method():
@@ -67,24 +66,67 @@ def test_the_callback_sees_the_average_and_does_not_change_the_fit():
 
     def callback(result):
         seen.append(task.loss(*task.data).item())
-        return result.iterations == 100
 
-    watched, unwatched = task.fit(callback=callback), twin.fit(max_iter=100)
+    watched, unwatched = task.fit(callback=callback, max_iter=100), twin.fit(max_iter=100)
     assert watched.loss == unwatched.loss == pytest.approx(seen[-1])
 
 
-def test_a_fit_that_is_led_astray_goes_back_to_its_last_test():
-    task, seen = Student(), {}
+def test_a_callback_that_stops_the_steps_leaves_what_it_saw():
+    task, seen = Student(), []
 
     def callback(result):
-        seen[result.iterations] = task.loss(*task.data).item()
+        seen.append(task.loss(*task.data).item())
+        return result.iterations == 30
 
-    def loss(x, y):
-        return task.loss(x, (y + 1) % 4 if 70 <= len(seen) < 104 else y)
+    assert task.fit(callback=callback).loss == pytest.approx(seen[-1])
 
-    result = fit(loss, task.model, task.data, max_iter=105, callback=callback)
-    assert seen[105] > 2 * seen[64]
-    assert result.loss == pytest.approx(seen[64], rel=1e-4)
+
+def test_a_larger_budget_buys_more_steps_and_a_lower_loss():
+    task = Student()
+    short, long = (copy.deepcopy(task).fit(max_passes=passes) for passes in (3, 12))
+    assert long.iterations > 2 * short.iterations
+    assert long.loss < short.loss
+
+
+def test_batch_size_is_the_rows_of_a_step_and_an_epoch_has_each_row_once():
+    w, seen = torch.zeros(100, requires_grad=True), []
+
+    def loss(rows):
+        seen.append(rows)
+        return (w - rows.mean()).square().mean()
+
+    result = fit(loss, [w], torch.arange(1000.0), batch_size=50, max_passes=4)
+    batches = [rows for rows in seen if len(rows) == 50]
+    assert set(result.history["batch_size"]) == {50}
+    assert torch.cat(batches[:20]).sort().values.tolist() == list(range(1000))
+
+
+def test_the_history_of_a_step_has_its_riemannian_gradient_and_its_length():
+    x, target = random_parameter("Sphere"), randn(5)
+    before = x.detach().clone()
+    history = fit(lambda _: x @ target, [x], torch.zeros(9000), max_iter=1).history
+    tangent = target - before * (before @ target)
+    assert history["loss"][1] == pytest.approx((before @ target).item())
+    assert history["grad_norm"][1] == pytest.approx(tangent.norm().item())
+    assert history["step_size"][1] == pytest.approx((x - before).norm().item(), rel=0.5)
+
+
+def test_the_spelling_of_a_layer_does_not_matter():
+    def reached(times):
+        torch.manual_seed(0)
+        x, w, v = randn(20_000, 10), randn(10, 32) / 3, randn(32, 1) / 6
+        data, weights = (x, x.sum(1, keepdim=True).tanh()), [w.requires_grad_(), v.requires_grad_()]
+        loss = lambda x, y: (times(times(x, w).tanh(), v) - y).square().mean()  # noqa: E731
+        return fit(loss, weights, data, max_passes=6).loss
+
+    assert 1 / 4 < reached(lambda a, b: (a[:, :, None] * b).sum(1)) / reached(torch.matmul) < 4
+
+
+def test_steps_that_leave_the_domain_of_the_loss_come_back():
+    """The variances are plain parameters, far smaller than a first step."""
+    x, variances = 0.01 * randn(20_000, 80), torch.full((80,), 1e-3).double().requires_grad_()
+    fit(lambda x: (x**2 / variances + variances.log()).mean(), [variances], x, max_passes=5)
+    torch.testing.assert_close(variances.detach(), x.square().mean(0), rtol=0.2, atol=0)
 
 
 def test_a_short_budget_on_few_rows_still_buys_many_steps():
@@ -98,7 +140,7 @@ def test_a_short_budget_on_few_rows_still_buys_many_steps():
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.full)])
-def test_nonnegative_least_squares_is_not_taken_for_a_network(seed):
+def test_nonnegative_least_squares_is_finished_by_the_line_search(seed):
     torch.manual_seed(seed)
     x = torch.rand(8000, 300, dtype=torch.float64)
     y = x @ randn(300).clamp_min(0) + randn(8000)
@@ -151,24 +193,22 @@ def noisy_problem(x, answer):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.usefixtures("always_averaging")
-def test_averaging_alone_nears_the_answer_on_every_manifold(name):
+def test_the_steps_alone_near_the_answer_on_every_manifold(name):
     x, answer = random_parameter(name), random_parameter(name).detach()
     loss, rows = noisy_problem(x, answer)
     first = loss(rows).item()
-    result = fit(loss, [x], rows, max_iter=70)
-    assert result.history["batch_size"][40] < 5000
+    result = fit(loss, [x], rows, batch_size=200, max_passes=3.5)
+    assert set(result.history["batch_size"]) == {200}
     assert result.loss < 0.02 * first
     assert nearest_point(x, x.manifold, name)[1] == 0
 
 
 @pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
-@pytest.mark.usefixtures("always_averaging")
 def test_no_devices_are_mixed(preconditioner):
     start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
     with Device():
         x = send(start)
         loss, rows = noisy_problem(x, answer.to(AWAY))
-        fit(loss, [x], rows, max_iter=45, preconditioner=preconditioner)
+        fit(loss, [x], rows, max_passes=12, preconditioner=preconditioner)
         found = x.detach().cpu()
     assert math.isclose((found * answer).sum(-1).min(), 1, abs_tol=0.01)

@@ -77,7 +77,13 @@ def test_hooks_fire_once_and_see_plain_checkpoints():
 
 @pytest.mark.parametrize(
     "option",
-    [{"total_steps": 0}, {"total_steps": 2.5}, {"betas": (0.9, 1)}, {"betas": 0.9}, {"weight_decay": -1}],
+    [
+        {"total_steps": 0},
+        {"total_steps": 2.5},
+        {"betas": (0.9, 1)},
+        {"betas": 0.9},
+        {"weight_decay": -1},
+    ],
     ids=str,
 )
 def test_a_bad_option_is_named_and_adds_no_group(option):

@@ -23,7 +23,9 @@ def test_the_direction_is_adams_in_the_eigenbases():
         before = x.detach().clone()
         give(optimizer, [gradient])
     modes = (left.T @ (before - x) @ right).diag()
-    torch.testing.assert_close(modes / modes[0], torch.tensor([1, -1, 1.0]).double(), atol=0.01, rtol=0)
+    torch.testing.assert_close(
+        modes / modes[0], torch.tensor([1, -1, 1.0]).double(), atol=0.01, rtol=0
+    )
 
 
 def test_it_finds_the_principal_subspace_from_batches():
@@ -214,13 +216,17 @@ def test_a_sparse_table_is_learned(total_steps, lookup):
 def test_a_sparse_gradient_of_a_frame_moves_all_rows():
     frame = on(geoopt.Stiefel(), randn(30, 3))
     lookup = nn.functional.embedding
-    train(RiemannianSOAP([frame]), lambda _: -lookup(torch.tensor([2]), frame, sparse=True).sum(), 80)
+    train(
+        RiemannianSOAP([frame]), lambda _: -lookup(torch.tensor([2]), frame, sparse=True).sum(), 80
+    )
     torch.testing.assert_close(frame.T @ frame, torch.eye(3).double())
     assert frame[2].sum() > 0.95 * 3**0.5
 
 
 def test_parameters_that_are_unused_in_some_steps_go_on_where_they_were():
-    together, alone = ([torch.ones(3, 3).double().requires_grad_() for _ in range(n)] for n in (3, 1))
+    together, alone = (
+        [torch.ones(3, 3).double().requires_grad_() for _ in range(n)] for n in (3, 1)
+    )
     optimizer, own = RiemannianSOAP(together), RiemannianSOAP(alone)
     for step, gradient in enumerate(randn(30, 3, 3)):
         rarely = gradient if step % 4 < 2 else None

@@ -15,7 +15,9 @@ class Sizes:
     long_row: int = 2**14  # Beyond this length BLAS sums lose digits in float32.
     least_stack: int = 3  # Fewer tensors are faster one by one than gathered and scattered.
     many_rows: int = 1000  # From so many on, a loop compiled for their very length repays itself.
-    chunk_bytes: int = 2**28  # For a chunk's forward pass in `fit`. Its backward pass may double it.
+    chunk_bytes: int = (
+        2**28
+    )  # For a chunk's forward pass in `fit`. Its backward pass may double it.
     compiled: bool = True  # Whether unit rows may run in compiled loops at all.
 
 

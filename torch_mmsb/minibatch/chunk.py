@@ -1,6 +1,6 @@
 """The user's loss on one chunk of rows."""
 
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from numbers import Real
 from typing import Any, NamedTuple
@@ -131,14 +131,16 @@ def _is_plain(value: Any) -> bool:
 
 
 def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """Python's own containers are made anew. torch's pytrees take a tokenizer's output for a leaf."""
+    """Containers are made anew. torch's pytrees would take a tokenizer's output for a leaf."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (tuple, list):
         return type(value)(_map_tensors(function, part) for part in value)
     if type(value) is dict:
         return {key: _map_tensors(function, part) for key, part in value.items()}
-    if isinstance(value, MutableMapping):  # It has just been loaded, and a copy may share its store.
+    if isinstance(
+        value, MutableMapping
+    ):  # It has just been loaded, and a copy may share its store.
         value.update(_map_tensors(function, dict(value)))
     return value
 

@@ -46,7 +46,10 @@ def depends_on_chunks(batches: Minibatches, eps: float, first_loss: float) -> bo
 
     # Rare rows with large weights are most likely to be where the loss is highest.
     count = min(chunks_to_check(batches), batches.chunks_of(batches.size))
-    chunks, share = batches.highest_chunks(count), batches.share * count / batches.chunks_of(batches.size)
+    chunks, share = (
+        batches.highest_chunks(count),
+        batches.share * count / batches.chunks_of(batches.size),
+    )
     if not is_granted(1, share):
         return False
     gap, size = _gap(batches, chunks, draw=0)

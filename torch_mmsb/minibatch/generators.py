@@ -23,7 +23,7 @@ class Generators:
         self._undo: list[Callable[[], None]] = []
 
     def restore(self, depth: int = 0) -> None:
-        """Give back the user's states. Ctrl-C can strike while a block does that, so call it last."""
+        """Give back the user's states. Call it last, since Ctrl-C can keep a block from that."""
         while len(self._undo) > depth:
             self._undo[-1]()
             self._undo.pop()

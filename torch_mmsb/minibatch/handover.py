@@ -14,7 +14,7 @@ from .budget import Limit
 from .search import Search, Trace
 from .session import Session
 
-# The first sample has at least this many rows, and outnumbers the parameters' entries by the factor.
+# The first sample has at least this many rows, and this factor times the parameters' entries.
 # The others rise by that factor toward all the data.
 FIRST_SAMPLE, GROWTH = 1024, 4
 # The line search may spend the first share of the budget before it has to show that it converges.
@@ -80,7 +80,9 @@ class Handover:
         if self._search.learns_whole_hessian:
             patience = math.inf
         elif self._has_solved:
-            patience = min(self._limit.share(TRUSTED_SHARE).calls_left(batches.share), PATIENT_CALLS)
+            patience = min(
+                self._limit.share(TRUSTED_SHARE).calls_left(batches.share), PATIENT_CALLS
+            )
         else:
             affordable = self._allowance.calls_left(batches.share)
             patience = min(affordable, PATIENT_CALLS * min(1, FIRST_SAMPLE / batches.size))

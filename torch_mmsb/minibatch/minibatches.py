@@ -25,7 +25,9 @@ class Minibatches:
         size: Those of them in the batch.
     """
 
-    def __init__(self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None, budget: Budget) -> None:
+    def __init__(
+        self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None, budget: Budget
+    ) -> None:
         self.loss, self.ranks, self.budget = loss, ranks, budget
         self._seeds = random.Random(f"{seed} {ranks.rank if ranks else 0}")
         self._seed = self._measure_seed = self._seeds.getrandbits(62)

@@ -20,7 +20,11 @@ class Modules:
             return
         self._modules.update(dict.fromkeys(root.modules()))
         for buffer in root.buffers():
-            if not nn.parameter.is_lazy(buffer) and buffer.is_floating_point() and buffer.dim() == 1:
+            if (
+                not nn.parameter.is_lazy(buffer)
+                and buffer.is_floating_point()
+                and buffer.dim() == 1
+            ):
                 self._first_values.setdefault(buffer, buffer.detach().clone())
 
     @property

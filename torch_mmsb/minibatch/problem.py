@@ -71,7 +71,7 @@ class Problem:
         budget.spend(sum(rows) / self.batches.total, max(calls))
 
     def cost_of_checks(self) -> tuple[float, int]:
-        """The passes and the evaluations to keep for `depends_on_chunks` and `update_statistics`."""
+        """The passes and evaluations to keep for `depends_on_chunks` and `update_statistics`."""
         batches, rows = self.batches, self._statistics_rows()
         checked = chunks_to_check(batches) / batches.chunks_of(batches.total)
         passes = 2 * checked + rows / batches.total
@@ -98,6 +98,7 @@ class Problem:
     def update_statistics(self, wary: bool) -> None:
         """Running statistics move a tenth a call, so they lag far behind a fit's long steps."""
         batches = self.batches
+        self._modules.restore_spoiled_buffers()
         size = int(min(self._statistics_rows(), batches.budget.passes_for_checks * batches.total))
         if size < FEWEST_ROWS or not batches.budget.grant_check(size / batches.total, 1):
             return

@@ -70,13 +70,15 @@ class Schedule:
         has_bad_row = not search.is_defined
         plan = self._before_measures.after(MOST_PASSES)
         steps = Steps(session, min(self._batch_size or self._default_batch(), total), plan)
-        steps.run(plan.share(TRIAL_SHARE).after(1), math.ceil(TRIAL_SHARE * session.iterations_left))
-        if has_bad_row:  # The steps have fitted the other rows, and now it is to be named.
+        steps.run(
+            plan.share(TRIAL_SHARE).after(1), math.ceil(TRIAL_SHARE * session.iterations_left)
+        )
+        handover = Handover(session, search, plan)
+        is_promising = handover.is_promising()
+        if has_bad_row:  # The other rows have been fitted, and now it is to be named.
             self._measure(self._result_rows, iterates=self._result_rows == total)
             return
-
-        handover = Handover(session, search, plan)
-        if handover.is_promising():
+        if is_promising:
             self._batches.draw(self._compared_rows, is_measure=True)
             is_converging = handover.test()
             self._finish(is_converging)

@@ -1,4 +1,4 @@
-"""What the two stages of a fit share: the batch's loss, the count of iterations, and the observer."""
+"""What the two stages of a fit share: the batch's loss, the iterations and the observer."""
 
 import math
 from functools import partial

@@ -30,7 +30,7 @@ class Steps:
         self._optimizer = MeasuredSOAP(solver.set.parameters, maximize=solver.options.maximize)
 
     def run(self, limit: Limit, count: int) -> None:
-        """Take so many steps, up to the limit, or until going back no longer gives a defined loss."""
+        """Take so many steps, up to the limit, or until going back gives no defined loss."""
         session, optimizer = self._session, self._optimizer
         optimizer.train()
         try:

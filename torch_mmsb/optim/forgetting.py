@@ -7,15 +7,15 @@ WINDOW = 12  # Steps that are judged together.
 # The steps must lose at least this share of their gains again. A loop that is still making headway
 # loses less.
 LOST_SHARE = 0.8
-# The usual loss at a change of batch must be at least this share of the loss, and of all progress so
-# far. Otherwise the batches agree well enough with each other.
+# The usual rise at a change of batch must be at least this share of the loss, and of all progress
+# so far. Otherwise the batches agree well enough with each other.
 SIZE = 0.2
 
 ADVICE = (
-    "The loss changes from step to step, and what each step gains on its batch is lost on the next. "
-    "A line search fits one batch as well as it can, so on small batches it forgets the rest of the "
-    "data. In a loop over small batches use torch_mmsb.RiemannianSOAP, or give all the data to "
-    "torch_mmsb.fit."
+    "The loss changes from step to step, and what each step gains on its batch is lost on the "
+    "next. A line search fits one batch as well as it can, so on small batches it forgets the rest "
+    "of the data. In a loop over small batches use torch_mmsb.RiemannianSOAP, or give all the data "
+    "to torch_mmsb.fit."
 )
 
 

@@ -86,9 +86,7 @@ class Solver:
         self.messages.note_projected(self.set.place())
         self.messages.watch_manifolds(self.set)
 
-    def _iterate(
-        self, options: Options, objective: Objective, observer: Observer | None
-    ) -> None:
+    def _iterate(self, options: Options, objective: Objective, observer: Observer | None) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""
         run, earlier_calls = self.run, self.run.evaluations
         last_iteration = run.iterations + (options.max_iter if options.lr else 0)
@@ -105,9 +103,7 @@ class Solver:
                 if len(self._unused) == len(objective.parameters):
                     return self._end_without_gradient(loss)
                 with self._descent(options, objective) as descent:
-                    self._explain(
-                        descent, loss, descend(descent, loss, last_iteration, observe)
-                    )
+                    self._explain(descent, loss, descend(descent, loss, last_iteration, observe))
                 if not self._uses_more():
                     return None
                 run.status = Status.BUDGET_USED.value

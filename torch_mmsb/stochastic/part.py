@@ -84,7 +84,9 @@ class Part:
 
     def attach(self, state: Mapping[str, Tensor], rotates: bool) -> None:
         """Work on these entries from now on. Unless it `rotates`, no basis is used."""
-        own = {key.rpartition("_")[0]: state[key] for key in state if key.endswith(f"_{self._index}")}
+        own = {
+            key.rpartition("_")[0]: state[key] for key in state if key.endswith(f"_{self._index}")
+        }
         self._size = StepSize(*(own[name] for name in StepSize._fields))
         self._sides = [
             eigenbases.Side(side == "left", own[f"{side}_factor"], own[f"{side}_basis"])

@@ -13,7 +13,7 @@ from ..optim.messages import Messages
 from ..optim.parameters import ParameterSet
 from .layouts import has_free_rows
 from .options import Group
-from .stack import MOST_ENTRIES, Stack, stack_key
+from .stack import Stack, stack_key, stack_size
 from .state import Entry, adopted, misfit, new_entry, working_dtype
 
 State = MutableMapping[Tensor, Entry]
@@ -102,6 +102,6 @@ def _sorted(parameters: list[Tensor], state: State, averages: bool) -> list[list
         alike[stack_key(parameter, entry)].append(parameter)
     stacks = []
     for members in alike.values():
-        size = max(1, MOST_ENTRIES // members[0].numel())
+        size = stack_size(members[0])
         stacks += [members[start : start + size] for start in range(0, len(members), size)]
     return stacks

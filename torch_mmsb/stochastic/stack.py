@@ -15,7 +15,14 @@ from .layouts import Layout, TouchedRows, layout_of, own_gradient
 from .part import Means, Step
 from .state import ENTRYWISE, Entry, parts_of, precise, working_dtype
 
-MOST_ENTRIES = 2**24  # A step's temporary tensors have the size of a stack, so this bounds them.
+# The most entries of a stack. A step's temporary tensors have that size, so this bounds them. The
+# CPU launches no kernels, and so gains nothing from large stacks.
+MOST_ENTRIES, MOST_ENTRIES_ON_CPU = 2**24, 2**20
+
+
+def stack_size(parameter: Tensor) -> int:
+    """How many such parameters one stack may hold."""
+    return max(1, (MOST_ENTRIES_ON_CPU if parameter.is_cpu else MOST_ENTRIES) // parameter.numel())
 
 
 def stack_key(parameter: Any, entry: Entry) -> Hashable:
@@ -102,17 +109,18 @@ class Stack:
     def _move(self, layout: Layout, gradients: Tensor, step: Step) -> None:
         state, own = self._state, list(map(local, self.parameters))
         points = self._read_points(layout, own)
-        before = points.clone() if "lag" in state or isinstance(step.counts, Tensor) else points
-        if isinstance(step.counts, Tensor):
-            step = step._replace(counts=step.counts.to(points.device, points.real.dtype))
-            gradients = torch.where(step.counts == 1, gradients, 0)
+        counts = step.counts.to(points.device) if isinstance(step.counts, Tensor) else None
+        before = points.clone() if "lag" in state or counts is not None else points
+        if counts is not None:
+            step = step._replace(counts=counts.to(points.real.dtype))
+            gradients = torch.where(counts, gradients, 0)
         means = Means(layout.read(state["momentum"]), layout.read(state["root_variance"]))
         for part in self._parts:
             part.move(points, gradients, means, step)
         layout.write(state["momentum"], means.momentum)
         layout.write(state["root_variance"], means.root_variance)
-        if isinstance(step.counts, Tensor):
-            points.copy_(torch.where(step.counts == 1, points, before))
+        if counts is not None:
+            points.copy_(torch.where(counts, points, before))
         if "lag" in state:
             lag = layout.read(state["lag"])
             averaging.add_move(lag, points - before, step.number)

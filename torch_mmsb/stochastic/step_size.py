@@ -74,7 +74,9 @@ class StepSize(NamedTuple):
                 anchor.masked_fill_(is_random.view_as(anchor), profile.usual_share)
         torch.minimum(anchor.mul_(typical), FIRST * typical, out=size)
 
-    def adapt(self, cosine: Tensor, matrices: Tensor, profile: Profile, step: int, weight: float | Tensor) -> None:
+    def adapt(
+        self, cosine: Tensor, matrices: Tensor, profile: Profile, step: int, weight: float | Tensor
+    ) -> None:
         """`weight` counts the steps that this cosine stands for."""
         size, anchor, typical = self
         # The cosine of a few entries is mostly noise, so it gets a lower rate.
