@@ -21,6 +21,7 @@ nav:
   - index.md
   - choosing.md
   - optimizers.md
+  - training-loops.md
   - preconditioning.md
   - large-data.md
   - batches.md

@@ -20,7 +20,7 @@ MODEL, BLOCK = "sentence-transformers/all-MiniLM-L6-v2", 3
 TOKENS, HELD_OUT, CONTEXT = 16_384, 2048, 64
 ATOMS, ACTIVE = 512, 16
 STEPS, BATCH = 300, 256
-ADAM_RATES = (0.03, 0.1, 0.3)
+ADAM_RATES = (0.01, 0.03, 0.1)
 
 
 class SparseAutoencoder(nn.Module):

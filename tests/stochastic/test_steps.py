@@ -262,3 +262,16 @@ def test_grad_scaler_clipping_and_accumulation():
     assert scaler.get_scale() < 2.0**24
     assert model.loss() < 0.05 * first
     assert model.violation() < 1e-6
+
+
+def test_a_wide_tensor_that_is_no_random_draw_starts_with_short_steps():
+    """The rows of a pretrained matrix differ in length, as these do."""
+    random = torch.randn(384, 384)
+    trained = random * torch.logspace(-0.5, 0.5, 384)[:, None]
+    moves = []
+    for start in (random, trained):
+        x = nn.Parameter(start.clone())
+        give(RiemannianSOAP([x]), [torch.randn(384, 384)])
+        moves.append((x.detach() - start).norm() / start.norm())
+    assert moves[0] == pytest.approx(0.01, rel=0.05)
+    assert moves[1] < 0.5 * moves[0]
