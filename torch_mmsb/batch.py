@@ -87,9 +87,6 @@ def minimize_batch(
             precision_loss = None if undefined.all() else find_precision_loss(solver.set)
         if bar is not None:
             bar.update(len(undefined) - bar.n)
-    if precision_loss:
-        fatal = precision_loss.fatal.reshape(len(undefined), -1).any(1).cpu().numpy()
-        outcomes.status[fatal & ~undefined] = Status.LINE_SEARCH_FAILED.value
     advice = [plateau(solver.set.name(parameter)) for parameter in batch.saturated]
     advice += [precision_loss.reason] if precision_loss else []
     result = result_of(outcomes, " ".join(advice))

@@ -16,7 +16,7 @@ from ..support import Model, bowl, on, randn, solve
 
 def test_public_names():
     assert set(torch_mmsb.__all__) == {
-        *("MMSB", "RiemannianCG", "RiemannianLBFGS", "Result", "Status"),
+        *("MMSB", "RiemannianCG", "RiemannianLBFGS", "RiemannianSOAP", "Result", "Status"),
         *("minimize", "constrain", "check_gradient"),
         *("argmin", "inverse_hessian"),
         *("fit", "minimize_batch", "BatchResult", "manifolds", "__version__"),

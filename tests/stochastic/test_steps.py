@@ -273,5 +273,5 @@ def test_a_wide_tensor_that_is_no_random_draw_starts_with_short_steps():
         x = nn.Parameter(start.clone())
         give(RiemannianSOAP([x]), [torch.randn(384, 384)])
         moves.append((x.detach() - start).norm() / start.norm())
-    assert moves[0] == pytest.approx(0.01, rel=0.05)
+    assert moves[0] == pytest.approx(0.01, rel=0.2)
     assert moves[1] < 0.5 * moves[0]

@@ -19,6 +19,7 @@ from ..arrays.numbers import (
     divide,
     everyone,
     finite,
+    maximum,
     negate,
     root,
     slope_and_square,
@@ -172,52 +173,51 @@ class Descent:
         memory.pairs = pairs
         if anyone(renewed := self.space.renewed):
             self.restart(renewed)
+            run.search.step = where(renewed, 0.0, run.search.step)
             run.progress.clear(renewed, run)
             # What a whole batch has learned cannot be dropped for one of its problems.
             if metric.screening or (metric.is_learned and everyone(renewed)):
                 metric.start_learning()
 
-    def jump(self, problems: Flag, trial: Trial) -> bool:
-        """Accept a trial that a check has found, and start afresh. False if there is no problem.
+    def jump(self, problems: Flag, trial: Trial, slope: Number) -> bool:
+        """Accept the last trial, which a check has found. False if there is no problem.
 
-        That the rule could not see it calls for learning.
+        `slope` is that at the start of its step, or NaN if the loss is far from a parabola on the
+        way. The search direction missed this descent, which suggests bad scaling. So the run starts
+        to learn a preconditioner, if it may.
         """
         if not anyone(problems):
             return False
-        run = self.run
+        run, progress = self.run, self.run.progress
         if self.metric.screening:
             self.start_learning()
-        self.forget(problems)
+        self.forget(problems & ((slope != slope) | (progress.failures > 0)))
         secant = Direction(2 * (trial.loss - run.loss) / trial.step, 1.0, 1.0, run.grad_norm)
         self.direction = merge(problems, secant, self.direction)
+        run.search.reset(problems)
         self.begin_search(problems, 1.0)
         run.search.reset(problems)
-        self.aimed = self.aimed & negate(problems)
+        self.aimed, reach = self.aimed & negate(problems), progress.reach
         self.accept(problems, trial)
+        # The gradient may have been zero, and then says nothing of the distance to the minimum.
+        reach = maximum(reach, divide(trial.step, root(self.gram[2][2])))
+        progress.reach = where(problems, reach, progress.reach)
         typical = float(self.metric.is_learned)
         run.memory.typical_step = where(problems, typical, run.memory.typical_step)
-        run.progress.loss_noise = where(problems, 0.0, run.progress.loss_noise)
-        run.progress.clear(problems, run)
+        progress.loss_noise = where(problems, 0.0, progress.loss_noise)
+        progress.clear(problems, run)
+        if anyone(steep := problems & (trial.slope < slope / 2)):
+            self._search_on(steep, clamp(divide(trial.slope, slope - trial.slope), 0.0, 1e3))
         return True
 
-    def search_along(self, problems: Flag, slope: Number, trial: Trial) -> None:
-        """Let the next search follow the space's direction, where a check has found a gain."""
-        if not anyone(problems):
-            return
-        run = self.run
-        if self.metric.screening:
-            self.start_learning()
-        # η gets the length that α = 1 would have on a parabola, or at least that of the trial.
-        norm = trial.step * clamp(divide(slope, slope - trial.slope), 1.0, 1e3)
-        norm = where(norm > 0, norm, trial.step)
-        direction = Direction(slope * norm, norm, norm, run.grad_norm)
+    def _search_on(self, problems: Flag, steps: Number) -> None:
+        """Let the next search go on along s, by so many times its length on a parabola."""
+        slope, norm = self.space.aim_along(problems, self.space.rows()[..., 1, :])
+        problems = problems & (slope < 0)
+        steps = where(steps > 0, steps, 10.0)
+        direction = Direction(slope * steps, norm * steps, norm * steps, self.run.grad_norm)
         self.direction = merge(problems, direction, self.direction)
-        run.settled = where(problems, 0, run.settled)
-        run.progress.clear(problems, run)
-        run.search.reset(problems)
         self.begin_search(problems, 1.0)
-        # A search that fails then still makes that gain. Else the check would find it for ever.
-        run.search.best = merge(problems, trial, run.search.best)
 
     def start_learning(self) -> None:
         self.metric.start_learning()
@@ -230,9 +230,15 @@ class Descent:
             self.metric.preconditioner.forget(problems)
 
     def restart(self, problems: Flag) -> None:
-        """Drop their pairs and their step size."""
+        """Drop their pairs and their step size.
+
+        The next trial is the distance to the minimum that the recent steps suggest. One of length
+        `lr` could leap from the answer into a region where the loss is only rounding error.
+        """
+        run = self.run
         self.forget(problems)
-        self.run.memory.typical_step = where(problems, 0.0, self.run.memory.typical_step)
+        run.memory.typical_step = where(problems, 0.0, run.memory.typical_step)
+        run.search.step = where(problems, run.grad_norm * run.progress.reach, run.search.step)
 
     def start(self, loss: Number) -> Flag:
         """Carry the run over to the point of the last evaluation. False where it is not finite.

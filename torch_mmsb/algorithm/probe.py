@@ -31,12 +31,10 @@ class Rounding(NamedTuple):
 
 
 class Finding(NamedTuple):
-    at_limit: Flag  # The gradient is rounding, and no descent hides behind it.
+    at_limit: Flag  # The gradient is within its own rounding error.
     failed: Flag
     random: Flag  # A second call gave another loss or gradient.
     loss_noise: Number
-    descends: Flag  # The gradient is rounding, but this trial along u is a clear decrease.
-    trial: Trial
     contradicted: Flag  # The loss did not change along a short grid as its slopes said.
 
 
@@ -75,13 +73,8 @@ class Probe:
 
         explained = (point.grad_norm <= allowance * floor) | progress.has_vanished(point)
         rounding = self._stalled & explained & ~random
-        noise = np.maximum(progress.noise(point), loss_noise)
-        wanted = np.maximum(8 * noise, 100 * floor * point.eps * extent)
-        suspect = rounding & (point.grad_norm * np.maximum(extent, 1.0) > wanted)
         failed = self._stalled & ~rounding & progress.is_hopeless(point)
-        descends, trial = self._hidden_descent(wanted, suspect)
-        at_limit = rounding & ~descends
-        return Finding(at_limit, failed, random, loss_noise, descends, trial, self._contradicted)
+        return Finding(rounding, failed, random, loss_noise, self._contradicted)
 
     def _at(self, step: Number, going: Flag) -> tuple[Number, Number]:
         return self._around.at(np.where(going, np.minimum(step, self._around.longest_step), 0.0))
@@ -139,19 +132,3 @@ class Probe:
             resolved = (rough < 0.1 * spread) | np.isnan(spread)
             going = going & ~resolved & (POLICY.grid * spacing < np.maximum(size, 1.0))
         return Rounding(gradient, loss)
-
-    def _hidden_descent(self, wanted: Number, going: Flag) -> tuple[Flag, Trial]:
-        """Try a Newton step. The last trial is the one returned, for those that descend."""
-        descends, trial = going & False, Trial(0.0, math.nan, math.nan)
-        if not going.any():
-            return descends, trial
-        row, gain = self._around.newton_step(wanted, self._point.eps, going)
-        going = going & (gain > wanted)
-        step = self._around.aim(row)[1]
-        for _ in range(3):
-            if not going.any():
-                break
-            trial = Trial(step, *self._at(step, going | descends))
-            descends = descends | (going & (trial.loss < self._point.loss - wanted / 2))
-            going, step = going & ~descends, np.where(descends, step, step / 4)
-        return descends & np.isfinite(trial.slope), trial

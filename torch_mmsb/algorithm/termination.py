@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, anyone, finite, negate, where
+from ..arrays.numbers import Flag, Number, anyone, finite, negate, unboxed, where
+from ..engine.neighbourhood import Neighbourhood
 from ..result import Status
+from .check import Check
 from .convergence import seems_converged, success
 from .descent import Descent, Observer
 from .line_search import Outcome
-from .stalls import Stalls
-from .verification import Verification
+from .probe import Probe
 
 CONVERGED, FAILED = Status.CONVERGED.value, Status.LINE_SEARCH_FAILED.value
 # So many settled problems of a batch, if they are the greater part, are checked at once and leave
@@ -20,15 +21,22 @@ CROWD = 256
 
 
 class Termination:
-    """`observer` sees the start and each new point. No problem passes its `last_iteration`."""
+    """The one place where a descent gets its status.
+
+    `observer` sees the start and each new point. No problem passes its `last_iteration`.
+
+    Attributes:
+        random: Whether the last stall was found to come from a random loss.
+    """
 
     def __init__(self, descent: Descent, last_iteration: float, observer: Observer) -> None:
         self._descent, self._last_iteration, self._observer = descent, last_iteration, observer
         self._tolerance = descent.options.tolerance_grad
-        self.stalls = Stalls(descent)
+        self.random: Flag = False
         self._moved, self._interrupted = True, False
+        run = descent.run
+        run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
         if self._tolerance is not None:  # It overrules what the default test has found.
-            run = descent.run
             run.settled = where(run.settled == CONVERGED, 0, run.settled)
             run.verified = run.verified & (run.settled > 0)
 
@@ -52,15 +60,9 @@ class Termination:
             if anyone(going) and np.count_nonzero(settled) < crowd:
                 return not descent.space.objective.spent and going
             if anyone(stalled) and not anyone(going):
-                verdict, self._moved = self.stalls.examine(stalled, may_move)
-                self._end(verdict > 0, verdict)
+                self._examine(stalled)
             else:
-                self._verify(settled, may_move)
-
-    def allows_more(self) -> bool:
-        """Show the point to the observer, for a loop of one problem that wants no verdict."""
-        run = self._descent.run
-        return not self._observer(run) and run.iterations < self._last_iteration
+                self._check(settled, may_move)
 
     def note(self, outcome: Outcome) -> None:
         descent, run = self._descent, self._descent.run
@@ -69,11 +71,20 @@ class Termination:
         if anyone(contradicted := run.search.contradicted):
             run.progress.note_contradiction(contradicted & (outcome.accepted | outcome.failed))
         if anyone(outcome.failed):
-            self.stalls.note_failure(outcome.failed, outcome.moves)
+            self._note_failure(outcome.failed, outcome.moves)
         if self._tolerance is None and self._moved:
             passed = seems_converged(outcome.moves, run, descent.space)
             if anyone(passed):
                 run.settled = where(passed, success(run).value, run.settled)
+
+    def _note_failure(self, problems: Flag, moved: Flag) -> None:
+        """Take in failed searches, of which some have moved to the best decrease that they saw."""
+        space, progress = self._descent.space, self._descent.run.progress
+        again = anyone(problems & (progress.failures > 0))
+        space.retreat(problems & negate(moved))
+        progress.note_failure(problems, moved)
+        if again:
+            space.objective.raise_obstacle()
 
     def _judge(self) -> None:
         """End the runs whose present point needs no further check."""
@@ -90,33 +101,40 @@ class Termination:
         self._end(run.verified & (run.settled > 0), run.settled)
         self._end(negate(finite(norm)), FAILED)
 
-    def _verify(self, problems: Flag, may_move: Flag) -> None:
-        """Give these runs the status that they seem to have earned, unless one can gain more."""
+    def _examine(self, problems: Flag) -> None:
+        """A stalled run seems done if its gradient is rounding. Otherwise it goes on, or fails."""
         descent, run = self._descent, self._descent.run
+        progress = run.progress
+        finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
+        at_limit, failed, self.random, noise, contradicted = map(unboxed, finding)
+        descent.space.retreat(problems)
+        descent.restart(problems & negate(at_limit) & (progress.failures > 0))
+        progress.loss_noise = where(problems, noise, progress.loss_noise)
+        progress.note_contradiction(contradicted)
+        progress.stalled = progress.stalled & negate(problems)
+        progress.clear(failed, run)
+        run.settled = where(at_limit, Status.PRECISION_LIMIT.value, run.settled)
+        self._end(failed, FAILED)
+
+    def _check(self, problems: Flag, may_move: Flag) -> None:
+        """Give these runs the status that they seem to have earned, unless one can gain more."""
+        run = self._descent.run
         if anyone(unbounded := problems & run.progress.runs_off(run)):
             run.settled = where(unbounded, 0, run.settled)
             self._end(unbounded, FAILED)
             return
-        verification = Verification(descent, problems)
-        found: Flag = problems & False
-        for row in verification.neglected_directions():
-            if anyone(problems):
-                gain = verification.along(problems, row)
-                descent.space.retreat(problems)
-                descent.search_along(gain.problems & may_move, gain.slope, gain.trial)
-                problems, found = problems & negate(gain.problems), found | gain.problems
-        if anyone(problems):
-            lower = verification.plateau(problems)
-            self._moved = descent.jump(lower.problems & may_move, lower.trial)
-            descent.space.retreat(problems)
-            problems, found = problems & negate(lower.problems), found | lower.problems
-        run.verified = run.verified | problems
-        self._end(problems, run.settled)
+        check = Check(self._descent, problems, may_move)
+        passed, self._moved = check.run(), check.moved
+        run.verified = run.verified | passed
+        self._end(passed, run.settled)
         # Without the iterations for it, the next step finds the gain again.
-        self._end(found & negate(may_move), Status.BUDGET_USED.value)
+        self._end(problems & negate(passed) & negate(may_move), Status.BUDGET_USED.value)
 
     def _end(self, problems: Flag, status: Number) -> None:
+        """A point that its dtype cannot hold is denied success."""
         descent = self._descent
         if anyone(problems := problems & descent.running):
+            finished = status != Status.BUDGET_USED.value
+            status = where(finished & descent.space.is_beyond_dtype(), FAILED, status)
             descent.run.status = where(problems, status, descent.run.status)
             descent.running = descent.running & negate(problems)

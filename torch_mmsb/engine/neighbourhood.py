@@ -1,4 +1,4 @@
-"""Measurements of the loss around the accepted point x, for a run that has stalled.
+"""Measurements of the loss around the accepted point x, for a run that has stalled or seems done.
 
 They are rare, so they are written once, for one problem and for many, with no regard for speed.
 The last axis of a tensor holds a problem's coordinates.
@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ..arrays.numbers import Flag, Number, unboxed
 from ..arrays.ops import TorchOps, as_torch
-from ..arrays.rows import dot, largest, lengths, times, unit
+from ..arrays.rows import dot, largest, lengths, unit
 from ..closure.objective import BudgetSpent
-from .flat import whole_layout
+from .flat import PartialLayout, whole_layout
 from .space import Space
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.
-NEWTON_STEPS = 20
-# Of the earlier directions that a Newton step keeps, if they exceed three.
-CONJUGATE_ENTRIES = 2**16
+# An entry that is this many times smaller than the others has as many fewer digits to show. That
+# spares the entries which are small by chance, among up to about as many.
+SMALL_ENTRY = 100.0
 
 
 class Neighbourhood:
@@ -32,6 +33,7 @@ class Neighbourhood:
     def __init__(self, space: Space, problems: Flag) -> None:
         self._space, self._problems = space, problems
         self.longest_step = space.longest_step
+        self.columns = whole_layout(space.layout())[-1].stop  # Of a row, over all ranks.
         # If `max_eval` cuts a check short the next step begins with it, and must make do.
         self._makes_do = space.objective.calls == 1
 
@@ -48,7 +50,14 @@ class Neighbourhood:
     def largest(self, rows: Tensor) -> Tensor:
         return largest(rows, self._space.ops)
 
-    def _unit(self, rows: Tensor) -> Tensor:
+    def size(self, rows: Tensor) -> Number:
+        """That of each row's largest entry."""
+        return self.agree(TorchOps.numbers(self.largest(rows)[..., 0]))
+
+    def dot(self, a: Tensor, b: Tensor) -> Number:
+        return self.agree(dot(a, b, self._space.ops))
+
+    def unit(self, rows: Tensor) -> Tensor:
         return unit(rows, self._space.ops)
 
     def gradient(self) -> Tensor:
@@ -77,7 +86,7 @@ class Neighbourhood:
         size, limits = self.largest(g), torch.finfo(g.dtype)
         g, y = g / size, y / size
         change = torch.maximum(y.abs(), limits.eps * g.abs()).clamp_min(limits.tiny)
-        return -self._unit((self._unit(g / change) / change).nan_to_num(0, 0, 0))
+        return -self.unit((self.unit(g / change) / change).nan_to_num(0, 0, 0))
 
     def covector(self, trial: bool) -> Tensor:
         """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
@@ -85,6 +94,18 @@ class Neighbourhood:
         if trial:
             return as_torch(space.trial_covector())
         return as_torch(space.covectors(space.rows()[..., :1, :])[..., 0, :])
+
+    def cotangent(self, row: Tensor) -> Tensor:
+        """The covector of the row's projection onto the tangent space."""
+        space = self._space
+        return as_torch(space.covectors(space.project(space.ops.view(row[..., None, :]))))[..., 0, :]
+
+    def random_row(self, seed: int) -> Tensor:
+        """It is the same for all problems, and leaves torch's generators alone."""
+        g = self.gradient()
+        rank = dist.get_rank() if isinstance(self._space.layout(), PartialLayout) else 0
+        draw = np.random.default_rng([seed, rank]).standard_normal(g.shape[-1], np.float32)
+        return torch.from_numpy(draw).to(g).expand_as(g)
 
     def aim(self, row: Tensor) -> tuple[Number, Number]:
         slope, norm = self._space.aim_along(self._problems, self._space.ops.view(row))
@@ -95,6 +116,15 @@ class Neighbourhood:
 
     def extent(self) -> Number:
         return np.asarray(self._space.extent())
+
+    def entrywise_extent(self) -> Number:
+        """The t at which any plain entry has changed by its own size, or by 1 if that is less.
+
+        Unlike `extent`, it does not let a large entry, such as an intercept, excuse the others.
+        """
+        x, u = self.entries().abs(), self.direction().abs()
+        rates = u / (SMALL_ENTRY * x).clamp_max(1) * TorchOps.like(self.entrywise(), x)
+        return 1 / self.size(rates.nan_to_num(0))
 
     def slope_terms(self) -> Number:
         return self._space.slope_terms()
@@ -113,7 +143,7 @@ class Neighbourhood:
 
     def aim_downhill(self) -> Number:
         """Set u along −g, and return the size of the parameters along it."""
-        self.aim(-self._unit(self.gradient()))
+        self.aim(-self.unit(self.gradient()))
         return self.extent()
 
     def _distance(self, a: Tensor, b: Tensor) -> Number:
@@ -140,45 +170,3 @@ class Neighbourhood:
         losses, slopes = map(np.array, zip(*trials, strict=True))
         defined = np.array([np.isfinite(a + b) for a, b in pairwise(losses)])
         return losses, slopes, np.where(defined, changes, math.nan)
-
-    def newton_step(self, wanted: Number, eps: float, going: Flag) -> tuple[Tensor, Number]:
-        """A step towards the minimum of the quadratic model, and the decrease that it promises.
-
-        The rounding of a stiff direction can drown the true gradient in all others. Conjugate
-        directions see past that, if each gets its curvature from a step far longer than rounding.
-        Each starts from the model's gradient, scaled by the diagonal that the earlier ones suggest.
-        """
-        g = self.covector(False)
-        size = TorchOps.numbers(self.largest(g)[..., 0])
-        g = times(1 / size, g)  # The model is that of the loss over this size.
-        residual, step, gain = g, torch.zeros_like(g), np.zeros_like(size)
-        moved, changed = torch.zeros_like(g), torch.zeros_like(g)
-        past: list[tuple[Tensor, Tensor]] = []
-        columns = whole_layout(self._space.layout())[-1].stop
-        kept = min(max(3, CONJUGATE_ENTRIES // columns), columns - 1)
-        for _ in range(min(NEWTON_STEPS, 2 * columns)):
-            diagonal = ((moved + 1e-30) / (changed + eps * eps * moved + 1e-30)).sqrt()
-            row = -self._unit(residual * diagonal)
-            for direction, image in past:
-                row = row - times(dot(row, image, self._space.ops), direction)
-            self.aim(self._unit(row))
-            u, extent = self.direction().clone(), self.extent()
-            slope = self.agree(dot(residual, u, self._space.ops))
-            length = np.fmin(16 * wanted / abs(slope * size), 0.03 * np.maximum(extent, 1.0))
-            length = np.where(going, np.maximum(length, NEAR_ULPS * eps * extent), 0.0)
-            loss = self.at(length)[0]
-            image = times(1 / length, times(1 / size, self.covector(True)) - g)
-            curvature = self.agree(dot(u, image, self._space.ops))
-            # Without curvature the loss falls at least as far as this trial has gone.
-            curvature = np.where(curvature > 0, curvature, abs(slope) / length)
-            going = going & np.isfinite(loss + curvature) & (curvature > 0)
-            if not np.any(going):
-                break
-            u, image = (times(going, rows.nan_to_num(0, 0, 0)) for rows in (u, image))
-            along = np.where(going, -slope / curvature, 0.0)
-            step, residual = step + times(along, u), residual + times(along, image)
-            gain = gain - np.where(going, along * slope * size / 2, 0.0)
-            moved, changed = moved + u.square(), changed + self._unit(image).square()
-            past.append((u, times(np.where(going, 1 / curvature, 0.0), image)))
-            past = past[max(0, len(past) - kept) :]
-        return step, gain

@@ -57,6 +57,10 @@ class SingleSpace(Space):
         own = max(self.eps, self.objective.coarsest_eps, *kernels)
         return float(self.ops.greatest(torch.tensor(own, dtype=torch.float64, device="cpu")))
 
+    def is_beyond_dtype(self) -> bool:
+        losses = (b.kernel.precision_loss(as_torch(b.x)) for b in self.product.blocks if b.curved)
+        return self.objective.anyone(any(loss and loss.fatal.any() for loss in losses))
+
     def start(self, loss: float, paired: bool) -> tuple[float, Gram]:
         gram = self._agree(self.product.start(paired))
         self._loss = loss

@@ -86,6 +86,10 @@ class Space(ABC):
     def grain(self) -> Number:
         """The relative change of x that the loss can resolve: `eps`, or more in half precision."""
 
+    @abstractmethod
+    def is_beyond_dtype(self) -> Flag:
+        """Whether x has points that their dtype cannot hold, so that no verdict can be trusted."""
+
     def entrywise(self) -> np.ndarray:
         """Flags the coordinates that are entries in their own right, and in the user's units."""
         widths = [matrices.stop - matrices.start for matrices in self.layout()]

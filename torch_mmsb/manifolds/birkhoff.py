@@ -1,7 +1,8 @@
 """Positive doubly stochastic matrices under the Fisher metric Σ uv/x.
 
-The retraction scales the rows and columns of x∘exp(tu/x) to sum to one. geoopt's own stops at an
-error of 1e-5, its `proju` is a gradient, and its `inner` is n times too small for that gradient.
+The retraction moves √x along a straight line, and then scales the rows and columns to sum to one.
+So an entry can reach zero in one step, and come back. geoopt's own retraction stops at an error of
+1e-5, its `proju` is a gradient, and its `inner` is n times too small for that gradient.
 """
 
 import math
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from .kernel import Flags, Kernel, Move
 
-MAX_EXPONENT = 20.0
 MAX_SWEEPS = 100
 FIXED_SWEEPS = 5  # Each squares the error, so these take an error of 0.3 to that of float64.
 
@@ -45,19 +45,14 @@ class BirkhoffKernel(Kernel):
         return w * frame
 
     def retract(self, move: Move) -> Flags:
-        exponent = move.t * move.u / move.x
-        # An entry too small to count in any sum must not hold back the step of the others.
-        move.memo = exponent.abs() < MAX_EXPONENT
-        scaled = move.x * exponent.clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
-        limits = torch.finfo(scaled.dtype)
-        within = (move.memo | (torch.maximum(move.x, scaled) <= limits.eps)).all((-2, -1))
-        if not within.all():
-            return within
-        move.y.copy_(_balance(scaled).clamp_min(limits.eps**2))
-        return _imbalance(move.y) <= 16 * limits.eps
+        move.memo = 1 + move.t * move.u / (2 * move.x)  # The factor on √x.
+        eps = torch.finfo(move.x.dtype).eps
+        move.y.copy_(_balance((move.x * move.memo.square()).clamp_min(eps**2)).clamp_min(eps**2))
+        return _imbalance(move.y) <= 16 * eps
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
-        self.tangent(move.y, v * (move.memo * move.y / move.x), out)
+        scaled = (move.x * move.memo.square()).clamp_min(torch.finfo(move.x.dtype).eps ** 2)
+        self.tangent(move.y, v * (move.memo * move.y / scaled), out)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
         """No entry changes by more than a factor of e, so a fixed number of sweeps suffices."""

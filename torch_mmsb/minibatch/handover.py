@@ -65,7 +65,7 @@ class Handover:
         is_converging = self.test()
 
         def goes_on(trace: Trace) -> bool:
-            is_solved = trace[-1][0] >= FEWEST_CALLS and _late_share(trace) < SOLVED
+            is_solved = trace[-1][0] >= FEWEST_CALLS and self._late_share(trace) < SOLVED
             return is_converging(trace) and not is_solved
 
         search.run(self._limit, goes_on, is_shown=False)
@@ -86,7 +86,23 @@ class Handover:
         else:
             affordable = self._allowance.calls_left(batches.share)
             patience = min(affordable, PATIENT_CALLS * min(1, FIRST_SAMPLE / batches.size))
-        return partial(_is_converging, patience=max(FEWEST_CALLS, patience))
+        return partial(self._is_converging, patience=max(FEWEST_CALLS, patience))
+
+    def _is_converging(self, trace: Trace, patience: float) -> bool:
+        """After n calls, the late share must be below 2/n.
+
+        After 12 calls on all the data it is below 0.1 for regressions and principal components, and
+        above 0.4 for small networks.
+        """
+        calls = trace[-1][0]
+        return calls < patience or self._late_share(trace) * calls < 2
+
+    def _late_share(self, trace: Trace) -> float:
+        """The share of a run's gain that the last third of its calls has made, beyond noise."""
+        (_, first), (calls, last) = trace[0], trace[-1]
+        _, earlier = trace[max(0, bisect.bisect(trace, (2 * calls / 3, math.inf)) - 1)]
+        noise = self._session.solver.run.progress.loss_noise
+        return (earlier - last - noise) / (first - last) if first > last else 0.0
 
 
 def _sample_sizes(total: int, entries: int) -> list[int]:
@@ -94,20 +110,3 @@ def _sample_sizes(total: int, entries: int) -> list[int]:
     while (total := total // GROWTH) >= first:
         sizes.insert(0, total)
     return [first, *(size for size in sizes if size > 1.5 * first)] if sizes else []
-
-
-def _late_share(trace: Trace) -> float:
-    """The share of a run's gain that the last third of its calls has made."""
-    (_, first), (calls, last) = trace[0], trace[-1]
-    _, earlier = trace[max(0, bisect.bisect(trace, (2 * calls / 3, math.inf)) - 1)]
-    return (earlier - last) / (first - last) if first > last else 0.0
-
-
-def _is_converging(trace: Trace, patience: float) -> bool:
-    """After n calls, the late share must be below 2/n.
-
-    After 12 calls on all the data it is below 0.1 for regressions and principal components, and
-    above 0.4 for small networks.
-    """
-    calls = trace[-1][0]
-    return calls < patience or _late_share(trace) * calls < 2

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-WINDOW = 12  # Steps that are judged together.
+WINDOW = 25  # Steps that are judged together. A shorter loop may well mean to fit each target.
 # The steps must lose at least this share of their gains again. A loop that is still making headway
 # loses less.
 LOST_SHARE = 0.8

@@ -81,22 +81,20 @@ class Messages:
 
 
 def explain(parameters: ParameterSet, descent: Descent, termination: Termination) -> str:
-    """The causes of a run's status. A point that its dtype cannot hold is denied success."""
+    """The causes of a run's status."""
     run, obstacle, causes = descent.run, descent.space.objective.obstacle, []
     if run.status != Status.BUDGET_USED.value and (loss := find_precision_loss(parameters)):
         causes.append(loss.reason)
-        if loss.fatal.any():
-            run.status = Status.LINE_SEARCH_FAILED.value
     if run.status == Status.LINE_SEARCH_FAILED.value:
         if obstacle is not None:
             causes.append(f"The last search was barred by {obstacle!r:.300}.")
         causes += [UNBOUNDED * run.progress.runs_off(run)]
-        causes += [RANDOM * termination.stalls.random, only_euclidean(parameters)]
+        causes += [RANDOM * termination.random, only_euclidean(parameters)]
     unfinished = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
     if (
         unfinished
         and run.progress.contradictions >= POLICY.suspicious
-        and not termination.stalls.random
+        and not termination.random
     ):
         causes.append(CONTRADICTED)
     causes += map(plateau, map(parameters.name, saturated(descent)))

@@ -13,7 +13,7 @@ from ..algorithm.memory import StepMemory
 from ..algorithm.rule import Options, Rule
 from ..algorithm.run import Run
 from ..algorithm.termination import Termination
-from ..arrays.numbers import Number, anyone, where
+from ..arrays.numbers import Number, anyone
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..engine.factory import make_product
@@ -189,7 +189,6 @@ def descend(
 ) -> Termination:
     """Take a descent from its first evaluation to the statuses in its run, in either space."""
     descent.running = descent.start(loss)
-    descent.run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
     termination = Termination(descent, last_iteration, observer)
     if anyone(descent.running):
         with suppress(BudgetSpent):

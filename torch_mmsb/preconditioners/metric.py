@@ -5,9 +5,10 @@ among Pg, s and Py, and its coefficients are theirs. The direction is then proje
 """
 
 import numpy as np
+from torch import Tensor
 
 from ..arrays.numbers import Flag, Gram, Number, divide, everyone, maximum, root, where
-from ..arrays.ops import Array, Quiet, quiet
+from ..arrays.ops import Array, Quiet, as_torch, quiet
 from ..arrays.trees import take
 from ..engine.space import Space
 from .base import Identity, Pair, Preconditioner, State
@@ -82,6 +83,12 @@ class Metric(Quiet):
         rows, ((_, ss, sy), (_, _, yy)) = self._space.rows(), gram[1:]
         y = self._space.covectors(rows[..., 2:, :])[..., 0, :]
         self.preconditioner.update(Pair(rows[..., 1, :], y, ss, sy, yy, moved, usable, stiffening))
+
+    @quiet
+    def apply(self, row: Tensor) -> Tensor:
+        """P on one covector of each problem. The next call may overwrite the image."""
+        rows = self._space.ops.view(row[..., None, :].contiguous())
+        return as_torch(self.preconditioner.apply(rows))[..., 0, :]
 
     @quiet
     def gradient_gram(self, plain: Gram, paired: bool) -> Gram:

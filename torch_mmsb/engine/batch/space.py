@@ -78,6 +78,13 @@ class BatchSpace(Space):
             grain = np.maximum(grain, TorchOps.numbers(kernel.grain(x).reshape(len(x), -1).amax(1)))
         return grain
 
+    def is_beyond_dtype(self) -> Flag:
+        beyond = ~self.everyone
+        for kernel, x in zip(self.product.kernels, self._here.points, strict=True):
+            if loss := kernel.precision_loss(x):
+                beyond = beyond | loss.fatal.reshape(len(x), -1).any(1).cpu().numpy()
+        return beyond
+
     def numbers(self, array: Tensor) -> Any:
         return np.moveaxis(TorchOps.numbers(array), 0, -1)
 

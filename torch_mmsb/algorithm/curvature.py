@@ -1,0 +1,152 @@
+"""A quadratic model of the loss around a point, from preconditioned conjugate gradients.
+
+Each direction u costs one call of the closure: the change of the gradient over a short step along
+it gives the product Hu. The directions are conjugate, so their curvatures ⟨u, Hu⟩ are the pivots
+of the Lanczos matrix. One of them is negative exactly if H has negative curvature in their span.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays.numbers import Flag, Number
+from ..arrays.rows import times
+from ..engine.neighbourhood import Neighbourhood
+
+
+@dataclass(frozen=True)
+class CurvaturePolicy:
+    # Earlier directions are kept up to this many entries in all, so that a small problem's
+    # directions stay conjugate in spite of rounding. A large one keeps only the last.
+    kept_entries: int = 2**16
+    # A step is taken again if it was this many times too long or too short.
+    misfit: float = 100.0
+    longest: float = 0.03  # A step is at most this share of the parameters' size, or of 1.
+
+
+POLICY = CurvaturePolicy()
+
+
+class Ray(NamedTuple):
+    """A row, with the curvature along it."""
+
+    row: Tensor
+    curvature: Number
+
+
+class QuadraticModel:
+    """The model in the span of the directions so far.
+
+    Args:
+        precondition: Maps covectors to vectors, about as the inverse Hessian does.
+        energy: The change of the loss over the step that measures a product.
+        stiffness: A guess of the curvature in the metric of the preconditioner.
+
+    Attributes:
+        step: The Newton step, and
+        gain: the decrease that the model promises for it.
+        bent: The problems that have shown negative curvature, and
+        bend: the direction of it.
+    """
+
+    def __init__(
+        self,
+        around: Neighbourhood,
+        precondition: Callable[[Tensor], Tensor],
+        energy: Number,
+        stiffness: Number,
+    ) -> None:
+        self._around, self._precondition = around, precondition
+        self._energy, self._stiffness = energy, stiffness
+        self._gradient = self._residual = around.covector(trial=False)
+        self._shortest = around.grain() ** (2 / 3)
+        self._past: list[tuple[Tensor, Tensor]] = []  # Each u, with Hu/⟨u, Hu⟩.
+        self._kept = min(max(1, POLICY.kept_entries // around.columns), around.columns - 1)
+        self.step = torch.zeros_like(self._gradient)
+        self.gain: Number = np.zeros(self.step.shape[:-1])
+        self.bent: Flag = self.gain > 0
+        self.bend = Ray(self.step, self.gain)
+
+    def explore_gradient(self, going: Flag, calls: Number, tolerance: Number) -> Number:
+        """Add directions from the gradient, which find the Newton step. Returns the calls left."""
+        return self._explore(self._residual, going, calls, tolerance)
+
+    def explore_noise(self, going: Flag, calls: Number, tolerance: Number) -> Number:
+        """Add directions from a random vector, which also reach where the gradient has no part."""
+        around = self._around
+        # These sizes make the vector about white in the metric of the preconditioner.
+        sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
+        start = torch.where(sizes > 0, around.random_row(0) / sizes.sqrt(), 0.0)
+        start = around.cotangent(around.unit(start))
+        for u, image in self._past:
+            start = start - times(around.dot(start, u), image)
+        return self._explore(start, going, calls, tolerance)
+
+    def _explore(self, residual: Tensor, going: Flag, calls: Number, tolerance: Number) -> Number:
+        """Run conjugate gradients until the residual has fallen by the tolerance."""
+        around, first = self._around, None
+        while np.any(going := going & (calls > 0) & ~self.bent):
+            size = around.size(residual)
+            row = self._precondition(times(1 / size, residual).nan_to_num(0, 0, 0))
+            norm = np.sqrt(size * abs(around.dot(residual, row)))  # In the preconditioner's metric.
+            first = norm if first is None else first
+            row = -row
+            for u, image in self._past:
+                row = row - times(around.dot(row, image), u)
+            length = around.size(row)
+            length = length * around.aim(times(1 / length, row).nan_to_num(0, 0, 0))[1]
+            if not np.any(going := going & (norm > tolerance * first) & (length > 0)):
+                break
+            metric = (norm / size / length) ** 2
+            going, change, curvature, used = self._measure(going, self._stiffness * metric)
+            self._stiffness = np.where(going, abs(curvature) / metric, self._stiffness)
+            u, image = self._add(going, change, curvature)
+            # Entries that are unused, or held on a bound, would keep the residual from falling.
+            residual = (residual - times(around.dot(residual, u), image)) * (image != 0)
+            calls = calls - used
+        return calls
+
+    def _measure(self, going: Flag, guess: Number) -> tuple[Flag, Tensor, Number, Number]:
+        """Whether it worked, the change of the gradient along u, the curvature, and the calls."""
+        around = self._around
+        extent, u = around.extent(), around.direction()
+        longest = POLICY.longest * np.maximum(extent, 1.0)
+
+        def step_for(curvature: Number) -> Number:
+            step = np.maximum(np.sqrt(2 * self._energy / abs(curvature)), self._shortest * extent)
+            return np.where(step > 0, np.minimum(step, longest), 1e-3 * longest)
+
+        step, calls = step_for(guess), 0
+        for attempt in range(3):
+            loss = around.at(np.where(going, step, 0.0))[0]
+            change = around.covector(trial=True) - self._gradient
+            curvature = np.where(np.isfinite(loss), around.dot(change, u) / step, np.nan)
+            better = np.where(np.isnan(curvature), step / POLICY.misfit**2, step_for(curvature))
+            misfit = going & (np.maximum(better / step, step / better) > POLICY.misfit)
+            calls = calls + (going if attempt == 0 else 0)
+            if not np.any(misfit):
+                break
+            step = np.where(misfit & (attempt < 2), better, step)
+        return going & np.isfinite(curvature), change, curvature, calls
+
+    def _add(self, going: Flag, change: Tensor, curvature: Number) -> tuple[Tensor, Tensor]:
+        """Take the direction u into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""
+        around = self._around
+        u, bent = around.direction().nan_to_num(0, 0, 0), going & (curvature < 0)
+        if np.any(bent):
+            row = self.bend.row + times(bent, u * (change != 0))  # Unused entries stay as they are.
+            self.bend = Ray(row, np.where(bent, curvature, self.bend.curvature))
+            self.bent = self.bent | bent
+        convex = going & (curvature > 0)
+        u = times(convex, u * (change != 0))
+        image = times(np.where(convex, 1 / around.dot(change, u), 0.0), change).nan_to_num(0, 0, 0)
+        slope = np.where(convex, around.dot(self._residual, u), 0.0)
+        length = np.where(convex, -slope / curvature, 0.0)
+        self.step, self.gain = self.step + times(length, u), self.gain - length * slope / 2
+        self._residual = self._residual - times(slope, image)
+        self._past = [*self._past, (u, image)][max(0, len(self._past) + 1 - self._kept) :]
+        return u, image
