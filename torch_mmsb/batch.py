@@ -13,7 +13,7 @@ from .closure.modes import untraced
 from .manifolds.registry import manifold_of
 from .methods.mmsb import MMSB
 from .optim.batch_solver import BatchSolver, Outcomes
-from .optim.messages import find_precision_loss, plateau
+from .optim.messages import describe, find_precision_loss
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.solver import Solver
 from .progress import progress_bar
@@ -87,10 +87,9 @@ def minimize_batch(
             precision_loss = None if undefined.all() else find_precision_loss(solver.set)
         if bar is not None:
             bar.update(len(undefined) - bar.n)
-    advice = [plateau(solver.set.name(parameter)) for parameter in batch.saturated]
-    advice += [precision_loss.reason] if precision_loss else []
-    result = result_of(outcomes, " ".join(advice))
-    if not (stopped or result.converged.all()):
+    advice = describe(batch.findings, solver.set), precision_loss and precision_loss.reason
+    result = result_of(outcomes, " ".join(filter(None, advice)))
+    if batch.findings.is_in_doubt or not (stopped or result.converged.all()):
         warn(result.message)
     return result
 

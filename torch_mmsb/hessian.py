@@ -77,7 +77,7 @@ def inverse_hessian(loss_fn: Callable[[], Tensor], params: Any) -> Tensor:
                 f"Not identified: {_names(spectrum.entries_of(spectrum.flat), checked)}. The "
                 f"Hessian is singular along {int(spectrum.flat.sum())} direction(s), as far as "
                 "this point and its dtype can tell. They are left out, so the variances of those "
-                "entries mean nothing. Remove what is redundant, add a prior, or use float64."
+                "entries mean nothing. Remove what is redundant, or add a prior."
             )
         return spectrum.inverse()
 

@@ -24,8 +24,7 @@ _SUCCESSES = (Status.CONVERGED, Status.PRECISION_LIMIT)
 _MESSAGES = {
     Status.CONVERGED: "Converged to within the tolerance, at a gradient norm of {norm:.3g}.",
     Status.PRECISION_LIMIT: (
-        "Converged as far as rounding allows, at a gradient norm of {norm:.3g}. For more digits "
-        "use float64, or rescale the problem."
+        "Converged as far as rounding allows, at a gradient norm of {norm:.3g}."
     ),
     Status.BUDGET_USED: ("Stopped before convergence, at a gradient norm of {norm:.3g}. {budget}"),
     Status.LINE_SEARCH_FAILED: (

@@ -5,7 +5,7 @@ counts only if a trial confirms it, and is no larger than its slope and curvatur
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -26,14 +26,17 @@ class CheckPolicy:
     gain: float = 1e-9  # The smallest decrease, relative to the loss, for which the run continues.
     margin: float = 100.0  # It must also be so many times what the stopping test expected.
 
-    # The model gets this share of the run's iterations as its calls, within the two limits. A long
-    # run gives it the second share. So the check adds about a sixth to a short run, and a
-    # twentieth to one of 300 calls.
+    # The model may make this many calls for each iteration of the run, within the two limits. A
+    # long run gives it the second share. So the check adds at most a fifth to a run of ordinary
+    # length, and a twentieth to one of over 300 calls.
     share: float = 1 / 5
     fewest_calls: int = 4
     most_calls: int = 14
     long_share: float = 1 / 25
     stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
+    # A verdict is in doubt if rounding hides this share of the loss. Fits in float32 that end at
+    # their minimum are near 3e-5, and those that end a hundredth above it are beyond 5e-3.
+    doubt: float = 1e-3
 
     trials: int = 4  # Along one direction. They find a unit that is off by 1e9,
     growth: float = 1e3  # since a trial grows by this factor while the slope stays the same.
@@ -43,16 +46,28 @@ class CheckPolicy:
 POLICY = CheckPolicy()
 
 
+@dataclass
+class Findings:
+    """What the checks of one step have found, for its message. A batch has those of any problem."""
+
+    is_random: bool = False  # Two calls at one point gave different results.
+    is_in_doubt: bool = False  # The problem is too badly conditioned for its dtype.
+    saturated: list[Tensor] = field(default_factory=list)  # They no longer affect the loss.
+    receding: list[Tensor] = field(default_factory=list)  # Their minimum is infinitely far away.
+
+
 class Check:
     """Checks these problems, and moves those on that can gain more and `may_move`.
 
     Attributes:
-        passed: The problems in which it has found nothing.
+        passed: The problems in which it has found no gain.
         moved: Whether it has moved any.
     """
 
-    def __init__(self, descent: Descent, problems: Flag, may_move: Flag) -> None:
-        self._descent, self._may_move = descent, may_move
+    def __init__(
+        self, descent: Descent, problems: Flag, may_move: Flag, findings: Findings
+    ) -> None:
+        self._descent, self._may_move, self._findings = descent, may_move, findings
         self._around = Neighbourhood(descent.space, problems)
         self.passed, self.moved = np.asarray(problems), False
 
@@ -60,10 +75,11 @@ class Check:
     def run(self) -> Flag:
         """Returns the problems that have passed."""
         self._wanted = self._worthwhile_gain()
-        for look in (self._neglected_entries, self._curvature, self._plateau):
+        for look in (self._neglected_entries, self._curvature, self._plateau, self._infinity):
             if self.passed.any():
                 look()
         self._descent.space.retreat(unboxed(self.passed))
+        self._findings.is_in_doubt |= bool(self.passed.any() and np.any(self.passed & self._doubt))
         return unboxed(self.passed)
 
     def _worthwhile_gain(self) -> Number:
@@ -78,24 +94,32 @@ class Check:
         self._follow(self.passed, self._around.neglected_direction(), 0.0)
 
     def _curvature(self) -> None:
-        descent, run, around = self._descent, self._descent.run, self._around
-        memory = run.memory
-        stiffness = np.divide(memory.curvature, np.square(memory.metric_length))
-        model = QuadraticModel(around, descent.metric.apply, self._wanted / 16, stiffness)
-        calls = np.clip(POLICY.share * run.iterations, POLICY.fewest_calls, POLICY.most_calls)
-        calls = np.floor(np.maximum(calls, POLICY.long_share * run.iterations))
-        calls = np.where(run.iterations < 2, POLICY.most_calls, calls)
-        calls = np.minimum(calls, around.columns)
-        stalled = (run.progress.failures > 0) | (run.progress.idle >= 10)
+        """Try the direction of negative curvature if there is one, and the Newton step."""
+        descent, run, around, wanted = self._descent, self._descent.run, self._around, self._wanted
+        stiffness = np.divide(run.memory.curvature, np.square(run.memory.metric_length))
+        model = QuadraticModel(around, descent.metric.apply, wanted / 16, stiffness)
+        calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
-        left = model.explore_gradient(self.passed, first, 1e-6)
-        calls = calls - np.where(stalled, 0, first - left)
-        model.explore_noise(self.passed & (model.gain <= self._wanted), calls, 0.01 / around.columns**0.5)
+        used, fall = model.explore_gradient(self.passed, around.affordable(first))
+        calls = calls - np.where(stalled, 0, used)
+        model.explore_noise(self.passed & (model.gain <= wanted), around.affordable(calls))
+
+        size = abs(run.loss)
+        is_unsolved = model.bent | (fall > 0.1) | (model.gain > POLICY.doubt * size)
+        self._doubt = stalled & is_unsolved & (POLICY.doubt * size < wanted) & (10 * wanted < size)
+        self._is_far = around.size(model.step) > 1e-6 * around.size(around.entries())
         if np.any(bent := self.passed & model.bent):
-            downhill = np.where(around.dot(around.covector(trial=False), model.bend.row) > 0, -1, 1)
-            self._follow(bent, times(downhill, model.bend.row), model.bend.curvature)
-        if np.any(gains := self.passed & (model.gain > self._wanted)):
+            uphill = around.dot(around.covector(trial=False), model.bend.row) > 0
+            self._follow(bent, times(1 - 2 * uphill, model.bend.row), model.bend.curvature)
+        if np.any(gains := self.passed & (model.gain > wanted)):
             self._follow(gains, model.step, None)
+
+    def _calls(self) -> Number:
+        """Those of the model. A run that began at a stationary point has seen nothing else."""
+        iterations = self._descent.run.iterations
+        calls = np.clip(POLICY.share * iterations, POLICY.fewest_calls, POLICY.most_calls)
+        calls = np.floor(np.maximum(calls, POLICY.long_share * iterations))
+        return np.minimum(np.where(iterations, calls, POLICY.most_calls), self._around.columns)
 
     def _follow(self, going: Flag, row: Tensor, curvature: Number | None) -> None:
         """Look for a worthwhile gain along a row, which is a Newton step if it has no curvature."""
@@ -130,7 +154,8 @@ class Check:
     def _plateau(self) -> None:
         """Take the entries that no longer affect the loss back the way that they came."""
         run, around, wanted = self._descent.run, self._around, self._wanted
-        whole = Plateau(around, self._descent.origin, self.passed).aim_back(wanted)
+        plateau = Plateau(around, self._descent.origin, self.passed)
+        whole = plateau.aim_back(wanted)
         going, trial = self.passed & (whole > 0), Trial(0.0, math.nan, math.nan)
         found, level = going & False, np.zeros_like(whole)
         higher = share = level + 1
@@ -144,6 +169,23 @@ class Check:
             going = going & ~found & (level < higher)
             share = np.where(going, (level + higher) / 2, share)
         self._move(found, trial, math.nan)
+        if plateau.saturated is not None:
+            self._findings.saturated += around.owners(self.passed, plateau.saturated)
+
+    def _infinity(self) -> None:
+        """Double the plain entries. With separable classes, the gradient then falls to nothing."""
+        run, around = self._descent.run, self._around
+        if not np.any(going := self.passed & self._is_far):
+            return
+        x = around.plain_entries()
+        size = around.size(x)
+        if not np.any(going := going & (size > 0)):
+            return
+        length = size * around.aim(times(1 / size, x).nan_to_num(0, 0, 0))[1]
+        loss = around.at(np.where(going, length, 0.0))[0]
+        flatter = 16 * around.size(around.covector(True)) < around.size(around.covector(False))
+        if np.any(recedes := going & flatter & (loss <= run.loss + run.progress.noise(run))):
+            self._findings.receding += around.owners(recedes, 10 * x.abs() >= around.largest(x))
 
     def _move(self, found: Flag, trial: Trial, slope: Number) -> None:
         """Take these problems out of the check, and to the last trial if they may move."""

@@ -25,6 +25,12 @@ class CurvaturePolicy:
     kept_entries: int = 2**16
     # A step is taken again if it was this many times too long or too short.
     misfit: float = 100.0
+    # The residual from the gradient falls this far, since its rounding in stiff directions can hide
+    # a far smaller part in flat ones.
+    gradient_tolerance: float = 1e-6
+    # A direction of negative curvature has about 1/√n of a random vector, and that part of the
+    # residual never falls. So one is missed about this often, if the calls suffice.
+    noise_tolerance: float = 0.01
     longest: float = 0.03  # A step is at most this share of the parameters' size, or of 1.
 
 
@@ -71,12 +77,17 @@ class QuadraticModel:
         self.bent: Flag = self.gain > 0
         self.bend = Ray(self.step, self.gain)
 
-    def explore_gradient(self, going: Flag, calls: Number, tolerance: Number) -> Number:
-        """Add directions from the gradient, which find the Newton step. Returns the calls left."""
-        return self._explore(self._residual, going, calls, tolerance)
+    def explore_gradient(self, going: Flag, calls: Number) -> tuple[Number, Number]:
+        """Add directions from the gradient, which find the Newton step.
 
-    def explore_noise(self, going: Flag, calls: Number, tolerance: Number) -> Number:
+        Returns the calls that it has made, and the factor by which the residual has fallen.
+        """
+        return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
+
+    def explore_noise(self, going: Flag, calls: Number) -> None:
         """Add directions from a random vector, which also reach where the gradient has no part."""
+        if not np.any(going & (calls > 0) & ~self.bent):
+            return
         around = self._around
         # These sizes make the vector about white in the metric of the preconditioner.
         sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
@@ -84,34 +95,36 @@ class QuadraticModel:
         start = around.cotangent(around.unit(start))
         for u, image in self._past:
             start = start - times(around.dot(start, u), image)
-        return self._explore(start, going, calls, tolerance)
+        self._explore(start, going, calls, POLICY.noise_tolerance / around.columns**0.5)
 
-    def _explore(self, residual: Tensor, going: Flag, calls: Number, tolerance: Number) -> Number:
+    def _explore(
+        self, residual: Tensor, going: Flag, calls: Number, tolerance: float
+    ) -> tuple[Number, Number]:
         """Run conjugate gradients until the residual has fallen by the tolerance."""
-        around, first = self._around, None
-        while np.any(going := going & (calls > 0) & ~self.bent):
+        around, used, first, least = self._around, 0, None, np.inf
+        while np.any(going := going & (used < calls) & ~self.bent):
             size = around.size(residual)
-            row = self._precondition(times(1 / size, residual).nan_to_num(0, 0, 0))
+            row = -self._precondition(times(1 / size, residual).nan_to_num(0, 0, 0))
             norm = np.sqrt(size * abs(around.dot(residual, row)))  # In the preconditioner's metric.
             first = norm if first is None else first
-            row = -row
+            least = np.where(going, np.fmin(least, np.nan_to_num(norm / first)), least)
             for u, image in self._past:
                 row = row - times(around.dot(row, image), u)
             length = around.size(row)
             length = length * around.aim(times(1 / length, row).nan_to_num(0, 0, 0))[1]
-            if not np.any(going := going & (norm > tolerance * first) & (length > 0)):
+            if not np.any(going := going & (least > tolerance) & (length > 0)):
                 break
-            metric = (norm / size / length) ** 2
-            going, change, curvature, used = self._measure(going, self._stiffness * metric)
+            metric, used = (norm / size / length) ** 2, used + going
+            change, curvature = self._measure(going, self._stiffness * metric)
+            going = going & np.isfinite(curvature)
             self._stiffness = np.where(going, abs(curvature) / metric, self._stiffness)
             u, image = self._add(going, change, curvature)
             # Entries that are unused, or held on a bound, would keep the residual from falling.
             residual = (residual - times(around.dot(residual, u), image)) * (image != 0)
-            calls = calls - used
-        return calls
+        return used, least
 
-    def _measure(self, going: Flag, guess: Number) -> tuple[Flag, Tensor, Number, Number]:
-        """Whether it worked, the change of the gradient along u, the curvature, and the calls."""
+    def _measure(self, going: Flag, guess: Number) -> tuple[Tensor, Number]:
+        """The change of the gradient over a step along u, and the curvature, which has a guess."""
         around = self._around
         extent, u = around.extent(), around.direction()
         longest = POLICY.longest * np.maximum(extent, 1.0)
@@ -120,18 +133,17 @@ class QuadraticModel:
             step = np.maximum(np.sqrt(2 * self._energy / abs(curvature)), self._shortest * extent)
             return np.where(step > 0, np.minimum(step, longest), 1e-3 * longest)
 
-        step, calls = step_for(guess), 0
-        for attempt in range(3):
+        step = step_for(guess)
+        for _ in range(3):
             loss = around.at(np.where(going, step, 0.0))[0]
             change = around.covector(trial=True) - self._gradient
             curvature = np.where(np.isfinite(loss), around.dot(change, u) / step, np.nan)
             better = np.where(np.isnan(curvature), step / POLICY.misfit**2, step_for(curvature))
             misfit = going & (np.maximum(better / step, step / better) > POLICY.misfit)
-            calls = calls + (going if attempt == 0 else 0)
             if not np.any(misfit):
                 break
-            step = np.where(misfit & (attempt < 2), better, step)
-        return going & np.isfinite(curvature), change, curvature, calls
+            step = np.where(misfit, better, step)
+        return change, curvature
 
     def _add(self, going: Flag, change: Tensor, curvature: Number) -> tuple[Tensor, Tensor]:
         """Take the direction u into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""

@@ -106,6 +106,10 @@ class Progress:
         self.failures = self.failures + where(moved, 1, POLICY.most_failures // 2)
         self.stalled = True
 
+    def has_stalled(self) -> Flag:
+        """Whether a stall is what has ended the run, if it has ended."""
+        return (self.failures > 0) | (self.idle >= POLICY.patience)
+
     def is_stuck(self, point: Point) -> Flag:
         """Whether the stall is worth the calls that measuring noise takes."""
         is_due = self.idle % (3 * POLICY.patience) == 0

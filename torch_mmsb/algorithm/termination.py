@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.numbers import Flag, Number, anyone, finite, negate, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..result import Status
-from .check import Check
+from .check import Check, Findings
 from .convergence import seems_converged, success
 from .descent import Descent, Observer
 from .line_search import Outcome
@@ -24,15 +24,12 @@ class Termination:
     """The one place where a descent gets its status.
 
     `observer` sees the start and each new point. No problem passes its `last_iteration`.
-
-    Attributes:
-        random: Whether the last stall was found to come from a random loss.
     """
 
     def __init__(self, descent: Descent, last_iteration: float, observer: Observer) -> None:
         self._descent, self._last_iteration, self._observer = descent, last_iteration, observer
         self._tolerance = descent.options.tolerance_grad
-        self.random: Flag = False
+        self.findings = Findings()
         self._moved, self._interrupted = True, False
         run = descent.run
         run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
@@ -95,7 +92,8 @@ class Termination:
         ):
             return
         if tolerance is None:
-            run.settled = where(norm == 0, CONVERGED, run.settled)
+            at_zero = where(run.progress.loss_noise > 0, success(run).value, CONVERGED)
+            run.settled = where(norm == 0, at_zero, run.settled)
         else:
             self._end(norm <= tolerance, CONVERGED)
         self._end(run.verified & (run.settled > 0), run.settled)
@@ -106,7 +104,8 @@ class Termination:
         descent, run = self._descent, self._descent.run
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
-        at_limit, failed, self.random, noise, contradicted = map(unboxed, finding)
+        at_limit, failed, random, noise, contradicted = map(unboxed, finding)
+        self.findings.is_random = anyone(random)
         descent.space.retreat(problems)
         descent.restart(problems & negate(at_limit) & (progress.failures > 0))
         progress.loss_noise = where(problems, noise, progress.loss_noise)
@@ -123,7 +122,7 @@ class Termination:
             run.settled = where(unbounded, 0, run.settled)
             self._end(unbounded, FAILED)
             return
-        check = Check(self._descent, problems, may_move)
+        check = Check(self._descent, problems, may_move, self.findings)
         passed, self._moved = check.run(), check.moved
         run.verified = run.verified | passed
         self._end(passed, run.settled)

@@ -62,6 +62,10 @@ class Objective:
     def spent(self) -> bool:
         return self.calls >= self._max_eval
 
+    @property
+    def calls_left(self) -> float:
+        return self._max_eval - self.calls
+
     @cached_property
     def coarsest_eps(self) -> float:
         """The precision of the coarsest tensor behind the loss, as far as its graph shows."""

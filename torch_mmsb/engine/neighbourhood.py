@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..arrays.numbers import Flag, Number, unboxed
 from ..arrays.ops import TorchOps, as_torch
-from ..arrays.rows import dot, largest, lengths, unit
+from ..arrays.rows import dot, largest, lengths, times, unit
 from ..closure.objective import BudgetSpent
 from .flat import PartialLayout, whole_layout
 from .space import Space
@@ -72,6 +72,16 @@ class Neighbourhood:
     def entrywise(self) -> np.ndarray:
         return self._space.entrywise()
 
+    def plain_entries(self) -> Tensor:
+        """The entries of x, with zeros for those of a manifold's points."""
+        x = self.entries()
+        return x * TorchOps.like(self.entrywise(), x)
+
+    def owners(self, problems: Flag, flags: Tensor) -> list[Tensor]:
+        """The parameters that hold the flagged entries of these problems."""
+        flags = times(problems, flags.float()) > 0
+        return self._space.owners(flags) if self._space.objective.anyone(bool(flags.any())) else []
+
     def recent_gradient(self) -> Tensor:
         """The size of each entry of the gradient, at this point and at the last."""
         change = as_torch(self._space.rows()[..., 2, :])
@@ -98,7 +108,9 @@ class Neighbourhood:
     def cotangent(self, row: Tensor) -> Tensor:
         """The covector of the row's projection onto the tangent space."""
         space = self._space
-        return as_torch(space.covectors(space.project(space.ops.view(row[..., None, :]))))[..., 0, :]
+        return as_torch(space.covectors(space.project(space.ops.view(row[..., None, :]))))[
+            ..., 0, :
+        ]
 
     def random_row(self, seed: int) -> Tensor:
         """It is the same for all problems, and leaves torch's generators alone."""
@@ -128,6 +140,10 @@ class Neighbourhood:
 
     def slope_terms(self) -> Number:
         return self._space.slope_terms()
+
+    def affordable(self, calls: Number) -> Number:
+        """As many of these as a check that must make do can spend, and still try what it finds."""
+        return np.minimum(calls, self._space.objective.calls_left - 2) if self._makes_do else calls
 
     def at(self, step: Number) -> tuple[Number, Number]:
         try:

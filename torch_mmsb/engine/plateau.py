@@ -34,7 +34,6 @@ class Origin(NamedTuple):
     is_start: bool = True
     entries: Any = None
     gradient: Any = None  # The sizes of its entries, or 0 for those of a manifold's points.
-    saturated: Any = None  # Flags the entries that the last check found on a plateau.
 
     @classmethod
     def of(cls, space: Space, is_start: bool) -> "Origin":
@@ -42,12 +41,13 @@ class Origin(NamedTuple):
             return cls()
         x, g = as_torch(space.entries()), as_torch(space.rows()[..., 0, :])
         gradient = g.abs() * TorchOps.like(space.entrywise(), g)
-        return cls(is_start, x.clone(), gradient, torch.zeros_like(g, dtype=torch.bool))
+        return cls(is_start, x.clone(), gradient)
 
 
 class Plateau:
     def __init__(self, around: Neighbourhood, origin: Origin, problems: Flag) -> None:
         self._around, self._origin, self._problems = around, origin, problems
+        self.saturated: Tensor | None = None  # Flags the entries that have moved onto a plateau.
 
     def aim_back(self, negligible: Number) -> Number:
         """Set u along the way back of the entries on a plateau, and return its length."""
@@ -57,7 +57,7 @@ class Plateau:
         x = around.entries()
         moved = ((origin.entries - x).abs() > POLICY.moved * x.abs()) & (origin.gradient > 0)
         # An earlier step may have carried an entry off, and most saturate far from zero.
-        otherwise = 0.0 if origin.is_start else -x * TorchOps.like(around.entrywise(), x)
+        otherwise = 0.0 if origin.is_start else -around.plain_entries()
         way = times(self._problems, torch.where(moved, origin.entries - x, otherwise))
         effect = around.recent_gradient() * way.abs()
         way = way * (effect <= POLICY.suspect * around.largest(effect))
@@ -69,8 +69,7 @@ class Plateau:
         gradient, way = around.covector(trial=True).abs(), times(length, around.direction())
         flat = gradient * way.abs() <= times(negligible * np.isfinite(loss), torch.ones_like(x))
         flat &= (way != 0) & (~moved | (gradient <= POLICY.gone * origin.gradient))
-        checked = TorchOps.like(self._problems, x)[..., None] > 0
-        origin.saturated.copy_(torch.where(checked, flat & moved, origin.saturated))
+        self.saturated = flat & moved
         return self._aim(way * flat)
 
     def _aim(self, way: Tensor) -> Number:

@@ -12,7 +12,9 @@ from ..arrays.numbers import Flag, Number, divide, root
 from ..arrays.ops import Array, TorchOps
 
 Flags = bool | Tensor  # One for all the points, or a tensor that starts with their batch axes.
-LEAST_COSINE = 0.25  # Likelihoods in raw units stay below it, and least squares above.
+# Of the angle between s and y. For a likelihood in raw units it is below this in the entries, and
+# above it in the metric. For least squares and for a variance of zero it is the other way round.
+LEAST_COSINE = 0.25
 
 
 @dataclass(slots=True)
@@ -57,7 +59,6 @@ class Kernel(ABC):
     skew = False  # Its coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
-    collapses = False  # Whether its metric hides the gradient that leads off a boundary.
     orthonormal = True  # `whiten` gives orthonormal coordinates. If not, `flat` holds the metric.
     compiled_form: str | None = None  # The name of a compiled loop that has the same formulas.
 
@@ -197,10 +198,6 @@ class Kernel(ABC):
         """
         raise NotImplementedError
 
-    def widening(self, x: Tensor, g: Tensor) -> Tensor:
-        """If it `collapses`, a descent away from the boundary. It and g are in coordinates."""
-        raise NotImplementedError
-
     def gram(self, x: Array, vectors: Array) -> Array:
         """All inner products among a move's `vectors`, which are stacked on the first axis."""
         rows = self.from_move(self.frame(x), vectors).reshape(len(vectors), -1)
@@ -309,14 +306,18 @@ class ConstantCurvature(Kernel):
 
 
 def prefers_alternative(terms: Number) -> Flag:
-    """Whether s and y point much the same way in the entries, and far less so in the metric.
+    """Whether a step shows that the metric suits the loss badly.
 
-    The first axis holds ⟨s, s⟩, ⟨s, y⟩ and ⟨y, y⟩ in the entries, and then in the metric.
+    It does if s and y point much the same way in the entries, and far less so in the metric. It
+    also does if they are nearly orthogonal in the metric, while an eigenvalue heads for zero.
+    The first axis holds ⟨s, s⟩, ⟨s, y⟩ and ⟨y, y⟩ in the entries, then the same in the metric, and
+    then the count of points that shrink.
     """
     in_entries, in_metric = (
-        divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:])
+        divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:6])
     )
-    return (in_entries > LEAST_COSINE) & (in_entries > 2 * in_metric)
+    suits_entries = (in_entries > LEAST_COSINE) & (in_entries > 2 * in_metric)
+    return suits_entries | (abs(in_metric) < LEAST_COSINE) & (terms[6] > 0)
 
 
 def everywhere(flags: Flags) -> bool:

@@ -1,8 +1,9 @@
 """Positive definite matrices, real or complex, under either of two metrics.
 
-The affine-invariant one suits likelihoods and distances, whatever the units. Under a loss on the
-entries, such as least squares, it lets small eigenvalues collapse, where their gradient vanishes.
-The dot product of Cholesky factors suits that. A run changes to it when a pair shows the need.
+The affine-invariant one suits likelihoods and distances, whatever the units. But it puts the
+singular matrices infinitely far away, and hides the gradient of an eigenvalue that has collapsed.
+The Bures–Wasserstein metric, which is that of a free factor F of x = FFᴴ, has neither fault, and is
+slow on an ill-conditioned likelihood. A run changes to it when a step shows the need.
 """
 
 import math
@@ -12,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .base import Embedded, hermitian
-from .kernel import Flags, Kernel, Move, PrecisionLoss, everywhere, sinhc
-from .spectral import Spectrum, absolute, logarithm
+from .kernel import Flags, Kernel, Move, everywhere, sinhc
+from .spectral import absolute, logarithm
 from .symmetric import SymmetricKernel
 
-Frame = tuple[Tensor, Tensor]  # L and L⁻¹, for x = LLᴴ.
-WIDENING = 1e-2  # Rounding leaves a widening step eigenvalues this far below zero, as a share.
+Frame = tuple[Tensor, Tensor]
+SHRINKING = -0.3  # A step shrinks x if it lowers the logarithm of an eigenvalue by this much.
 
 
 class PositiveDefiniteKernel(SymmetricKernel):
@@ -30,17 +31,8 @@ class PositiveDefiniteKernel(SymmetricKernel):
 
     def alternative(self, points: Flags = True) -> Kernel | None:
         if everywhere(points):
-            return CholeskyKernel(self.manifold)
+            return BuresKernel(self.manifold)
         return EitherMetricKernel(self.manifold, torch.as_tensor(points))
-
-    def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
-        """In single precision, a run cannot tell a singular answer from a collapse on its way."""
-        if x.dtype.to_real() is not torch.float32:
-            return None
-        singular = ~self._contains(x - torch.diag_embed(_rounding_floor(x)))
-        reason = f"is singular to {x.dtype}, and may have only half its digits"
-        found = PrecisionLoss(reason, torch.zeros_like(singular), "start at the answer's scale")
-        return found if singular.any() else None
 
     def compare_metrics(self, move: Move, euclidean: Tensor, g: Tensor) -> Tensor:
         frame = self.frame(move.x)
@@ -51,7 +43,8 @@ class PositiveDefiniteKernel(SymmetricKernel):
         self.differential(move, self.unwhiten(frame, g), old)
         in_metric = self.whiten(self.frame(move.y), torch.stack([step, new - old]))
         pairs = [pair for s, y in (in_entries, in_metric) for pair in ((s, s), (s, y), (y, y))]
-        return torch.stack([(a.conj() * b).real.sum((-2, -1)) for a, b in pairs], -1)
+        products = [(a.conj() * b).real.sum((-2, -1)) for a, b in pairs]
+        return torch.stack([*products, move.memo[2].amin((-2, -1)) < SHRINKING], -1)
 
     def _turn(self, a: Tensor) -> Tensor:
         return a.mH
@@ -81,51 +74,43 @@ class PositiveDefiniteKernel(SymmetricKernel):
         out.copy_(self._sym(basis @ (weights * (inverse @ v @ inverse.mH)) @ basis.mH))
 
 
-class CholeskyKernel(PositiveDefiniteKernel):
-    """The coordinates of u = wLᴴ + Lwᴴ are the triangular w, and y = (L + tw)(L + tw)ᴴ."""
+class BuresKernel(PositiveDefiniteKernel):
+    """The Bures–Wasserstein metric, with its geodesics y = (F + tW)(F + tW)ᴴ.
 
-    collapses = True
+    With x = UΣ²Uᴴ, the frame holds U and the matrix of the sizes √(2σᵢ² + 2σⱼ²). In the basis U,
+    the coordinates of a vector are its entries over those sizes.
+    """
 
     def alternative(self, points: Flags = True) -> Kernel | None:
         return None
 
-    def grain(self, x: Tensor) -> Tensor:
-        """Rounding x moves a small pivot of L far more, by up to the root of its precision."""
-        eps, pivots = torch.finfo(x.dtype).eps, self.frame(x)[0].diagonal(dim1=-2, dim2=-1).real
-        errors = eps * x.diagonal(dim1=-2, dim2=-1).real.sqrt() / pivots
-        return errors.nan_to_num(1).amax(-1).clamp_max(eps**0.5)
+    def frame(self, x: Tensor) -> Frame:
+        """The Cholesky factor keeps the small eigenvalues that `eigh` of x would lose."""
+        axes, values, _ = torch.linalg.svd(torch.linalg.cholesky_ex(x).L.nan_to_num(0, 0, 0))
+        values = values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5).unsqueeze(-2)
+        return axes, 2**0.5 * torch.hypot(values, values.mT)
 
-    def widening(self, x: Tensor, g: Tensor) -> Tensor:
-        """The positive part of −G. At a minimum over the cone, G has no negative eigenvalue."""
-        factor, inverse = frame = self.frame(x)
-        lower = _lower(factor.mH @ g) / 2  # That of LᴴGL.
-        euclidean = inverse.mH @ (lower + lower.tril(-1).mH) @ inverse
-        spectrum = Spectrum.of(-euclidean.nan_to_num(0, 0, 0))
-        return self.whiten(frame, spectrum.matrix(spectrum.values.clamp_min(0)))
+    def grain(self, x: Tensor) -> Tensor:
+        """Rounding x moves a small σ far more, by up to the root of its precision."""
+        eps, sizes = torch.finfo(x.dtype).eps, self.frame(x)[1]
+        return (eps * sizes[..., 0, 0] / sizes[..., -1, -1]).clamp_max(eps**0.5)
 
     def whiten(self, frame: Frame, v: Tensor) -> Tensor:
-        return frame[0] @ _half(super().whiten(frame, v))
+        axes, sizes = frame
+        return axes @ (axes.mH @ v @ axes / sizes) @ axes.mH
 
     def unwhiten(self, frame: Frame, w: Tensor) -> Tensor:
-        return 2 * self._sym(_lower(w) @ frame[0].mH)
+        axes, sizes = frame
+        return self._sym(axes @ (axes.mH @ w @ axes * sizes) @ axes.mH)
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
-        frame = self.frame(x)
-        g = 2 * self._sym(euclidean) @ frame[0]
-        # The answer may be singular. A column of L that x can no longer hold has arrived at zero.
-        lost = (frame[0].abs().square() < _rounding_floor(x).unsqueeze(-1)).all(-2, keepdim=True)
-        shrinking = (g.conj() * frame[0]).real.sum(-2, keepdim=True) > 0
-        out.copy_(self.unwhiten(frame, g * ~(lost & shrinking)))
+        out.copy_(4 * self._sym(x @ self._sym(euclidean)))
 
     def retract(self, move: Move) -> Flags:
-        frame = self.frame(move.x)
-        w = move.t * self.whiten(frame, move.u)
-        # A step that only widens x cannot leave the cone, and goes straight. On least squares
-        # that saves a third of the calls, and lets a collapsed eigenvalue grow back.
-        rates = torch.linalg.eigvalsh(move.u.nan_to_num(0, 0, 0)).unsqueeze(-2)
-        bend = w * (rates[..., :1] < -WIDENING * rates[..., -1:])
-        move.y.copy_(self._sym(move.x + w @ (2 * frame[0] + bend).mH))
-        move.memo = frame, frame[0] + bend
+        axes, sizes = frame = self.frame(move.x)
+        factor, w = axes * _singular_values(sizes), _lift(frame, move.t * move.u)
+        move.y.copy_(self._sym(move.x + w @ (2 * factor + w).mH))
+        move.memo = frame, factor + w
         if (inside := self._contains(move.y)).all():
             return True
         # The answer may be singular. Rounding must not bar the way to it.
@@ -135,34 +120,33 @@ class CholeskyKernel(PositiveDefiniteKernel):
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         frame, factor = move.memo
-        out.copy_(2 * self._sym(self.whiten(frame, v) @ factor.mH))
+        out.copy_(2 * self._sym(_lift(frame, v) @ factor.mH))
 
 
 class EitherMetricKernel(PositiveDefiniteKernel):
-    """A batch in which only the `changed` points have the metric of `CholeskyKernel`."""
-
-    collapses = True
+    """A batch in which only the `changed` points have the metric of `BuresKernel`."""
 
     def __init__(self, manifold: Any, changed: Tensor) -> None:
         super().__init__(manifold)
         self._changed = changed
-        self._kernels = PositiveDefiniteKernel(manifold), CholeskyKernel(manifold)
+        self._kernels = PositiveDefiniteKernel(manifold), BuresKernel(manifold)
 
     def grain(self, x: Tensor) -> Tensor:
         return self._kernels[1].grain(x) * self._changed[..., 0, 0]
 
-    def widening(self, x: Tensor, g: Tensor) -> Tensor:
-        changed = self._changed.expand(*self._changed.shape[:-2], 1, 1)
-        return self._kernels[1].widening(x, g) * changed.reshape(*x.shape[:-2], 1, 1)
-
     def _pick(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._changed, second, first)
 
-    def whiten(self, frame: Frame, v: Tensor) -> Tensor:
-        return self._pick(*(kernel.whiten(frame, v) for kernel in self._kernels))
+    def frame(self, x: Tensor) -> Any:
+        return tuple(kernel.frame(x) for kernel in self._kernels)
 
-    def unwhiten(self, frame: Frame, w: Tensor) -> Tensor:
-        return self._pick(*(kernel.unwhiten(frame, w) for kernel in self._kernels))
+    def whiten(self, frame: Any, v: Tensor) -> Tensor:
+        return self._pick(*(k.whiten(own, v) for k, own in zip(self._kernels, frame, strict=True)))
+
+    def unwhiten(self, frame: Any, w: Tensor) -> Tensor:
+        return self._pick(
+            *(k.unwhiten(own, w) for k, own in zip(self._kernels, frame, strict=True))
+        )
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
         both = out.new_empty(2, *out.shape)
@@ -239,16 +223,12 @@ def _relative_logarithm(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return factor, logarithm(hermitian(whitened))
 
 
-def _half(a: Tensor) -> Tensor:
-    """The lower triangular Z with Z + Zᴴ = a."""
-    return (_lower(a) + a.tril(-1)) / 2
+def _singular_values(sizes: Tensor) -> Tensor:
+    """Σ as a row, from the sizes of a frame of `BuresKernel`."""
+    return sizes.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) / 2
 
 
-def _rounding_floor(x: Tensor) -> Tensor:
-    """For each diagonal entry, the part that rounding may have made."""
-    return 64 * x.shape[-1] * torch.finfo(x.dtype).eps * x.diagonal(dim1=-2, dim2=-1).real
-
-
-def _lower(a: Tensor) -> Tensor:
-    """The nearest lower triangular matrix with a real diagonal."""
-    return a.tril(-1) + torch.diag_embed(a.diagonal(dim1=-2, dim2=-1).real)
+def _lift(frame: Frame, v: Tensor) -> Tensor:
+    """The shortest change W of the factor F = UΣ for which WFᴴ + FWᴴ = v."""
+    axes, sizes = frame
+    return axes @ (2 * (axes.mH @ v @ axes) / sizes * (_singular_values(sizes) / sizes))

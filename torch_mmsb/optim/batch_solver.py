@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
+from ..algorithm.check import Findings
 from ..algorithm.descent import Descent
 from ..algorithm.run import Run
 from ..closure.batch_objective import BatchObjective
 from ..engine.batch.space import BatchSpace
 from ..preconditioners.metric import Metric
 from ..result import Status
-from .messages import saturated
 from .solver import Solver, descend
 
 IDLE_SHARE = 0.25  # Of the problems in the arrays that are done, before they leave them.
@@ -36,7 +35,7 @@ class BatchSolver:
         self._outcomes = Outcomes(status, unknown, unknown.copy(), np.zeros(count, int))
         self._descent: Descent | None = None
         self.finished = 0
-        self.saturated: dict[Tensor, None] = {}  # The parameters with entries on a plateau.
+        self.findings = Findings()
 
     @np.errstate(all="ignore")
     def solve(self, problems: np.ndarray, observer: Callable[[], bool]) -> None:
@@ -59,14 +58,13 @@ class BatchSolver:
             return observer()
 
         try:
-            descend(descent, loss, options.max_iter if options.lr else 0, observe)
+            self.findings = descend(descent, loss, options.max_iter if options.lr else 0, observe)
         finally:
             space.retreat(space.everyone)
 
     def _record(self, descent: Descent) -> None:
         for name, values in vars(self._outcomes).items():
             values[self._space.product.index] = getattr(descent.run, name)
-        self.saturated |= dict.fromkeys(saturated(descent))
 
     def outcomes(self) -> Outcomes:
         """Those so far, with each problem's parameters at the point that they describe."""

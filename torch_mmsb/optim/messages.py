@@ -7,12 +7,10 @@ from typing import Any
 import geoopt
 from torch import Tensor
 
+from ..algorithm.check import Findings
 from ..algorithm.descent import Descent
 from ..algorithm.progress import POLICY
 from ..algorithm.run import Run
-from ..algorithm.termination import Termination
-from ..arrays.numbers import anyone
-from ..arrays.rows import times
 from ..closure.ranks import first_non_finite
 from ..engine.factory import precision_loss
 from ..manifolds.kernel import PrecisionLoss, gravest
@@ -31,6 +29,11 @@ UNBOUNDED = "Here the loss seems to fall without bound: check its sign, or add a
 CONTRADICTED = (
     "Here the loss often did not fall as its gradient said, as with a straight-through estimator, "
     "rounding or a detached term. A line search needs true gradients: smooth the loss, or use Adam."
+)
+IN_DOUBT = (
+    "The problem is too badly conditioned for its dtype to tell whether this is the minimum, and "
+    "the loss may be some percent too high. Centre and scale the data, pass a preconditioner, or "
+    "use a finer dtype if there is one."
 )
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 
@@ -54,7 +57,8 @@ class Messages:
         """That of the run, with what there is to add to the message of its status."""
         slow = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
         crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
-        advice = f"{self.cause} {CRAWL}".lstrip() if crawls else self.cause
+        digits = more_digits(run.eps) * (run.status == Status.PRECISION_LIMIT.value)
+        advice = " ".join(filter(None, [digits, self.cause, CRAWL * crawls]))
         return replace(run.result(advice), _budget=self.more_budget)
 
     def note_projected(self, names: list[str]) -> None:
@@ -80,7 +84,7 @@ class Messages:
         self.constrained.update(p for p in parameters.parameters if manifold_of(p) is not None)
 
 
-def explain(parameters: ParameterSet, descent: Descent, termination: Termination) -> str:
+def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> str:
     """The causes of a run's status."""
     run, obstacle, causes = descent.run, descent.space.objective.obstacle, []
     if run.status != Status.BUDGET_USED.value and (loss := find_precision_loss(parameters)):
@@ -89,33 +93,34 @@ def explain(parameters: ParameterSet, descent: Descent, termination: Termination
         if obstacle is not None:
             causes.append(f"The last search was barred by {obstacle!r:.300}.")
         causes += [UNBOUNDED * run.progress.runs_off(run)]
-        causes += [RANDOM * termination.random, only_euclidean(parameters)]
+        causes += [RANDOM * findings.is_random, only_euclidean(parameters)]
     unfinished = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
-    if (
-        unfinished
-        and run.progress.contradictions >= POLICY.suspicious
-        and not termination.random
-    ):
+    if unfinished and run.progress.contradictions >= POLICY.suspicious and not findings.is_random:
         causes.append(CONTRADICTED)
-    causes += map(plateau, map(parameters.name, saturated(descent)))
-    return " ".join(filter(None, causes))
+    return " ".join(filter(None, [*causes, describe(findings, parameters)]))
 
 
-def saturated(descent: Descent) -> list[Tensor]:
-    """The parameters with entries that the last checks of a run found on a plateau."""
-    flags, verified = descent.origin.saturated, descent.run.verified
-    if flags is None or not (
-        anyone(verified) and descent.space.objective.anyone(bool(flags.any()))
-    ):
-        return []
-    return descent.space.owners(times(verified, flags.float()) > 0)
+def describe(findings: Findings, parameters: ParameterSet) -> str:
+    """What the check of a minimum has found that a user should know, in spite of its success."""
+    names = [parameters.name(parameter) for parameter in dict.fromkeys(findings.receding)]
+    if names:
+        return (
+            "The loss has no minimum, and only nears its lower limit as these grow without bound: "
+            f"{'; '.join(names)}. That happens when classes are separable. Their sizes mean "
+            "nothing: add a penalty on them."
+        )
+    sentences = [
+        f"{parameters.name(parameter)} has moved to where it no longer affects the loss, in some "
+        "entries. So does a rate whose decay has died out, or the weight of a feature that "
+        "separates some classes. Their values mean nothing: bound them, or try another start."
+        for parameter in dict.fromkeys(findings.saturated)
+    ]
+    return " ".join([*sentences, IN_DOUBT * findings.is_in_doubt]).strip()
 
 
-def plateau(name: str) -> str:
-    return (
-        f"{name} has moved to where it no longer affects the loss, in some entries, as a rate does "
-        "whose decay has died out. Their values mean nothing: bound them, or try another start."
-    )
+def more_digits(eps: float) -> str:
+    """The advice for a run that rounding has ended at this precision."""
+    return "For more digits use float64." if eps > 1e-10 else ""
 
 
 def explain_start(parameters: ParameterSet, loss: float) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..algorithm.check import Findings
 from ..algorithm.descent import Descent, Observer
 from ..algorithm.memory import StepMemory
 from ..algorithm.rule import Options, Rule
@@ -22,7 +23,7 @@ from ..preconditioners.choice import LEARNING, Choice
 from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
-from .messages import Messages, explain, explain_start
+from .messages import IN_DOUBT, Messages, explain, explain_start
 from .options import read_options
 from .parameters import ParameterSet
 from .store import Store
@@ -72,7 +73,6 @@ class Solver:
         )
         with objective.session():
             self.place()
-            self.messages.cause = ""
             self._iterate(options, objective, observer)
         return objective.first_loss
 
@@ -103,7 +103,11 @@ class Solver:
                 if len(self._unused) == len(objective.parameters):
                     return self._end_without_gradient(loss)
                 with self._descent(options, objective) as descent:
-                    self._explain(descent, loss, descend(descent, loss, last_iteration, observe))
+                    cause, self.messages.cause = self.messages.cause, ""
+                    findings = descend(descent, loss, last_iteration, observe)
+                    # A step that only confirms the last verdict has nothing to add to its message.
+                    repeats = run.verified and objective.calls == 1 and cause
+                    self.messages.cause = repeats or self._explain(descent, loss, findings)
                 if not self._uses_more():
                     return None
                 run.status = Status.BUDGET_USED.value
@@ -118,7 +122,7 @@ class Solver:
 
     def _end_without_gradient(self, loss: float) -> None:
         """With nothing to fit the run has converged, but no gradient is not a zero gradient."""
-        run = self.run
+        run, self.messages.cause = self.run, ""
         status = Status.LINE_SEARCH_FAILED if self._unused else Status.CONVERGED
         if math.isfinite(loss):
             run.loss, run.grad_norm, run.entries, run.memory.pairs = loss, 0.0, 0, 0
@@ -163,11 +167,10 @@ class Solver:
             with objective.session():
                 self._store.complete(*self._space(self.options, objective, self.set.parameters))
 
-    def _explain(self, descent: Descent, loss: float, termination: Termination) -> None:
+    def _explain(self, descent: Descent, loss: float, findings: Findings) -> str:
         if self.run.status == Status.NON_FINITE.value:
-            self.messages.cause = explain_start(self.set, loss)
-        else:
-            self.messages.cause = explain(self.set, descent, termination)
+            return explain_start(self.set, loss)
+        return explain(self.set, descent, findings)
 
     def report(self) -> None:
         result = self.result()
@@ -179,6 +182,8 @@ class Solver:
             )
         elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
             self.messages.warn_once(result.message, result.status.name)
+        elif IN_DOUBT in self.messages.cause:
+            self.messages.warn_once(result.message, IN_DOUBT)
 
 
 def descend(
@@ -186,11 +191,11 @@ def descend(
     loss: Number,
     last_iteration: float,
     observer: Observer,
-) -> Termination:
+) -> Findings:
     """Take a descent from its first evaluation to the statuses in its run, in either space."""
     descent.running = descent.start(loss)
     termination = Termination(descent, last_iteration, observer)
     if anyone(descent.running):
         with suppress(BudgetSpent):
             descent.iterate(termination)
-    return termination
+    return termination.findings

@@ -30,7 +30,7 @@ FAILURES = {
     ),
     "unfinished": (
         "The linear solve did not converge. The Hessian is too badly conditioned for this dtype, "
-        "or the point is no minimum. Use float64, or add a penalty."
+        "or the point is no minimum. Add a penalty, or use a finer dtype if there is one."
     ),
 }
 
