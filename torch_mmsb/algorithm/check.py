@@ -16,7 +16,7 @@ from ..engine.neighbourhood import Neighbourhood
 from ..engine.plateau import Plateau
 from ..result import Status
 from .convergence import gain_left, loss_scale
-from .curvature import QuadraticModel
+from .curvature import Exploration, QuadraticModel
 from .descent import Descent
 from .line_search import Trial
 
@@ -33,10 +33,12 @@ class CheckPolicy:
     fewest_calls: int = 4
     most_calls: int = 14
     long_share: float = 1 / 25
+    blind_calls: int = 40  # At a symmetric point. The saddle of a stretched N₂ takes up to 25.
     stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
     # A verdict is in doubt if rounding hides this share of the loss. Fits in float32 that end at
     # their minimum are near 3e-5, and those that end a hundredth above it are beyond 5e-3.
     doubt: float = 1e-3
+    far: float = 1e-6  # A Newton step of this share of the parameters may lead to infinity.
 
     trials: int = 4  # Along one direction. They find a unit that is off by 1e9,
     growth: float = 1e3  # since a trial grows by this factor while the slope stays the same.
@@ -94,32 +96,58 @@ class Check:
         self._follow(self.passed, self._around.neglected_direction(), 0.0)
 
     def _curvature(self) -> None:
-        """Try the direction of negative curvature if there is one, and the Newton step."""
-        descent, run, around, wanted = self._descent, self._descent.run, self._around, self._wanted
+        """Try the Newton step, and then look for negative curvature."""
+        descent, run, around = self._descent, self._descent.run, self._around
         stiffness = np.divide(run.memory.curvature, np.square(run.memory.metric_length))
-        model = QuadraticModel(around, descent.metric.apply, wanted / 16, stiffness)
+        model = QuadraticModel(around, descent.metric.apply, self._wanted / 16, stiffness)
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
-        used, fall = model.explore_gradient(self.passed, around.affordable(first))
-        calls = calls - np.where(stalled, 0, used)
-        model.explore_noise(self.passed & (model.gain <= wanted), around.affordable(calls))
+        found = model.from_gradient(self.passed, around.affordable(first))
+        self._is_far = around.size(model.step) > POLICY.far * around.size(around.entries())
+        self._doubt = stalled & self._is_unresolved(model.gain, found)
+        self._try(model, found)
 
-        size = abs(run.loss)
-        is_unsolved = model.bent | (fall > 0.1) | (model.gain > POLICY.doubt * size)
-        self._doubt = stalled & is_unsolved & (POLICY.doubt * size < wanted) & (10 * wanted < size)
-        self._is_far = around.size(model.step) > 1e-6 * around.size(around.entries())
-        if np.any(bent := self.passed & model.bent):
-            uphill = around.dot(around.covector(trial=False), model.bend.row) > 0
-            self._follow(bent, times(1 - 2 * uphill, model.bend.row), model.bend.curvature)
-        if np.any(gains := self.passed & (model.gain > wanted)):
+        # Directions that have run into rounding, or into a symmetry of the loss, spoil later ones.
+        model.forget(stalled | found.is_bent)
+        calls, start = calls - np.where(stalled, 0, found.calls), None
+        going = self.passed & (calls > 0)
+        while going.any():
+            found = model.from_noise(start, going, self._around.affordable(calls))
+            self._try(model, found)
+            # Directions in which the loss is constant may have diluted the one that was found. Its
+            # product with the Hessian has none of them.
+            model.forget(True)
+            calls, start = calls - found.calls, found.image
+            going = self.passed & found.is_bent & (calls > 0)
+
+    def _try(self, model: QuadraticModel, found: Exploration) -> None:
+        """Follow the direction of negative curvature if there is one, and then the Newton step."""
+        if np.any(bent := self.passed & found.is_bent):
+            uphill = self._around.dot(self._around.covector(trial=False), found.direction) > 0
+            self._follow(bent, times(1 - 2 * uphill, found.direction), found.curvature)
+        if np.any(gains := self.passed & (model.gain > self._wanted)):
             self._follow(gains, model.step, None)
+            model.gain = np.where(gains, -math.inf, model.gain)
+
+    def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
+        """Whether rounding may hide a large gain, if no trial confirms the one that is promised."""
+        size, wanted = abs(self._descent.run.loss), self._wanted
+        is_coarse = (POLICY.doubt * size < wanted) & (10 * wanted < size)
+        is_unsolved = found.is_bent | (found.residual > 0.1) | (gain > POLICY.doubt * size)
+        return is_coarse & is_unsolved | (gain > np.maximum(wanted, POLICY.doubt**2 * size))
 
     def _calls(self) -> Number:
-        """Those of the model. A run that began at a stationary point has seen nothing else."""
+        """Those that the model may make.
+
+        A run from a random start has itself explored all directions. One that has kept a symmetry,
+        or has not moved, has seen nothing of the directions that a saddle would be left by.
+        """
         iterations = self._descent.run.iterations
         calls = np.clip(POLICY.share * iterations, POLICY.fewest_calls, POLICY.most_calls)
         calls = np.floor(np.maximum(calls, POLICY.long_share * iterations))
-        return np.minimum(np.where(iterations, calls, POLICY.most_calls), self._around.columns)
+        is_blind = self._around.is_symmetric() | (iterations == 0)
+        calls = np.maximum(calls, POLICY.blind_calls * is_blind)
+        return np.minimum(calls, self._around.columns * (1 + is_blind))
 
     def _follow(self, going: Flag, row: Tensor, curvature: Number | None) -> None:
         """Look for a worthwhile gain along a row, which is a Newton step if it has no curvature."""

@@ -37,11 +37,18 @@ class CurvaturePolicy:
 POLICY = CurvaturePolicy()
 
 
-class Ray(NamedTuple):
-    """A row, with the curvature along it."""
+class Exploration(NamedTuple):
+    """How a run of conjugate gradients has ended."""
 
-    row: Tensor
-    curvature: Number
+    calls: Number
+    residual: Number  # The least that it reached, as a share of the first.
+    curvature: Number  # The negative one that it met, or 0,
+    direction: Tensor  # along this direction,
+    image: Tensor  # whose product with the Hessian is a multiple of this.
+
+    @property
+    def is_bent(self) -> Flag:
+        return self.curvature < 0
 
 
 class QuadraticModel:
@@ -55,8 +62,6 @@ class QuadraticModel:
     Attributes:
         step: The Newton step, and
         gain: the decrease that the model promises for it.
-        bent: The problems that have shown negative curvature, and
-        bend: the direction of it.
     """
 
     def __init__(
@@ -74,35 +79,34 @@ class QuadraticModel:
         self._kept = min(max(1, POLICY.kept_entries // around.columns), around.columns - 1)
         self.step = torch.zeros_like(self._gradient)
         self.gain: Number = np.zeros(self.step.shape[:-1])
-        self.bent: Flag = self.gain > 0
-        self.bend = Ray(self.step, self.gain)
 
-    def explore_gradient(self, going: Flag, calls: Number) -> tuple[Number, Number]:
-        """Add directions from the gradient, which find the Newton step.
-
-        Returns the calls that it has made, and the factor by which the residual has fallen.
-        """
+    def from_gradient(self, going: Flag, calls: Number) -> Exploration:
+        """Add directions from the gradient, which find the Newton step."""
         return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
 
-    def explore_noise(self, going: Flag, calls: Number) -> None:
-        """Add directions from a random vector, which also reach where the gradient has no part."""
-        if not np.any(going & (calls > 0) & ~self.bent):
-            return
+    def from_noise(self, start: Tensor | None, going: Flag, calls: Number) -> Exploration:
+        """Add directions from a random covector, which also reach where the gradient has no part."""
         around = self._around
-        # These sizes make the vector about white in the metric of the preconditioner.
-        sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
-        start = torch.where(sizes > 0, around.random_row(0) / sizes.sqrt(), 0.0)
+        if start is None:  # These sizes make it about white in the metric of the preconditioner.
+            sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
+            start = torch.where(sizes > 0, around.random_row(0) / sizes.sqrt(), 0.0)
         start = around.cotangent(around.unit(start))
         for u, image in self._past:
             start = start - times(around.dot(start, u), image)
-        self._explore(start, going, calls, POLICY.noise_tolerance / around.columns**0.5)
+        return self._explore(start, going, calls, POLICY.noise_tolerance / around.columns**0.5)
+
+    def forget(self, problems: Flag) -> None:
+        """These problems' next directions need not be conjugate to the earlier ones."""
+        keeps = ~np.asarray(problems)
+        self._past = [(times(keeps, u), times(keeps, image)) for u, image in self._past]
 
     def _explore(
         self, residual: Tensor, going: Flag, calls: Number, tolerance: float
-    ) -> tuple[Number, Number]:
-        """Run conjugate gradients until the residual has fallen by the tolerance."""
+    ) -> Exploration:
+        """Go on until the residual has fallen by the tolerance, or the curvature is negative."""
         around, used, first, least = self._around, 0, None, np.inf
-        while np.any(going := going & (used < calls) & ~self.bent):
+        negative, bend, bend_image = np.zeros(np.shape(going)), *[self.step.new_zeros(1)] * 2
+        while np.any(going := going & (used < calls)):
             size = around.size(residual)
             row = -self._precondition(times(1 / size, residual).nan_to_num(0, 0, 0))
             norm = np.sqrt(size * abs(around.dot(residual, row)))  # In the preconditioner's metric.
@@ -116,12 +120,17 @@ class QuadraticModel:
                 break
             metric, used = (norm / size / length) ** 2, used + going
             change, curvature = self._measure(going, self._stiffness * metric)
-            going = going & np.isfinite(curvature)
-            self._stiffness = np.where(going, abs(curvature) / metric, self._stiffness)
-            u, image = self._add(going, change, curvature)
-            # Entries that are unused, or held on a bound, would keep the residual from falling.
-            residual = (residual - times(around.dot(residual, u), image)) * (image != 0)
-        return used, least
+            # Entries that are unused, or held on a bound, must neither move nor keep the residual up.
+            change = change.nan_to_num(0, 0, 0)
+            u = around.direction().nan_to_num(0, 0, 0) * (change != 0)
+            if np.any(bent := going & (curvature < 0)):
+                negative = np.where(bent, curvature, negative)
+                bend, bend_image = bend + times(bent, u), bend_image + times(bent, change)
+            going = going & (curvature > 0)
+            self._stiffness = np.where(going, curvature / metric, self._stiffness)
+            u, image = self._add(going, u, change, curvature)
+            residual = (residual - times(around.dot(residual, u), image)) * (change != 0)
+        return Exploration(used, least, negative, bend, bend_image)
 
     def _measure(self, going: Flag, guess: Number) -> tuple[Tensor, Number]:
         """The change of the gradient over a step along u, and the curvature, which has a guess."""
@@ -145,19 +154,15 @@ class QuadraticModel:
             step = np.where(misfit, better, step)
         return change, curvature
 
-    def _add(self, going: Flag, change: Tensor, curvature: Number) -> tuple[Tensor, Tensor]:
-        """Take the direction u into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""
+    def _add(
+        self, going: Flag, u: Tensor, change: Tensor, curvature: Number
+    ) -> tuple[Tensor, Tensor]:
+        """Take a direction into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""
         around = self._around
-        u, bent = around.direction().nan_to_num(0, 0, 0), going & (curvature < 0)
-        if np.any(bent):
-            row = self.bend.row + times(bent, u * (change != 0))  # Unused entries stay as they are.
-            self.bend = Ray(row, np.where(bent, curvature, self.bend.curvature))
-            self.bent = self.bent | bent
-        convex = going & (curvature > 0)
-        u = times(convex, u * (change != 0))
-        image = times(np.where(convex, 1 / around.dot(change, u), 0.0), change).nan_to_num(0, 0, 0)
-        slope = np.where(convex, around.dot(self._residual, u), 0.0)
-        length = np.where(convex, -slope / curvature, 0.0)
+        u = times(going, u)
+        image = times(np.where(going, 1 / around.dot(change, u), 0.0), change).nan_to_num(0, 0, 0)
+        slope = around.dot(self._residual, u)
+        length = np.where(going, -slope / curvature, 0.0)
         self.step, self.gain = self.step + times(length, u), self.gain - length * slope / 2
         self._residual = self._residual - times(slope, image)
         self._past = [*self._past, (u, image)][max(0, len(self._past) + 1 - self._kept) :]

@@ -25,6 +25,7 @@ NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and i
 # An entry that is this many times smaller than the others has as many fewer digits to show. That
 # spares the entries which are small by chance, among up to about as many.
 SMALL_ENTRY = 100.0
+SORTED_ENTRIES = 2**20  # At most so many are searched for twins, which takes a tenth of a second.
 
 
 class Neighbourhood:
@@ -118,6 +119,20 @@ class Neighbourhood:
         rank = dist.get_rank() if isinstance(self._space.layout(), PartialLayout) else 0
         draw = np.random.default_rng([seed, rank]).standard_normal(g.shape[-1], np.float32)
         return torch.from_numpy(draw).to(g).expand_as(g)
+
+    def is_symmetric(self) -> Flag:
+        """Whether over a hundredth of the entries have a twin of the same size, by no constraint.
+
+        A symmetric start leaves such twins, or zeros, in all the points that follow.
+        """
+        self.aim(self.random_row(0))
+        x, order = self.entries()[..., :SORTED_ENTRIES].abs().sort()
+        u = self.direction().abs().gather(-1, order)
+        # Converged entries that belong together still differ by more, and so do most by chance.
+        tolerance = min(self._space.eps ** (2 / 3), 1e-3 / min(self.columns, SORTED_ENTRIES))
+        twins = (x.diff() <= tolerance * self.largest(x)) & (u.diff().abs() > 1e-3 * u[..., 1:])
+        count = TorchOps.numbers(self._space.ops.summed(twins.sum(-1)))
+        return self.agree(count) > min(self.columns, SORTED_ENTRIES) / 100
 
     def aim(self, row: Tensor) -> tuple[Number, Number]:
         slope, norm = self._space.aim_along(self._problems, self._space.ops.view(row))
