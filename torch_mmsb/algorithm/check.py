@@ -63,6 +63,8 @@ class Check:
 
     Attributes:
         passed: The problems in which it has found no gain.
+        refuted: Those of them that have stalled where the model promises a gain. They are at no
+            minimum, though no step can show it.
         moved: Whether it has moved any.
     """
 
@@ -72,6 +74,7 @@ class Check:
         self._descent, self._may_move, self._findings = descent, may_move, findings
         self._around = Neighbourhood(descent.space, problems)
         self.passed, self.moved = np.asarray(problems), False
+        self.refuted = self._unconfirmed = self._doubt = self.passed & False
 
     @np.errstate(all="ignore")
     def run(self) -> Flag:
@@ -81,7 +84,9 @@ class Check:
             if self.passed.any():
                 look()
         self._descent.space.retreat(unboxed(self.passed))
-        self._findings.is_in_doubt |= bool(self.passed.any() and np.any(self.passed & self._doubt))
+        stalled = self._descent.run.progress.has_stalled()
+        self.refuted = unboxed(self.passed & stalled & self._unconfirmed)
+        self._findings.is_in_doubt |= bool(np.any(self.passed & self._doubt | self.refuted))
         return unboxed(self.passed)
 
     def _worthwhile_gain(self) -> Number:
@@ -126,15 +131,18 @@ class Check:
             uphill = self._around.dot(self._around.covector(trial=False), found.direction) > 0
             self._follow(bent, times(1 - 2 * uphill, found.direction), found.curvature)
         if np.any(gains := self.passed & (model.gain > self._wanted)):
+            # Along a direction in which the loss is constant, noise can promise any gain far away.
+            is_near = self._around.size(model.step) < self._around.size(self._around.entries())
             self._follow(gains, model.step, None)
+            self._unconfirmed = self._unconfirmed | gains & is_near
             model.gain = np.where(gains, -math.inf, model.gain)
 
     def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
-        """Whether rounding may hide a large gain, if no trial confirms the one that is promised."""
+        """Whether rounding could hide a large gain, and the model has not ruled one out."""
         size, wanted = abs(self._descent.run.loss), self._wanted
         is_coarse = (POLICY.doubt * size < wanted) & (10 * wanted < size)
         is_unsolved = found.is_bent | (found.residual > 0.1) | (gain > POLICY.doubt * size)
-        return is_coarse & is_unsolved | (gain > np.maximum(wanted, POLICY.doubt**2 * size))
+        return is_coarse & is_unsolved
 
     def _calls(self) -> Number:
         """Those that the model may make.

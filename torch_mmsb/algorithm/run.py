@@ -16,7 +16,7 @@ class Run(Point):
     """Each number here and in its members is in the checkpoint, so a change needs a migration."""
 
     status: Number = 0  # The value of a `Status`, or 0 before the first step.
-    settled: Number = 0  # That of the success which this point seems to have earned, or 0,
+    settled: Number = 0  # The status that this point seems to have earned, or 0,
     verified: Flag = False  # and whether the last checks have agreed.
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.

@@ -124,6 +124,7 @@ class Termination:
             return
         check = Check(self._descent, problems, may_move, self.findings)
         passed, self._moved = check.run(), check.moved
+        run.settled = where(check.refuted, FAILED, run.settled)
         run.verified = run.verified | passed
         self._end(passed, run.settled)
         # Without the iterations for it, the next step finds the gain again.

@@ -32,8 +32,8 @@ CONTRADICTED = (
 )
 IN_DOUBT = (
     "The problem is too badly conditioned for its dtype to tell whether this is the minimum, and "
-    "the loss may be some percent too high. Centre and scale the data, pass a preconditioner, or "
-    "use a finer dtype if there is one."
+    "the loss may be well above it. Centre and scale the data, start nearer the answer, pass a "
+    "preconditioner, or use a finer dtype if there is one."
 )
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 
