@@ -78,7 +78,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the point is stationary, to the tolerance or as far as rounding allows."""
+        """Whether the point is a minimum, to the tolerance or as far as rounding allows."""
         return self.status in _SUCCESSES
 
     @property
@@ -114,7 +114,7 @@ class BatchResult:
 
     @cached_property
     def converged(self) -> Tensor:
-        """Whether each is stationary, to the tolerance or as far as rounding allows."""
+        """Whether each is at a minimum, to the tolerance or as far as rounding allows."""
         return torch.tensor([status in _SUCCESSES for status in self.status], device="cpu")
 
     @property

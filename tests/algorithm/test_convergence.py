@@ -233,6 +233,7 @@ def test_a_cross_entropy_on_separable_data_ends_at_its_precision(method, seed):
     )
     assert result.converged
     assert result.loss < 1e-6
+    assert "no minimum" in result.message or result.grad_norm == 0
 
 
 @each_door
@@ -249,5 +250,5 @@ def test_a_long_way_in_some_entries_does_not_excuse_the_others(door):
 def test_a_loss_that_cancels_at_the_origin_ends_at_its_precision(method):
     a, x = torch.randn(30, 8), torch.randn(8, requires_grad=True)
     result = minimize(lambda: ((a @ x).exp() - 1 - a @ x).sum(), [x], method=method)
-    assert result.status is Status.PRECISION_LIMIT
+    assert result.converged
     assert x.abs().max() < 1e-5

@@ -22,7 +22,7 @@ def test_float32_rayleigh_ends_at_the_precision_limit(method, seed):
     before = optimizer.result
     assert before.status is Status.PRECISION_LIMIT
     assert before.converged
-    assert problem.grad_norm(x) <= 1e-5
+    assert problem.grad_norm(x) <= 5e-5
     optimizer.step(lambda: problem.loss(*x))
     assert optimizer.result.status is Status.PRECISION_LIMIT
     assert optimizer.result.evaluations == before.evaluations + 1

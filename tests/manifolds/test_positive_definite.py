@@ -7,7 +7,7 @@ import torch
 from torch_mmsb import MMSB, minimize
 from torch_mmsb.engine.product import Product
 
-from ..support import on, randn, solve
+from ..support import on, randn, solve, through
 
 SPD = geoopt.SymmetricPositiveDefinite()
 
@@ -25,32 +25,33 @@ def test_least_squares(method, preconditioner, scale, n):
     assert (x - target).norm() < 1e-6 * target.norm()
 
 
-def fit_a_large_covariance(seed, dtype, start=1.0):
-    """The result, and the relative error."""
+@pytest.mark.parametrize("seed", [0, 10, 21, 23, 29, 38])
+def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
+    """Eigenvalues collapse on the way, and must grow back."""
     torch.manual_seed(seed)
     a = randn(6, 30) * torch.logspace(2, 4, 6)[:, None]
-    target, x = (a @ a.T / 30).to(dtype), on(SPD, start * torch.eye(6, dtype=dtype))
-    result = minimize(lambda: (x - target).square().sum(), [x], max_eval=5000)
-    return result, (x - target).norm() / target.norm()
+    target, x = (a @ a.T / 30).to(dtype), on(SPD, torch.eye(6, dtype=dtype))
+    assert minimize(lambda: (x - target).square().sum(), [x], max_eval=2000).converged
+    assert (x - target).norm() < 1e-5 * target.norm()
 
 
-# In float32 an eigenvalue collapses on the way. With 10, a check finds a gain that no search does.
-@pytest.mark.parametrize("seed", [0, 10])
-def test_least_squares_from_the_identity_to_a_far_larger_matrix(dtype, seed):
-    result, error = fit_a_large_covariance(seed, dtype)
+@pytest.mark.parametrize("door", ["minimize", "minimize_batch"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variance_of_zero_is_reached(door, seed):
+    """Random effects beside noise of variance 1. The answer cuts off the negative eigenvalues."""
+    torch.manual_seed(seed)
+    axes = torch.linalg.qr(randn(3, 3)).Q
+    values = torch.tensor([30.0, 0.8, 0.5], dtype=torch.float64)
+    sample, x = axes * values @ axes.T, on(SPD, torch.eye(3, dtype=torch.float64))
+
+    def loss(x):
+        total = x + torch.eye(3)
+        return torch.linalg.solve(total, sample).trace() + total.logdet()
+
+    result = through(door, loss, x, MMSB)
     assert result.converged
-    assert error < 1e-6
-    assert "singular" not in result.message
-
-
-@pytest.mark.parametrize("seed", [21, 23, 29, 38])
-def test_a_collapse_that_float32_cannot_undo_is_named_and_the_advice_works(seed):
-    result, error = fit_a_large_covariance(seed, torch.float32)
-    assert error < 1e-6 or "singular to torch.float32" in result.message
-    for dtype, start in ((torch.float64, 1.0), (torch.float32, 1e7)):
-        result, error = fit_a_large_covariance(seed, dtype, start)
-        assert result.converged
-        assert error < 1e-6
+    assert result.evaluations < 200
+    assert (x - axes * (values - 1).clamp_min(0) @ axes.T).norm() < 1e-4
 
 
 def test_the_nearest_semidefinite_matrix():
@@ -78,14 +79,13 @@ def test_slopes_under_the_metric_of_factors(kind):
         product = Product([x], "differentiated")
         product.use_alternative()
         product.load(*[{x: torch.zeros(1, *x.shape, dtype=kind)}] * 2)
-        w = factor.grad.tril(-1) + torch.diag_embed(factor.grad.diagonal(0, 1, 2).real)
+        w = factor.grad
         assert product.start(False)[0][0] == pytest.approx(w.norm().item() ** 2)
         product.aim([1.0])
         assert product.move(0.1)
-        u = w @ factor.mH + factor @ w.mH
-        bend = w @ w.mH * (torch.linalg.eigvalsh(u)[:, :1, None] < 0)  # A widening goes straight.
-        torch.testing.assert_close(x.detach(), factor @ factor.mH + 0.1 * u + 0.01 * bend)
-        velocity = u + 0.2 * bend
+        moved = factor + 0.1 * w
+        torch.testing.assert_close(x.detach(), moved @ moved.mH)
+        velocity = w @ moved.mH + moved @ w.mH
         assert product.slope() == pytest.approx((weights * velocity).real.sum().item())
 
 

@@ -29,7 +29,7 @@ class CheckPolicy:
     # The model may make this many calls for each iteration of the run, within the two limits. A
     # long run gives it the second share. So the check adds at most a fifth to a run of ordinary
     # length, and a twentieth to one of over 300 calls.
-    share: float = 1 / 5
+    share: float = 1 / 10
     fewest_calls: int = 4
     most_calls: int = 14
     long_share: float = 1 / 25
