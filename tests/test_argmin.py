@@ -232,14 +232,6 @@ def test_inside_an_activation_checkpoint():
     torch.testing.assert_close(gradient(output.sum(), a), a.cos() * a.sin().exp())
 
 
-def test_an_answer_at_the_rim_of_a_ball_says_so():
-    a = torch.tensor([3.0, 0.0]).double().requires_grad_()
-    start = geoopt.ManifoldTensor(zeros(2), manifold=geoopt.PoincareBall())
-    point, _ = argmin(lambda x: (x - a).square().sum(), start)
-    with pytest.raises(RuntimeError, match="rim of the ball"):
-        point.sum().backward()
-
-
 def test_a_loss_of_constants_gives_a_constant():
     assert not argmin(lambda x: (x - 1).square().sum(), zeros(2))[0].requires_grad
 

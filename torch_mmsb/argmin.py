@@ -1,6 +1,5 @@
 """A minimization as a layer of a model."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,16 +8,18 @@ from typing import Any
 import geoopt
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .batch import minimize_batch
 from .closure.modes import untraced
-from .manifolds.registry import follow, kernels_of, manifold_of
-from .manifolds.stereographic import StereographicKernel
+from .manifolds.registry import manifold_of
 from .minimize import minimize
 from .result import BatchResult, Result
+from .second_order.carrying import carried
 from .second_order.derivatives import Loss
 from .second_order.implicit import attach
 from .second_order.saving import Closure, own_saved_tensors
+from .warning import silenced
 
 OWN_STOPS = ("tolerance_grad", "max_eval", "callback")  # With one, the user says where to stop.
 # A gradient is only as accurate as the point, and differences of points need twice the digits.
@@ -47,7 +48,7 @@ def argmin(
         batch: Whether the first axis counts independent problems, as in `minimize_batch`.
         **options: Passed on to `minimize` or `minimize_batch`. In float64 a converged point is
             refined by some more digits, unless you pass `tolerance_grad`, `max_eval` or `callback`.
-            Not offered are `equalities`, `inequalities` and `distributed`.
+            Not offered are `equalities`, `inequalities`, `l1` and `distributed`.
 
     Returns:
         The point, as plain tensors in the form of `start`, and the `Result` or `BatchResult`.
@@ -57,19 +58,33 @@ def argmin(
             f"loss_fn must be a function, but got a {type(loss_fn).__name__}. Write "
             "argmin(lambda x: loss(x), start)."
         )
-    for name in ("equalities", "inequalities"):
+    for name in ("equalities", "inequalities", "l1"):
         if options.pop(name, None) is not None:
             raise TypeError(f"argmin does not offer {name}. Further constraints are for minimize.")
     if options.get("distributed"):
         raise ValueError("argmin does not offer distributed. Each rank solves its own problem.")
+    if torch._C._functorch.peek_interpreter_stack() is not None:
+        raise RuntimeError(
+            "argmin does not work inside the transforms of torch.func. Use backward or "
+            "torch.autograd.grad for a gradient, and batch=True in place of vmap."
+        )
     parameters = _parameters(start)
     with own_saved_tensors():
+        _refuse_forward_mode(loss_fn, parameters)
         result = _solve(loss_fn, parameters, batch, options)
         points = _points(loss_fn, parameters, batch, -1.0 if options.get("maximize") else 1.0)
     if isinstance(start, Tensor):
         return points[0], result
     form: Any = type(start)
     return getattr(form, "_make", form)(points), result  # A named tuple has `_make`.
+
+
+def _refuse_forward_mode(loss_fn: Callable[..., Tensor], parameters: list[Tensor]) -> None:
+    if forward_ad._current_level < 0:
+        return
+    loss = loss_fn(*map(carried, parameters, parameters))
+    if forward_ad.unpack_dual(loss).tangent is not None:
+        raise RuntimeError("argmin has no forward-mode derivative. Use backward in its place.")
 
 
 def _solve(
@@ -85,16 +100,28 @@ def _solve(
     if not (precise and by_default and torch.as_tensor(result.converged, device="cpu").all()):
         return result
     goal = REFINEMENT * result.grad_norm
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Rounding or the budget may come first.
+    with silenced():  # Rounding or the budget may come first.
         refined = solve(
             tolerance_grad=0.0,
             max_eval=max(result.evaluations, LEAST_REFINING_CALLS),
             callback=lambda so_far: torch.as_tensor(so_far.grad_norm <= goal, device="cpu").all(),
             progress=False,
         )
-    calls = result.evaluations + refined.evaluations
-    return replace(result, loss=refined.loss, grad_norm=refined.grad_norm, evaluations=calls)
+    return _joined(result, refined)
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """The result of both runs together, with the status of the first."""
+    counts = {n: getattr(first, n) + getattr(second, n) for n in ("iterations", "evaluations")}
+    result = replace(first, loss=second.loss, grad_norm=second.grad_norm, **counts)
+    if isinstance(result, BatchResult):
+        return result
+    offsets = {"iteration": first.iterations, "evaluations": first.evaluations}
+    history = {
+        name: column + [value + offsets.get(name, 0) for value in second.history[name][1:]]
+        for name, column in first.history.items()
+    }
+    return replace(result, history=history)
 
 
 def _points(
@@ -104,9 +131,9 @@ def _points(
     moving = [parameter for parameter in parameters if parameter.numel()]
     if not (moving and torch.is_grad_enabled()):
         return [parameter.detach().clone() for parameter in parameters]
-    loss = Loss(lambda: loss_fn(*map(_carried, parameters, parameters)), moving, sign)
+    loss = Loss(lambda: loss_fn(*map(carried, parameters, parameters)), moving, sign)
     attached = iter(attach(loss, len(moving[0]) if batch else 1))
-    return [_carried(p, next(attached)) if p.numel() else p.detach() for p in parameters]
+    return [carried(p, next(attached)) if p.numel() else p.detach() for p in parameters]
 
 
 def _parameters(start: Any) -> list[Tensor]:
@@ -130,15 +157,3 @@ def _parameters(start: Any) -> list[Tensor]:
                 values = geoopt.ManifoldParameter(values, manifold=manifold)
             parameters.append(values.requires_grad_())
     return parameters
-
-
-def _carried(parameter: Tensor, x: Tensor) -> Tensor:
-    """x as a function of what its manifold learns, such as the k that shapes a hyperboloid."""
-    for kernel, path in kernels_of(manifold_of(parameter)):
-        # The points of a ball stay where they are when its curvature changes.
-        fixed = kernel.manifold is None or isinstance(kernel, StereographicKernel)
-        if not fixed and any(own.requires_grad for own in kernel.manifold.parameters()):
-            projected = kernel.manifold.projx(follow(path, x))
-            x = x.clone()
-            follow(path, x).copy_(projected)
-    return x

@@ -6,12 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .closure.backward import graph_nodes
 from .closure.modes import untraced
+from .constraints.active import active_lagrangian
+from .constraints.functions import Constraints
 from .manifolds.placement import nearest_point
 from .manifolds.registry import manifold_of
 from .optim.parameters import NOTICEABLE, ParameterSet, as_groups
 from .second_order.derivatives import Hessian, Loss
-from .second_order.smoothness import find_defect
+from .second_order.smoothness import examine
 from .second_order.spectrum import Spectrum
 from .second_order.tangent_space import TangentSpace, real_rows
 from .warning import warn
@@ -21,7 +24,13 @@ NAMED = 5  # The most entries of a parameter that a message lists.
 
 
 @untraced
-def inverse_hessian(loss_fn: Callable[[], Tensor], params: Any) -> Tensor:
+def inverse_hessian(
+    loss_fn: Callable[[], Tensor],
+    params: Any,
+    *,
+    equalities: Callable[[], Tensor] | None = None,
+    inequalities: Callable[[], Tensor] | None = None,
+) -> Tensor:
     """The inverse of the Riemannian Hessian of `loss_fn()`, at a minimum that `params` hold.
 
     For a negative log-likelihood that is summed over the rows, it is the covariance of the
@@ -31,7 +40,10 @@ def inverse_hessian(loss_fn: Callable[[], Tensor], params: Any) -> Tensor:
 
     Args:
         loss_fn: Takes no arguments and returns the loss. It must not call `backward`.
-        params: As in `minimize`, with at most 4096 trainable entries.
+        params: As in `minimize`, with at most 4096 trainable entries. If the loss uses trainable
+            tensors that are left out, the result takes them as known, and there is a warning.
+        equalities: As in `minimize`. The result is the covariance of the estimate under them.
+        inequalities: The same. Those that are active count as equalities.
 
     Returns:
         A real matrix over the trainable entries, flattened and in order. A complex entry counts
@@ -54,17 +66,23 @@ def inverse_hessian(loss_fn: Callable[[], Tensor], params: Any) -> Tensor:
     if entries > MAX_ENTRIES:
         raise ValueError(
             f"inverse_hessian makes a dense matrix, and takes at most {MAX_ENTRIES} entries, but "
-            f"params has {entries}. Pass only some, such as the last layer."
+            f"params has {entries}. Freeze some, such as all but the last layer."
         )
-    loss = Loss(loss_fn, checked.parameters)
+    loss, constraints = Loss(loss_fn, checked.parameters), Constraints(equalities, inequalities)
     with loss.session(), loss.at([_placed(p, checked) for p in checked.parameters]):
-        hessian = Hessian(loss, _checked(loss.evaluate()), TangentSpace(checked.parameters))
+        first_node = torch.autograd._get_sequence_nr()
+        value, space, normals = _checked(loss.evaluate()), TangentSpace(checked.parameters), None
+        _warn_of_others(value, first_node, checked)
+        hessian = Hessian(loss, value, space)
         _require_finite(hessian, hessian.slope(), "gradient", checked)
-        if defect := find_defect(loss, hessian):
+        if constraints:
+            loss, normals = active_lagrangian(loss, constraints, hessian)
+            hessian = Hessian(loss, loss.evaluate(), space)
+        if defect := examine(loss, hessian)[0]:
             raise RuntimeError(defect.reason)
         product = hessian(next(hessian.space.probes()))
         _require_finite(hessian, product, "second derivative", checked)
-        spectrum = Spectrum(loss, hessian)
+        spectrum = Spectrum(loss, hessian, normals)
         if spectrum.negative.any():
             raise ValueError(
                 "The point is a saddle or a maximum, and no minimum: the Hessian has "
@@ -88,6 +106,20 @@ def _placed(parameter: Tensor, checked: ParameterSet) -> Tensor:
     if distance > NOTICEABLE:
         warn(f"{name} is off its manifold. The Hessian is that of the nearest point there.")
     return point
+
+
+def _warn_of_others(value: Tensor, first_node: int, checked: ParameterSet) -> None:
+    """Those behind a graph that is older than this call cannot have been fitted by it."""
+    nodes = (node for node in graph_nodes(value) if node._sequence_nr() >= first_node)
+    parents = dict.fromkeys(parent for node in nodes for parent, _ in node.next_functions)
+    leaves = (parent.variable for parent in parents if hasattr(parent, "variable"))
+    own = set(checked.trainable)
+    if shapes := [tuple(leaf.shape) for leaf in leaves if leaf not in own]:
+        warn(
+            f"The loss also uses {len(shapes)} trainable tensor(s) that params lacks, such as one "
+            f"with shape {shapes[0]}. The result takes them as known. If they were fitted too, the "
+            "errors may be far too small: pass them as well. Otherwise turn off their requires_grad."
+        )
 
 
 def _checked(value: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     equalities: Callable[[], Tensor] | None = None,
     inequalities: Callable[[], Tensor] | None = None,
+    l1: Callable[[], Tensor] | None = None,
     **options: Any,
 ) -> Result:
     """Minimize `loss_fn()` by changing `params` in place. Warns if it does not converge.
@@ -43,6 +44,8 @@ def minimize(
         equalities: Takes no arguments and returns a tensor, whose entries are to be 0.
         inequalities: The same, for entries that are to be at most 0. With either, `converged`
             needs them to hold, and the `history` has a column `violation`.
+        l1: Takes no arguments and returns a tensor. The sum of its absolute values is added to the
+            loss, or taken from it under `maximize`. Weights go inside: `l1=lambda: 0.1 * w`.
         **options: Passed on to `method`. `preconditioner` is "auto", unless you pass one or a
             `scaling`.
 
@@ -57,12 +60,12 @@ def minimize(
     solver = make_solver(method, params, options | {"max_iter": max_iter}, minimize)
     # No total: `max_iter` says nothing of how long a run will take.
     with progress_bar(progress, method.__name__) as bar:
-        if equalities is None and inequalities is None:
+        if not (constraints := Constraints(equalities, inequalities, l1)):
             recorder = Recorder(solver.set.parameters, callback, bar)
             solver.step(loss_fn, recorder)
             result = solver.result()
         else:
-            rounds = Rounds(solver, loss_fn, Constraints(equalities, inequalities), callback, bar)
+            rounds = Rounds(solver, loss_fn, constraints, callback, bar)
             result, recorder = rounds.run(), rounds.recorder
             if not result.converged and result.status is not Status.BUDGET_USED:
                 warn(result.message)

@@ -30,7 +30,8 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "The line search failed at a loss of {loss:.6g} and a gradient norm of {norm:.3g}. Check "
         "that the gradient is right (torch_mmsb.check_gradient), and that the loss is smooth, "
-        "bounded below, and free of noise from dropout, sampling or half precision."
+        "bounded below, and free of noise from dropout, sampling or half precision. Absolute "
+        "values have kinks, and belong in the l1 of minimize."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is non-finite (NaN or infinity) at the current parameters, so "

@@ -91,7 +91,7 @@ class Check:
 
     def _worthwhile_gain(self) -> Number:
         run = self._descent.run
-        rounding = run.grad_norm * run.eps * self._around.aim_downhill()
+        rounding = run.grad_norm * self._around.grain() * self._around.aim_downhill()
         expected = np.where(run.settled == Status.CONVERGED.value, gain_left(run), rounding)
         least = np.maximum(POLICY.gain * loss_scale(run), 8 * run.progress.noise(run))
         return np.fmax(least, POLICY.margin * expected)
@@ -108,7 +108,8 @@ class Check:
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
         found = model.from_gradient(self.passed, around.affordable(first))
-        self._is_far = around.size(model.step) > POLICY.far * around.size(around.entries())
+        distance = np.fmax(around.size(model.step), run.grad_norm * run.progress.reach)
+        self._is_far = distance > POLICY.far * around.size(around.entries())
         self._doubt = stalled & self._is_unresolved(model.gain, found)
         self._try(model, found)
 
@@ -139,10 +140,11 @@ class Check:
 
     def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
         """Whether rounding could hide a large gain, and the model has not ruled one out."""
-        size, wanted = abs(self._descent.run.loss), self._wanted
+        run = self._descent.run
+        size, wanted = abs(run.loss), self._wanted
         is_coarse = (POLICY.doubt * size < wanted) & (10 * wanted < size)
         is_unsolved = found.is_bent | (found.residual > 0.1) | (gain > POLICY.doubt * size)
-        return is_coarse & is_unsolved
+        return is_coarse & is_unsolved & (gain_left(run) > POLICY.doubt * size)
 
     def _calls(self) -> Number:
         """Those that the model may make.

@@ -90,10 +90,12 @@ class QuadraticModel:
         if start is None:  # These sizes make it about white in the metric of the preconditioner.
             sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
             start = torch.where(sizes > 0, around.random_row(0) / sizes.sqrt(), 0.0)
-        start = around.cotangent(around.unit(start))
+        residual = start = around.confined(start).nan_to_num(0, 0, 0)
         for u, image in self._past:
-            start = start - times(around.dot(start, u), image)
-        return self._explore(start, going, calls, POLICY.noise_tolerance / around.columns**0.5)
+            residual = residual - times(around.dot(residual, u), image)
+        # If the earlier directions span the whole space, only their errors are left.
+        going = going & (around.size(residual) > POLICY.gradient_tolerance * around.size(start))
+        return self._explore(residual, going, calls, POLICY.noise_tolerance / around.columns**0.5)
 
     def forget(self, problems: Flag) -> None:
         """These problems' next directions need not be conjugate to the earlier ones."""

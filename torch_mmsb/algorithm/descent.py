@@ -232,13 +232,14 @@ class Descent:
     def restart(self, problems: Flag) -> None:
         """Drop their pairs and their step size.
 
-        The next trial is the distance to the minimum that the recent steps suggest. One of length
-        `lr` could leap from the answer into a region where the loss is only rounding error.
+        The next trial is the distance to the minimum that the recent steps suggest, if that is
+        below `lr`. A longer one could leap from the answer to where the loss is only rounding.
         """
         run = self.run
         self.forget(problems)
         run.memory.typical_step = where(problems, 0.0, run.memory.typical_step)
-        run.search.step = where(problems, run.grad_norm * run.progress.reach, run.search.step)
+        distance = run.grad_norm * run.progress.reach
+        run.search.step = where(problems & (distance < self.options.lr), distance, run.search.step)
 
     def start(self, loss: Number) -> Flag:
         """Carry the run over to the point of the last evaluation. False where it is not finite.

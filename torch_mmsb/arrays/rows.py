@@ -3,6 +3,7 @@
 Other ranks may hold more of that axis, so all that runs along it takes the `ops` of its space.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,8 @@ def dot(a: Tensor, b: Tensor, ops: type[TorchOps] = TorchOps) -> Number:
 
 
 def times(factor: Number, rows: Tensor) -> Tensor:
+    if np.ndim(factor) == 0:  # A plain number needs no copy to the device.
+        return float(factor) * rows
     return TorchOps.like(factor, rows)[..., None] * rows
 
 

@@ -1,5 +1,6 @@
-"""The user's equalities and inequalities, as one vector of values."""
+"""The user's equalities, inequalities and L1 term, as one vector of values."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,22 @@ import torch
 from torch import Tensor
 
 Function = Callable[[], Tensor]
+# The three kinds differ only in the range of their multipliers.
+MULTIPLIERS = {
+    "equalities": (-math.inf, math.inf),
+    "inequalities": (0.0, math.inf),
+    "l1": (-1.0, 1.0),
+}
 
 
 class Constraints:
-    """The equalities come first. Each function's shape is that of its first call."""
+    """The values come in the order of the arguments. Each has the shape of its first call."""
 
-    def __init__(self, equalities: Function | None, inequalities: Function | None) -> None:
-        given = {"equalities": equalities, "inequalities": inequalities}
-        self._functions = {name: f for name, f in given.items() if f is not None}
+    def __init__(
+        self, equalities: Function | None, inequalities: Function | None, l1: Function | None = None
+    ) -> None:
+        given = zip(MULTIPLIERS, (equalities, inequalities, l1), strict=True)
+        self._functions = {name: f for name, f in given if f is not None}
         self._shapes: dict[str, torch.Size] = {}
         for name, function in self._functions.items():
             if not callable(function):
@@ -24,30 +33,51 @@ class Constraints:
                     f"{name}=lambda: torch.stack([x.sum() - 1, x[0] - x[1]])."
                 )
 
+    def __bool__(self) -> bool:
+        return bool(self._functions)
+
     def __call__(self) -> Tensor:
         pieces = [self._checked(name, f()).reshape(-1) for name, f in self._functions.items()]
         return torch.cat([piece.to(pieces[0].device) for piece in pieces])
 
-    @property
-    def equalities(self) -> int:
-        """How many there are."""
-        return self._shapes["equalities"].numel() if "equalities" in self._shapes else 0
+    def rows(self, kind: str) -> slice:
+        """Where the values of this kind are."""
+        counts = [self._shapes[name].numel() if name in self._shapes else 0 for name in MULTIPLIERS]
+        index = list(MULTIPLIERS).index(kind)
+        return slice(sum(counts[:index]), sum(counts[: index + 1]))
+
+    def flags(self, kind: str, like: Tensor) -> Tensor:
+        flags = torch.zeros_like(like, dtype=torch.bool)
+        flags[self.rows(kind)] = True
+        return flags
+
+    def multiplier_range(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = torch.empty_like(like), torch.empty_like(like)
+        for kind, ends in MULTIPLIERS.items():
+            low[self.rows(kind)], high[self.rows(kind)] = ends
+        return low, high
 
     def breaches(self, values: Tensor) -> Tensor:
-        return torch.cat([values[: self.equalities].abs(), values[self.equalities :].clamp_min(0)])
+        """How far each is from holding. An entry of the L1 term is no constraint, and has 0."""
+        breaches = values.abs()
+        breaches[self.rows("inequalities")] = values[self.rows("inequalities")].clamp_min(0)
+        breaches[self.rows("l1")] = 0
+        return breaches
+
+    def l1_norm(self, values: Tensor) -> float:
+        return float(values[self.rows("l1")].abs().sum()) if "l1" in self._functions else 0.0
 
     def split(self, values: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """In the shapes that the two functions return."""
-        pieces = values.split([shape.numel() for shape in self._shapes.values()])
-        shaped = {n: v.reshape(s) for (n, s), v in zip(self._shapes.items(), pieces, strict=True)}
+        """Those of the equalities and the inequalities, in the shapes that these return."""
+        shaped = {name: values[self.rows(name)].reshape(s) for name, s in self._shapes.items()}
         return shaped.get("equalities"), shaped.get("inequalities")
 
     def name(self, index: int) -> str:
-        name = "equalities" if index < self.equalities else "inequalities"
-        index -= 0 if index < self.equalities else self.equalities
+        name = next(kind for kind in MULTIPLIERS if index < self.rows(kind).stop)
         if not (shape := self._shapes[name]):
             return f"{name}()"
-        return f"{name}()[{', '.join(map(str, np.unravel_index(index, shape)))}]"
+        place = np.unravel_index(index - self.rows(name).start, shape)
+        return f"{name}()[{', '.join(map(str, place))}]"
 
     def _checked(self, name: str, values: Any) -> Tensor:
         if not isinstance(values, Tensor):
@@ -64,7 +94,7 @@ class Constraints:
             raise ValueError(f"{name} must return real numbers, not {values.dtype}. {advice}")
         if values.numel() and not values.requires_grad:
             raise ValueError(
-                f"The {name} have no gradient. Compute them from the parameters, with no "
+                f"What {name} returns has no gradient. Compute it from the parameters, with no "
                 "detach(), item() or torch.tensor([...])."
             )
         if values.shape != (shape := self._shapes.setdefault(name, values.shape)):

@@ -33,7 +33,7 @@ class Jacobian:
         self._generator = torch.Generator("cpu").manual_seed(SEED)
 
     def rows(self) -> Rows:
-        sizes = flatten([_sizes(parameter) for parameter in self._parameters])
+        sizes = flatten([entry_sizes(parameter) for parameter in self._parameters])
         if product := self._product:
             norms = [product(self._signs(sizes)) for _ in range(NORM_PROBES)]
             terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
@@ -100,7 +100,7 @@ def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Ten
     return [gradient.to_dense() for gradient in found]
 
 
-def _sizes(parameter: Tensor) -> Tensor:
+def entry_sizes(parameter: Tensor) -> Tensor:
     """Each entry's size, or its point's where a step's rounding mixes the entries of a point."""
     sizes = parameter.detach().abs().contiguous()
     for kernel, path in kernels_of(manifold_of(parameter)):

@@ -1,11 +1,15 @@
 """The augmented Lagrangian, with each constraint in units of its own gradient.
 
-For values c, scales s, multipliers λ and a penalty ρ, the weights are w = ρ/s², and
+For values c, scales s, multipliers λ and a penalty ρ, the weights are w = ρ/s². The next
+multipliers are λ⁺ = λ + wc, clipped to their range: all numbers for an equality, those from 0 on for
+an inequality, and those from −1 to 1 for an entry of the L1 term. Then
 
-    L = f + Σ (λr + ½wr²),   r = c for an equality, and max(c, −λ/w) for an inequality.
+    L = f + Σ (λ⁺c − ½wr²),   with the residuals r = (λ⁺ − λ)/w.
 
-Its gradient is that of the plain Lagrangian with the multipliers λ + wr. The residual r is zero
-where the constraints hold, and each inequality is tight or has no multiplier.
+Its gradient is that of the plain Lagrangian with the multipliers λ⁺. The residual is zero where the
+constraints hold and the multipliers are right.
+
+A loss that is undefined beyond its inequalities also gets the barrier −μ·Σ log(−c) for them.
 """
 
 import math
@@ -20,7 +24,7 @@ from .policy import POLICY
 
 
 class Sample(NamedTuple):
-    """The user's loss and the values of the constraints at one point."""
+    """The user's loss with its L1 term, and the values of the constraints at one point."""
 
     loss: float
     values: Tensor
@@ -40,19 +44,36 @@ class Lagrangian:
         self._parameters, self._sign = parameters, sign
         self._samples: dict[float, Sample] = {}
         self._constant: float | None = None
+        self._unfinished_calls = 0
+        self.barrier = 0.0  # μ
+        self.barred = torch.zeros(0, dtype=torch.long, device="cpu")  # The rows that have it.
+
+    @property
+    def was_undefined(self) -> bool:
+        """Whether the user's loss has ever raised an error, or was not finite."""
+        return self._unfinished_calls > 0
 
     def set(self, multipliers: Tensor, scales: Tensor, penalty: float) -> None:
         self.multipliers, self.scales, self.penalty = multipliers, scales, penalty
         self._scaled = multipliers * scales  # Products of two scales may leave float32's range.
-        self._floor = -self._scaled / penalty
-        self._floor[: self._constraints.equalities] = -math.inf
+        self._range = self._constraints.multiplier_range(scales)
+        self._limits = [(end * scales - self._scaled) / penalty for end in self._range]  # Of r/s.
 
     def __call__(self) -> Tensor:
+        self._unfinished_calls += 1
         loss = self._loss_fn()
         values = self._constraints()
-        r = (values / self.scales).clamp(min=self._floor)
-        added = self._sign * (r * (self._scaled + self.penalty / 2 * r)).sum()
+        scaled = values / self.scales
+        r = scaled.detach().clamp(*self._limits)
+        forces = self._scaled + self.penalty * r
+        # A slack inequality has no force, up to rounding, and its value may be infinite.
+        pushed = torch.where((r == self._limits[0]) & (self._range[0] == 0), 0.0, scaled)
+        added = (forces * pushed - self.penalty / 2 * r * r).sum()
+        if self.barrier:
+            added = added - self.barrier * (-values[self.barred]).log().sum()
+        added = self._sign * added
         number = loss.item() if isinstance(loss, Tensor) else float(loss)
+        self._unfinished_calls -= math.isfinite(number)
         if any(p.grad is not None for p in self._parameters):  # The loss has called `backward`.
             added.backward(inputs=self._parameters)
             loss, added = number, added.detach()
@@ -62,6 +83,7 @@ class Lagrangian:
         total = loss + (added.to(loss) if isinstance(loss, Tensor) else added)
         if values.element_size() < total.element_size():  # The solver reads the precision from it.
             total = total.to(values.dtype)
+        number += self._sign * self._constraints.l1_norm(values.detach())
         self._samples[total.item()] = Sample(number, values.detach().clone())
         return total
 
@@ -71,17 +93,22 @@ class Lagrangian:
         return self._samples[total]
 
     def residuals(self, values: Tensor) -> Tensor:
-        return (values / self.scales).clamp(min=self._floor) * self.scales
+        return (values / self.scales).clamp(*self._limits) * self.scales
 
     def shifts(self) -> Tensor:
         """|λ|/w, by which the multipliers have moved the constraints."""
         return self._scaled.abs() / self.penalty * self.scales
 
     def estimates(self, values: Tensor) -> Tensor:
-        """The multipliers λ + wr. That of an inequality with room to spare is exactly 0."""
+        """The multipliers λ⁺. That of an inequality with room to spare is exactly 0."""
         estimates = (self._scaled + self.penalty * (values / self.scales)) / self.scales
-        estimates[self._constraints.equalities :].clamp_(min=0)
-        return estimates
+        return estimates.clamp(*self._range)
+
+    def all_multipliers(self, values: Tensor) -> Tensor:
+        """The estimates, with the forces of the barrier."""
+        multipliers = self.estimates(values)
+        multipliers[self.barred] -= self.barrier / values[self.barred]
+        return multipliers
 
     def reliefs(self, values: Tensor, terms: Tensor, eps: float) -> Tensor:
         """Factors below 1 for the weights whose rounding error may hide the loss's gradient.
@@ -91,7 +118,8 @@ class Lagrangian:
         force = (self.estimates(values) * terms).abs().max()
         stiffness = self.penalty * (terms / self.scales).square()
         tight = values >= -(eps**0.5) * terms
-        tight[: self._constraints.equalities] = True
+        tight[self._constraints.rows("equalities")] = True
+        tight &= (values <= eps**0.5 * terms) | ~self._constraints.flags("l1", values)
         factors = (POLICY.relieved * force / stiffness).clamp_min(POLICY.relieved * eps)
         return torch.where(tight & (eps**0.5 * stiffness > force), factors, 1.0)
 

@@ -22,11 +22,25 @@ class Policy:
     last_tries: int = 100  # The most iterations of a stalled round, after `most_stalls` others.
     runaway: float = 30.0  # A round that strays so many times the point's size is taken back.
 
+    # A loss has no bound if it is this many times its change over the first size below zero, and
+    # either the point is this many times that size, or it still doubles after so many iterations.
+    deep_fall: float = 1e8
+    farthest: float = 1e15
+    patient_iterations: int = 200
+    # The barrier in all, as a share of the loss's change over the point's size.
+    first_barrier: float = 0.01
+    last_barrier: float = 1e-13
+
     far: float = 0.3  # A move by this share of the point's size calls for new scales.
     nudge: float = 4.0  # The step that measures curvature, in √ε times the point's size.
     probes: int = 2  # Calls in each sweep over the curvatures of single constraints.
     sweeps: int = 4  # Each takes the square root of their spread.
     spread: float = 30.0  # So few probes can miss a curvature by this factor.
+    flat_probes: int = 3  # Steps that measure a constraint's rounding, which one may miss.
+    # The curvature that stands in for an L1 term, as a share of its slope over its entries' size.
+    # With 0.3, median regressions take 1.8 times the calls.
+    l1_curvature: float = 0.03
+    shake: float = 0.3  # Of the point's size, to leave a point where a constraint has no gradient.
     trust: float = 10.0  # A multiplier's update is cut if its weight falls by more than this.
     relieved: float = 100.0  # The stiffness of a relieved constraint, over the largest force.
     softening: float = 0.01  # Of the inequalities, when the solver can go no further.

@@ -17,6 +17,7 @@ from ..algorithm.progress import LOSS_ULPS
 from ..algorithm.run import Run
 from ..closure.modes import Modes
 from ..closure.objective import Objective
+from ..optim.messages import UNBOUNDED
 from ..optim.solver import Solver
 from ..progress import Recorder
 from ..result import Result, Status
@@ -26,6 +27,8 @@ from .lagrangian import Lagrangian, Sample
 from .penalty import Penalty
 from .policy import POLICY
 from .scales import Scales
+from .unbounded import Unbounded
+from .vectors import flatten, shake
 
 
 class Rounds:
@@ -41,7 +44,7 @@ class Rounds:
     ) -> None:
         if solver.ranks:
             raise ValueError(
-                "minimize does not offer equalities and inequalities across processes. Pass "
+                "minimize does not offer equalities, inequalities and l1 across processes. Pass "
                 "distributed=False to solve on this one alone."
             )
         self._solver, self._loss_fn, self._constraints = solver, loss_fn, constraints
@@ -53,6 +56,7 @@ class Rounds:
         self._sample = Sample(math.nan, torch.zeros(0))  # At the accepted point.
         self._course: Course | None = None
         self._earlier: Course | None = None
+        self._last_barrier, self._is_unbounded = 0.0, False
         self._loss_at_walls = self._loss_at_limit = math.inf
 
         def show(result: Result) -> Any:
@@ -68,17 +72,47 @@ class Rounds:
             self._sample = Sample(math.nan, self._values().detach().clone())
             self._penalty = Penalty(self._sample.values)
             self._prepare(None)
+            self._first, self._unbounded = self._snapshot(), Unbounded(self._scales)
         while True:
-            start = [parameter.detach().clone() for parameter in self._parameters], self._sample
+            start = self._snapshot()
             self._advance()
             with self._modes.suspended():
-                if status := self._verdict():
+                if self._needs_barrier():
+                    self._begin_barrier()
+                elif status := self._verdict():
                     result = self._completed(self._solver.result(), status)
                     return replace(result, _advice=self._advice(result))
-                if self._has_run_away():
+                elif self._has_run_away():
                     self._retreat(*start)
                 else:
                     self._prepare(self._lagrangian.estimates(self._sample.values))
+                    if self._penalty.stalls and (self._scales.is_stationary & self._unmet()).any():
+                        shake(self._parameters, POLICY.shake * self._scales.length)
+
+    def _snapshot(self) -> tuple[list[Tensor], Sample]:
+        return [parameter.detach().clone() for parameter in self._parameters], self._sample
+
+    def _needs_barrier(self) -> bool:
+        """Whether a search has failed at a border of the loss, which inequalities may describe."""
+        run = self._solver.run
+        failed = run.progress.failures or run.status == Status.LINE_SEARCH_FAILED.value
+        if not (failed and self._lagrangian.was_undefined) or self._lagrangian.barrier:
+            return False
+        return bool(self._slack_at_first().any()) and not self._must_stop()
+
+    def _slack_at_first(self) -> Tensor:
+        values = self._first[1].values
+        return self._constraints.flags("inequalities", values) & (values < 0) & values.isfinite()
+
+    def _begin_barrier(self) -> None:
+        """Start again, with a barrier that keeps the steps away from that border."""
+        self._penalty = Penalty(self._sample.values)
+        self._lagrangian.multipliers = torch.zeros_like(self._sample.values)
+        self._retreat(*self._first)
+        self._lagrangian.barred = rows = self._slack_at_first().nonzero()[:, 0]
+        unit = self._scales.curvature * self._scales.length**2 / len(rows)
+        self._lagrangian.barrier = POLICY.first_barrier * unit
+        self._last_barrier = max(POLICY.last_barrier, self._scales.eps) * unit
 
     def _prepare(self, estimates: Tensor | None) -> None:
         """Give the Lagrangian of the next round its multipliers, scales and penalty."""
@@ -96,6 +130,7 @@ class Rounds:
             trust = penalty / lagrangian.penalty * (lagrangian.scales / units).square()
             estimates = lagrangian.multipliers.lerp(estimates, (POLICY.trust * trust).clamp_max(1))
         lagrangian.set(estimates, units, penalty)
+        lagrangian.barrier = max(POLICY.reduction * lagrangian.barrier, self._last_barrier)
         scales.note_shifts(lagrangian.shifts())
 
     def _measure_anew(self) -> None:
@@ -120,7 +155,7 @@ class Rounds:
             self._observe,
             max_iter=options.max_iter - solver.run.iterations,
             max_eval=self._calls_left(),
-            tolerance_grad=options.tolerance_grad if self._may_finish else 0.0,
+            tolerance_grad=options.tolerance_grad if self._may_finish else None,
         )
 
     def _observe(self, run: Run) -> bool:
@@ -131,6 +166,8 @@ class Rounds:
         residual = float((residuals / self._scales.gradients).norm())
         self._course = self._course or Course(residual, run.grad_norm, self._earlier)
         self._course.note(residual)
+        if self._unbounded.is_suspected(run.sign * self._sample.loss, run) or self._needs_barrier():
+            return True
         if self._scales.is_guess and residual < POLICY.least_residual * self._course.first:
             return True
         late = self._penalty.stalls >= POLICY.most_stalls and self._course.has_stalled
@@ -148,6 +185,9 @@ class Rounds:
             return status
         # The solver may have made further calls nearby, with the very same loss.
         self._sample = self._sample._replace(values=self._values().detach().clone())
+        if self._unbounded.is_shown(self._sign * self._sample.loss, run, flatten(self._parameters)):
+            self._is_unbounded = True
+            return Status.LINE_SEARCH_FAILED
         if status is Status.PRECISION_LIMIT and self._is_feasible(POLICY.leniency):
             self._loss_at_limit = self._sample.loss
         failed = status is Status.LINE_SEARCH_FAILED
@@ -171,7 +211,10 @@ class Rounds:
             self._solver.forget()
         if penalty.keeps_failing(failed):
             return status
-        return Status.INFEASIBLE if penalty.is_hopeless else None
+        if not penalty.is_hopeless:
+            return None
+        is_broken = (self._unmet() & ~self._constraints.flags("l1", self._sample.values)).any()
+        return Status.INFEASIBLE if is_broken else Status.LINE_SEARCH_FAILED
 
     def _is_at_limit(self) -> bool:
         """Whether an earlier round ended by rounding, at a point that was no better or worse."""
@@ -190,7 +233,7 @@ class Rounds:
         gain = self._loss_at_walls - self._sign * loss
         if status is not Status.CONVERGED and gain > LOSS_ULPS * scales.eps * abs(loss):
             self._loss_at_walls = self._sign * loss
-            factors[self._constraints.equalities :].clamp_(max=POLICY.softening)
+            factors[self._constraints.rows("inequalities")].clamp_(max=POLICY.softening)
         return self._penalty.relieve(factors)
 
     def _must_stop(self) -> bool:
@@ -208,7 +251,7 @@ class Rounds:
         self._prepare(self._lagrangian.multipliers)
 
     def _is_feasible(self, leniency: float = 1.0) -> bool:
-        return not self._unmet(leniency).any()
+        return self._lagrangian.barrier <= self._last_barrier and not self._unmet(leniency).any()
 
     def _unmet(self, leniency: float = 1.0) -> Tensor:
         residuals = self._lagrangian.residuals(self._sample.values)
@@ -237,7 +280,7 @@ class Rounds:
 
     def _completed(self, result: Result, status: Status) -> Result:
         """The solver's result, about the user's loss and constraints."""
-        multipliers = self._lagrangian.estimates(self._sample.values)
+        multipliers = self._lagrangian.all_multipliers(self._sample.values)
         return replace(
             result,
             status=status,
@@ -248,6 +291,8 @@ class Rounds:
 
     def _advice(self, result: Result) -> str:
         """Names the constraint that is farthest from being met, in units of its gradient."""
+        if self._is_unbounded:
+            return UNBOUNDED
         if result.converged or result.violation == 0 or self._is_feasible():
             return result._advice
         worst = int(self._distances().argmax())

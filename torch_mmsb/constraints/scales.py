@@ -5,12 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..arrays.noise import SEED, normal_like
 from ..closure.objective import Objective
 from .curvature import Curvature
 from .functions import Constraints
-from .jacobian import Jacobian
+from .jacobian import Jacobian, entry_sizes
 from .policy import POLICY
-from .vectors import finite, flatten
+from .vectors import assign, finite, flatten
 
 
 class Scales:
@@ -19,6 +20,8 @@ class Scales:
     Attributes:
         gradients: For each constraint, how fast it changes with the parameters.
         terms: The size of the terms that it is made of.
+        is_vanishing: Whether those go to zero with their sum, as for x ≥ 0.
+        is_stationary: Whether it has no gradient to speak of, beside its value.
         length: The size of the largest point at which it was measured.
         is_guess: Whether `length` is instead the distance to the constraints, by their slopes.
         curvature: The `common` one of `Curvature`.
@@ -31,7 +34,7 @@ class Scales:
         self._constraints, self._evaluate, self._parameters = constraints, evaluate, parameters
         self._largest, self.length, self.curvature, self.is_guess = 0.0, 1.0, 1.0, False
         self._point: Tensor | None = None
-        self._shifts = torch.zeros((), device="cpu")
+        self._shifts = self._bends = torch.zeros((), device="cpu")
 
     def has_moved(self) -> bool:
         """Whether the point is far from where the curvature was measured."""
@@ -46,16 +49,33 @@ class Scales:
         jacobian, values = Jacobian(values, self._parameters), finite(values.detach())
         norms, self.terms = map(finite, jacobian.rows())
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (values, *self._parameters))
-        self._vanishing = self.terms <= POLICY.vanishing * values.abs()
         if objective is not None:
-            self._measure_length(point, finite(self._constraints.breaches(values) / norms))
+            self._measure_length(point, values, norms)
+        self.is_stationary = self.length * norms <= self.eps**0.5 * values.abs()
+        norms = self._cover_flat(point, values, norms)
+        is_l1 = self._constraints.flags("l1", values)
+        self._l1_sizes = is_l1 * finite(values[is_l1].abs().mean())
+        self.is_vanishing = self.terms <= POLICY.vanishing * values.abs()
         # Where a gradient vanishes, the value still tells the unit.
         gradients = torch.maximum(norms, values.abs() / self.length)
         self.gradients = torch.where(gradients > 0, gradients, 1.0)
         if objective is not None:
             self._point, self._shifts = point, torch.zeros_like(values)
             found = Curvature(objective, jacobian, self.gradients, self.length)
-            self.curvature, self.shares = found.common or self.curvature, found.shares
+            self.curvature = max(found.common, self._curvature_of_l1(values)) or self.curvature
+            self.shares = found.shares
+
+    def _curvature_of_l1(self, values: Tensor) -> float:
+        """That of the parabola which rounds a kink off over the size of the entries."""
+        rows = self._constraints.rows("l1")
+        gradients, sizes = self.gradients[rows], values[rows].abs()
+        return POLICY.l1_curvature * float(finite(gradients.sum() / (sizes / gradients).sum()))
+
+    def nearly_hold(self) -> bool:
+        """Whether the constraints hold to a thousandth of their terms here. It keeps nothing."""
+        values = self._evaluate()
+        terms = Jacobian(values, self._parameters).rows().terms
+        return bool((self._constraints.breaches(values.detach()) <= 1e-3 * terms).all())
 
     def note_shifts(self, shifts: Tensor) -> None:
         self._shifts = shifts.maximum(self._shifts.to(shifts))
@@ -65,16 +85,54 @@ class Scales:
         """For each constraint, the largest residual that counts as zero.
 
         Where the terms vanish with their sum, as for x ≥ 0, the size to compare with is how far
-        the loss has pushed against the constraint. If it has not, only a floor is left.
+        the loss has pushed against the constraint. If it has not, only a floor is left. An
+        entry of the L1 term is compared with the other entries.
         """
         whole = self.length * self.gradients
-        sizes = torch.where(self._vanishing, self._shifts.minimum(whole), 0.0).maximum(self.terms)
+        sizes = torch.where(self.is_vanishing, self._shifts.minimum(whole), 0.0).maximum(self.terms)
+        sizes = sizes.maximum(self._l1_sizes)
         share = max(POLICY.tolerance, POLICY.rounding * self.eps)
         return (share * sizes).maximum(self.eps**2 * whole)
 
-    def _measure_length(self, point: Tensor, distances: Tensor) -> None:
-        self._largest = max(self._largest, float(point.norm()))
-        # A start at or near 0 says nothing of the answer's size.
-        guesses = distances.tolist() if self._point is None else []
+    def _cover_flat(self, point: Tensor, values: Tensor, norms: Tensor) -> Tensor:
+        """The norms of the gradients, with other sizes for those that are only rounding error.
+
+        A constraint may hold everywhere, or have no gradient at this point. Its second differences
+        over a step of √ε show ε times the size of its terms in either case: as rounding in the
+        first, and as curvature in the second.
+        """
+        generator = torch.Generator("cpu").manual_seed(SEED)
+        sizes, terms = flatten(list(map(entry_sizes, self._parameters))), self.terms
+        if not point.any():
+            sizes, terms = sizes + self.length, norms * self.length
+        bends, responds = self._bends.to(values), torch.zeros_like(values, dtype=torch.bool)
+        try:
+            for _ in range(POLICY.flat_probes):
+                step = self.eps**0.5 * sizes * normal_like(point, generator)
+                ahead, behind = (self._values_at(point + d) - values for d in (step, -step))
+                bends = bends.maximum(finite(ahead + behind).abs())
+                responds |= ahead != 0
+        finally:
+            assign(self._parameters, point)
+        is_flat = bends > self.eps**0.5 * self.length * norms.maximum(values.abs() / self.length)
+        self._bends = bends * is_flat  # The next probes may miss this rounding.
+        self.terms = torch.where(is_flat, self.terms.maximum(bends / self.eps), self.terms)
+        # One that responds to no step in spite of its gradient is constant. That gradient is
+        # rounding too.
+        is_constant = ~responds & (terms > self.eps**0.25 * values.abs())
+        self.terms = torch.where(is_constant, (terms / self.eps).clamp_min(1), self.terms)
+        return torch.where(is_flat | is_constant, self.terms / self.length, norms)
+
+    def _values_at(self, point: Tensor) -> Tensor:
+        assign(self._parameters, point)
+        return self._evaluate().detach()
+
+    def _measure_length(self, point: Tensor, values: Tensor, norms: Tensor) -> None:
+        self._largest, guesses = max(self._largest, float(point.norm())), []
+        if self._point is None:  # A start at or near 0 says nothing of the answer's size.
+            distances = self._constraints.breaches(values) / norms
+            rows = self._constraints.rows("l1")
+            typical = values[rows].norm() / norms[rows].norm()
+            guesses = [*finite(distances).tolist(), float(finite(typical))]
         self.length = max([self._largest, *guesses]) or 1.0
         self.is_guess = self._largest < POLICY.far * self.length

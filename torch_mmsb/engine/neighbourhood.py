@@ -106,12 +106,13 @@ class Neighbourhood:
             return as_torch(space.trial_covector())
         return as_torch(space.covectors(space.rows()[..., :1, :])[..., 0, :])
 
-    def cotangent(self, row: Tensor) -> Tensor:
-        """The covector of the row's projection onto the tangent space."""
+    def confined(self, covector: Tensor) -> Tensor:
+        """A multiple of the part of a covector that lies along the free directions."""
         space = self._space
-        return as_torch(space.covectors(space.project(space.ops.view(row[..., None, :]))))[
-            ..., 0, :
-        ]
+        self.aim(
+            as_torch(space.vectors(space.ops.view(self.unit(covector)[..., None, :])))[..., 0, :]
+        )
+        return as_torch(space.covectors(space.direction()[..., None, :]))[..., 0, :].clone()
 
     def random_row(self, seed: int) -> Tensor:
         """It is the same for all problems, and leaves torch's generators alone."""

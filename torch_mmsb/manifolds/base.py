@@ -1,12 +1,16 @@
 """What geoopt asks of a manifold, from a kernel and two projections."""
 
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import geoopt
 import torch
 from torch import Tensor
 
 from .kernel import Kernel
+
+# They stay outside their manifolds, since a tensor with a graph cannot be copied or pickled.
+_TRACKED: WeakKeyDictionary["Embedded", dict[str, Tensor]] = WeakKeyDictionary()
 
 
 class Embedded(geoopt.Manifold):  # type: ignore[misc]
@@ -29,6 +33,20 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         draw = torch.randn(geoopt.utils.size2shape(*size), dtype=dtype, device=device)
         self._require(draw)
         return geoopt.ManifoldTensor(self._from_normal(draw), manifold=self)
+
+    def _remember(self, **given: Any) -> None:
+        """Keep those of the constructor's tensors that need a gradient, for `argmin` to reach."""
+        if tracked := {n: t for n, t in given.items() if torch.is_tensor(t) and t.requires_grad}:
+            _TRACKED[self] = tracked
+
+    @property
+    def _is_tracking(self) -> bool:
+        return self in _TRACKED
+
+    def _tracked(self, name: str) -> Tensor | None:
+        """Zeros with the graph of the tensor that was given for this buffer, if it has one."""
+        given = _TRACKED.get(self, {}).get(name)
+        return None if given is None else torch.where(given.isfinite(), given - given.detach(), 0.0)
 
     def _usual_dtype(self) -> torch.dtype:
         real = torch.get_default_dtype()

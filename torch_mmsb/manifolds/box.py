@@ -51,6 +51,14 @@ class BoxKernel(Kernel):
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(*self.bounds(x))
 
+    def carry(self, x: Tensor) -> Tensor | None:
+        """An entry on a bound moves with it."""
+        (low, high), moved = self.edges(x), x
+        for name, is_on in (("low", x <= low), ("high", (x >= high) & (x > low))):
+            if (change := self.manifold._tracked(name)) is not None:
+                moved = moved + is_on * change.to(x)
+        return None if moved is x else moved
+
     def interior(self, x: Tensor) -> Tensor:
         low, high = self.bounds(x)
         margin = 0.02 * (high - low).clamp_max(x.abs().clamp_min(1))
@@ -121,6 +129,7 @@ class Box(Embedded):
 
     def __init__(self, low: Any = -math.inf, high: Any = math.inf) -> None:
         super().__init__()
+        self._remember(low=low, high=high)
         low, high = _bound("low", low), _bound("high", high)
         try:
             low, high = torch.broadcast_tensors(low, high)

@@ -127,6 +127,14 @@ class GeneralizedStiefelKernel(StiefelKernel):
         low_rank = values[..., -1:] <= torch.finfo(x.dtype).eps * values[..., :1]
         return (basis @ polar(self._pairing(basis, x))).masked_fill(low_rank, torch.nan)
 
+    def carry(self, x: Tensor) -> Tensor | None:
+        """To first order, x(xᴴBx)^(−½) changes by −x·(xᴴ·dB·x)/2."""
+        if self.manifold.b.is_sparse and self.manifold._is_tracking:
+            raise RuntimeError("argmin has no gradient in a sparse b. Make it dense, or detach it.")
+        if (change := self.manifold._tracked("b")) is None:
+            return None
+        return x - x @ hermitian(x.mH @ change.to(x) @ x) / 2
+
     def whiten(self, frame: Any, v: Tensor) -> Tensor:
         return self._form(v).whiten(v)
 
@@ -166,6 +174,7 @@ class GeneralizedStiefel(Embedded):
         super().__init__()
         if hasattr(b, "tocoo"):
             raise ValueError("b must be a tensor. Convert SciPy's with torch.sparse_coo_tensor.")
+        self._remember(b=b)
         b = b.detach() if isinstance(b, Tensor) else torch.as_tensor(b)
         dense = b.layout is torch.strided
         if b.dim() < 2 or b.shape[-1] != b.shape[-2] or (b.dim() > 2 and not dense):

@@ -124,6 +124,13 @@ class Kernel(ABC):
         projected: Tensor = self.manifold.projx(x.clone())
         return projected
 
+    def carry(self, x: Tensor) -> Tensor | None:
+        """x as a differentiable function of the manifold's own tensors, if any needs a gradient."""
+        if any(own.requires_grad for own in self.manifold.parameters()):
+            projected: Tensor = self.manifold.projx(x)
+            return projected
+        return None
+
     def interior(self, x: Array) -> Array:
         """A point near x from which short steps are free in all directions."""
         return x

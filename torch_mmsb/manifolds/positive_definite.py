@@ -134,6 +134,9 @@ class EitherMetricKernel(PositiveDefiniteKernel):
     def grain(self, x: Tensor) -> Tensor:
         return self._kernels[1].grain(x) * self._changed[..., 0, 0]
 
+    def compare_metrics(self, move: Move, euclidean: Tensor, g: Tensor) -> Tensor:
+        return self._kernels[0].compare_metrics(move.memo[0], euclidean, g)
+
     def _pick(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.where(self._changed, second, first)
 

@@ -15,8 +15,19 @@ MARGIN = {torch.float32: 4e-3, torch.float64: 1e-5}
 class StereographicKernel(ConstantCurvature):
     def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
         reason = f"has points at the rim of the ball, beyond which {x.dtype} holds none"
-        at_rim = self._reach(x) > 1 - 1e-6
+        at_rim = self.at_rim(x)
         return PrecisionLoss(reason, torch.zeros_like(at_rim)) if at_rim.any() else None
+
+    def at_rim(self, x: Tensor) -> Tensor:
+        return self._reach(x) > 1 - max(1e-9, 16 * torch.finfo(x.dtype).eps)
+
+    def carry(self, x: Tensor) -> Tensor | None:
+        """The points stay where they are when the curvature changes, but for those at the rim."""
+        k = self.manifold.k
+        if not (k.requires_grad and (at_rim := self.at_rim(x.detach())).any()):
+            return None
+        k = torch.where(k < 0, k, -1.0).to(x)
+        return torch.where(at_rim, x * (k.detach() / k).sqrt(), x)
 
     def _reach(self, x: Tensor) -> Tensor:
         """‖x‖ as a share of the largest norm allowed."""

@@ -105,7 +105,7 @@ def check_names(method: Any, names: Iterable[str], front_door: Any = None) -> No
     """Raise a `TypeError` for an unknown option, with the name that was likely meant."""
     known = _keywords(method.__init__)[1:]
     for name in names if known else ():
-        if name in ("equalities", "inequalities"):
+        if name in ("equalities", "inequalities", "l1"):
             door = (front_door or method).__name__
             raise TypeError(f"{door} does not offer {name}. Further constraints are for minimize.")
         if name not in known:

@@ -14,17 +14,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..arrays.noise import SEED, normal_like
+from ..manifolds.base import hermitian
 from ..manifolds.euclidean import EuclideanKernel
 from ..manifolds.fallback import FallbackKernel
 from ..manifolds.kernel import Kernel
-
-# No seed that a user would pick: a point drawn from the same numbers has no tangent part in them.
-SEED = 0x4E55_1A17
-
-
-def normal_like(like: Tensor, generator: torch.Generator) -> Tensor:
-    draw = torch.randn(like.shape, dtype=like.dtype, generator=generator, device="cpu")
-    return draw.to(like.device)
+from ..manifolds.positive_definite import BuresKernel, PositiveDefiniteKernel
+from ..manifolds.stereographic import StereographicKernel
 
 
 class Chart:
@@ -130,10 +126,73 @@ class GradientChart(Chart):
         return v  # `proju` need not leave a tangent vector alone, as geoopt's own show.
 
 
+class BallChart(Chart):
+    """A point that has reached the rim of its ball is held there, and moves as on a sphere."""
+
+    def __init__(self, kernel: StereographicKernel, x: Tensor) -> None:
+        self._normal = kernel.at_rim(x) * x / or_one(x.norm(dim=-1, keepdim=True))
+        super().__init__(kernel, x)
+
+    def moved(self, x: Tensor) -> Chart:
+        return self
+
+    def lift(self, w: Tensor) -> Tensor:
+        return self.project(w) / self._frame
+
+    def pull(self, covector: Tensor) -> Tensor:
+        return self.lift(covector)
+
+    def project(self, w: Tensor) -> Tensor:
+        return w - self._normal * (self._normal * w).sum(-1, keepdim=True)
+
+    def bend(self, w: Tensor, covector: Tensor) -> Tensor:
+        """Inside the ball the gradient is zero at a minimum, and so is this term."""
+        pressure = -(self._normal * covector).sum(-1, keepdim=True) / or_one(self.norm(self.x))
+        return pressure * self.project(w) / self._frame.square()
+
+    def _measure(self) -> Tensor:
+        return self.norm(self.x) * self._frame.clamp_max(2)
+
+
+class FactorChart(Chart):
+    """The coordinates of a factor F of x = FFᴴ, in which a singular x is an ordinary point."""
+
+    def moved(self, x: Tensor) -> Chart:
+        return self
+
+    def bend(self, w: Tensor, covector: Tensor) -> Tensor:
+        """x changes by WFᴴ + FWᴴ + WWᴴ, and the last term adds ⟨G, WWᴴ⟩ to the loss."""
+        axes, sizes = self._frame
+        roots = sizes.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) / sizes  # W is w times these.
+        change = hermitian(axes.mH @ w @ axes) * roots
+        return (
+            axes @ hermitian(2 * (axes.mH @ hermitian(covector) @ axes @ change) * roots) @ axes.mH
+        )
+
+    def pull(self, covector: Tensor) -> Tensor:
+        return self.lift(covector)
+
+    def project(self, w: Tensor) -> Tensor:
+        return hermitian(w)
+
+    def _measure(self) -> Tensor:
+        return self.norm(self.x).sqrt()
+
+
 def make_chart(kernel: Kernel, x: Tensor) -> Chart:
     if kernel.has_edges or isinstance(kernel, EuclideanKernel):
         return FlatChart(kernel, x)
+    if isinstance(kernel, StereographicKernel) and kernel.at_rim(x).any():
+        return BallChart(kernel, x)
+    if isinstance(kernel, PositiveDefiniteKernel) and _is_nearly_singular(x):
+        return FactorChart(BuresKernel(kernel.manifold), x)
     return (GradientChart if isinstance(kernel, FallbackKernel) else Chart)(kernel, x)
+
+
+def _is_nearly_singular(x: Tensor) -> bool:
+    """If so, the affine-invariant coordinates would spread the Hessian beyond the dtype's digits."""
+    values = torch.linalg.eigvalsh(x.nan_to_num(0, 0, 0))
+    return bool((values[..., 0] < torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1]).any())
 
 
 def _filled(method: Callable[[Tensor, Tensor, Tensor], None], x: Tensor, v: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """The loss's gradient with a graph of its own, and the Hessian's products with vectors."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
+from .plain_kernels import PLAIN_KERNELS
 from .tangent_space import TangentSpace
 
 
@@ -27,11 +26,7 @@ class Loss:
 
     def evaluate(self) -> Tensor:
         torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
-        with torch.enable_grad(), ExitStack() as stack:
-            # Neither fused attention nor compiled code has a second derivative.
-            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-            if "torch._dynamo" in sys.modules:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+        with torch.enable_grad(), PLAIN_KERNELS:
             value = self._function()
         if not isinstance(value, Tensor):
             raise TypeError(f"loss_fn must return a tensor, but returned a {type(value).__name__}.")
@@ -40,7 +35,7 @@ class Loss:
     def gradients(self, value: Tensor, create_graph: bool = False) -> list[Tensor]:
         # A weight that requires a gradient makes `once_differentiable` leave its mark in the graph.
         weights = torch.full_like(value, self.sign, requires_grad=create_graph)
-        with torch.set_grad_enabled(create_graph):
+        with torch.set_grad_enabled(create_graph), PLAIN_KERNELS:
             found = torch.autograd.grad(
                 value, self.parameters, weights, create_graph=create_graph, materialize_grads=True
             )
@@ -78,7 +73,7 @@ class Hessian:
     """
 
     def __init__(self, loss: Loss, value: Tensor, space: TangentSpace) -> None:
-        self.space, self._parameters = space, loss.parameters
+        self.space, self.value, self._parameters = space, value, loss.parameters
         self.gradients = loss.gradients(value, create_graph=True)
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (value, *loss.parameters))
 
@@ -87,16 +82,29 @@ class Hessian:
 
     def ambient(self, w: Tensor) -> Tensor:
         """The loss's own part of the product, without that of the manifold's curvature."""
-        pairs = zip(self.gradients, self.space.lift(w), strict=True)
-        varying = [(gradient, u) for gradient, u in pairs if gradient.requires_grad]
-        if not varying:
-            return torch.zeros_like(w)
-        gradients, vectors = zip(*varying, strict=True)
-        products = torch.autograd.grad(
-            gradients, self._parameters, vectors, retain_graph=True, materialize_grads=True
-        )
-        return self.space.pull([product.to_dense() for product in products])
+        return self.space.pull(self.change(self.space.lift(w), self._parameters))
+
+    def change(self, step: Sequence[Tensor], inputs: Sequence[Any]) -> list[Any]:
+        """How a step of the parameters changes the loss's gradient in these inputs.
+
+        For an input that is an edge of the graph, no change is `None`.
+        """
+        pairs = [(g, u) for g, u in zip(self.gradients, step, strict=True) if g.requires_grad]
+        products: Sequence[Tensor | None] = [None] * len(inputs)
+        if pairs:
+            gradients, vectors = zip(*pairs, strict=True)
+            with PLAIN_KERNELS:
+                products = torch.autograd.grad(
+                    gradients, inputs, vectors, retain_graph=True, allow_unused=True
+                )
+        return [_dense(product, own) for product, own in zip(products, inputs, strict=True)]
 
     def slope(self) -> Tensor:
         """The coordinates of the gradient."""
         return self.space.pull([gradient.detach() for gradient in self.gradients])
+
+
+def _dense(gradient: Tensor | None, source: Any) -> Tensor | None:
+    if gradient is None:
+        return torch.zeros_like(source) if isinstance(source, Tensor) else None
+    return gradient.to_dense()

@@ -14,7 +14,7 @@ from ..closure.modes import Modes
 from ..warning import warn
 from . import krylov
 from .derivatives import Hessian, Loss
-from .smoothness import Defect, find_defect
+from .smoothness import Defect, examine
 from .tangent_space import TangentSpace
 
 FAILURES = {
@@ -24,9 +24,9 @@ FAILURES = {
     ),
     "saddle": "The solution is a saddle, and no minimum. Try another start.",
     "singular": (
-        "The Hessian is singular along a direction that the outer loss depends on, so the "
-        "gradient leaves that direction out. Add a penalty that makes the minimum unique, or use "
-        "only what all minima share."
+        "As far as its dtype can tell, the Hessian is singular along a direction that the outer "
+        "loss depends on, so the gradient leaves that direction out. Add a penalty that makes "
+        "the minimum unique, or use only what all minima share."
     ),
     "unfinished": (
         "The linear solve did not converge. The Hessian is too badly conditioned for this dtype, "
@@ -43,16 +43,16 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
         if all(leaf in own for leaf in leaves):
             return tuple(parameter.detach().clone() for parameter in loss.parameters)
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
-        defect = find_defect(loss, hessian)
+        defect, balance = examine(loss, hessian, mixed=True)
     # A loss with a defect may hide its inputs from G. It must still get its error.
     inputs = [*hessian.gradients, value] if defect else hessian.gradients
-    return _Minimum.apply(hessian, defect, *inputs)  # type: ignore[no-untyped-call]
+    return _Minimum.apply(hessian, defect, balance, *inputs)  # type: ignore[no-untyped-call]
 
 
 class _Minimum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, hessian: Hessian, defect: Defect | None, *_: Tensor) -> Any:
-        ctx.hessian, ctx.defect = hessian, defect
+    def forward(ctx: Any, hessian: Hessian, defect: Defect | None, balance: Any, *_: Tensor) -> Any:
+        ctx.hessian, ctx.defect, ctx.balance = hessian, defect, balance
         return tuple(point.clone() for point in hessian.space.points)
 
     @staticmethod
@@ -61,7 +61,7 @@ class _Minimum(torch.autograd.Function):
         if defect and defect.problems.all():
             raise RuntimeError(f"argmin cannot differentiate its solution. {defect.reason}")
         with Modes(v.device.type for v in outer).suspended():
-            solution = krylov.solve(hessian, space.pull([v.detach() for v in outer]))
+            solution = krylov.solve(hessian, ctx.balance, space.pull([v.detach() for v in outer]))
             inner = space.lift(-solution.w)
         failures = [Defect(reason, getattr(solution, kind)) for kind, reason in FAILURES.items()]
         for reason, problems in filter(None, [defect, *failures]):
@@ -70,7 +70,7 @@ class _Minimum(torch.autograd.Function):
         if torch.is_grad_enabled():
             inputs = *outer, *hessian.gradients
             inner = _FirstOrderOnly.apply(inner, *inputs)  # type: ignore[no-untyped-call]
-        return None, None, *inner, *([None] if defect else [])
+        return None, None, None, *inner, *([None] if defect else [])
 
 
 class _FirstOrderOnly(torch.autograd.Function):

@@ -41,8 +41,15 @@ class Solution(NamedTuple):
     unfinished: Tensor
 
 
-def solve(hessian: Hessian, b: Tensor) -> Solution:
-    scale, noise = _equilibrate(hessian)
+class Balance(NamedTuple):
+    """A diagonal D for which the rows of DAD are alike, and the rounding error of its products."""
+
+    scale: Tensor
+    noise: Tensor
+
+
+def solve(hessian: Hessian, balance: Balance, b: Tensor) -> Solution:
+    scale, noise = balance
     size = (scale * b).abs().amax(1, keepdim=True)
     b = torch.where(size == 0, 0.0, scale * b / size)
 
@@ -51,25 +58,23 @@ def solve(hessian: Hessian, b: Tensor) -> Solution:
 
     # A symmetry's curvature is zero only at the exact minimum. Beside it, it is about this large.
     offset = _norm(scale * hessian.slope()) / _norm(hessian.space.lengths() / scale)
-    flat = POLICY.rounding * (hessian.eps + noise + offset.nan_to_num(0.0))
-    flat = flat.clamp_max(POLICY.most_flat)
-    w, curvature = _conjugate_residuals(product, b, hessian.eps**0.8, flat)
+    rounding = (POLICY.rounding * (hessian.eps + noise)).clamp_max(POLICY.most_flat)
+    error = rounding + POLICY.rounding * offset.nan_to_num(0.0)
+    limits = rounding, error.clamp_max(POLICY.most_flat)
+    w, curvature, stuck = _conjugate_residuals(product, b, hessian.eps**0.8, *limits)
 
     residual = _norm(b - product(w))
     undefined = size.isfinite() & (size > 0) & ~(residual + curvature).isfinite()
-    stuck = curvature <= flat
-    failed = residual > _norm(b) * torch.where(stuck, POLICY.unexplained, hessian.eps**0.3)
+    explained = (2 * error).clamp_max(POLICY.unexplained)
+    failed = residual > _norm(b) * torch.where(stuck, explained, hessian.eps**0.3)
     saddle = curvature < -POLICY.rounding * POLICY.most_flat
     flags = undefined, saddle, failed & stuck & ~saddle, failed & ~stuck
     w = torch.where(undefined | ~size.isfinite(), torch.nan, w * scale * size)
     return Solution(w, *(flag.flatten().cpu() for flag in flags))
 
 
-def _equilibrate(hessian: Hessian) -> tuple[Tensor, Tensor]:
-    """A diagonal D for which the rows of DAD are alike and at most about 1, by Ruiz's method.
-
-    Also the rounding error of a product with DAD, which shows as a lack of linearity.
-    """
+def equilibrate(hessian: Hessian) -> Balance:
+    """By Ruiz's method. The rounding error shows as a lack of linearity."""
     space, probes = hessian.space, hessian.space.probes()
     scale = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
     for _ in range(POLICY.sweeps):
@@ -86,16 +91,21 @@ def _equilibrate(hessian: Hessian) -> tuple[Tensor, Tensor]:
         if not uneven.any():
             break
     error = scale * hessian(scale / change * total) - change * images
-    return scale, _norm(change * error) / or_one(_norm(total))
+    return Balance(scale, _norm(change * error) / or_one(_norm(total)))
 
 
 def _conjugate_residuals(
-    product: Callable[[Tensor], Tensor], b: Tensor, tolerance: float, flat: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The solution, and the curvature along the last residual. It stops where that is `flat`."""
+    product: Callable[[Tensor], Tensor], b: Tensor, tolerance: float, rounding: Tensor, flat: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The solution, the curvature along the last residual, and whether that has stopped it.
+
+    A curvature below `flat` may be a symmetry's, or be weak and true. If b has only a small part
+    there, solving for it does no harm in the first case, and is needed in the second.
+    """
     w, residual, goal = torch.zeros_like(b), b, tolerance * _norm(b)
     direction, image = torch.zeros_like(b), torch.zeros_like(b)
     energy, curvature, going = torch.ones_like(goal), torch.ones_like(goal), goal > 0
+    stuck = torch.zeros_like(going)
     least, most = POLICY.iterations
     for _ in range(min(least + POLICY.iterations_a_column * b.shape[1], most)):
         if not going.any():
@@ -103,14 +113,16 @@ def _conjugate_residuals(
         bent = product(residual)
         last_energy, energy = energy, _dot(residual, bent)
         curvature = torch.where(going, energy / _dot(residual, residual), curvature)
-        going = going & (curvature > flat)
+        is_small = _norm(residual) <= POLICY.unexplained * _norm(b)
+        stuck = stuck | going & ~(curvature > torch.where(is_small, rounding, flat))
+        going = going & ~stuck
         beta = energy / last_energy
         direction, image = residual + beta * direction, bent + beta * image
         alpha = energy / _dot(image, image)
         w = torch.where(going, w + alpha * direction, w)
         residual = torch.where(going, residual - alpha * image, residual)
         going = going & (_norm(residual) > goal)
-    return w, curvature
+    return w, curvature, stuck
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

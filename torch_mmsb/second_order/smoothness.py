@@ -1,21 +1,27 @@
 """Whether autograd's second derivative of a loss exists, and is right.
 
 Autograd passes silently over `detach` and over a custom backward that it cannot see into. So one
-product with the Hessian is compared with differences of the gradient.
+product with the Hessian is compared with differences of the gradient. The same is done for the
+mixed derivatives, between the parameters and the other tensors that the loss uses.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
-from ..closure.backward import graph_nodes
+from ..closure.backward import coarsest_eps, graph_nodes
+from .charts import or_one
 from .derivatives import Hessian, Loss
+from .krylov import Balance, equilibrate
+from .plain_kernels import PLAIN_KERNELS
+from .tangent_space import real_rows
 
 # Multiples of the step that suits a well-scaled loss. The first is nearly always enough.
 LADDER = (1.0, 1 / 8, 8.0, 64.0, 1 / 64)
 ADVICE = (
-    "Write it in operations that autograd can differentiate twice. Look for torch.cdist, a custom "
+    "Write it in operations that autograd can differentiate twice. Look for a custom "
     "autograd.Function, detach() or no_grad on what depends on the parameters, and a kink or a "
     "norm of zero at this very point."
 )
@@ -28,48 +34,129 @@ class Defect(NamedTuple):
     problems: Tensor
 
 
-def find_defect(loss: Loss, hessian: Hessian) -> Defect | None:
+def examine(loss: Loss, hessian: Hessian, mixed: bool = False) -> tuple[Defect | None, Any]:
+    """The defect if there is one, and the Hessian's `Balance` if it has any products."""
     everywhere = torch.ones(hessian.space.count, dtype=torch.bool)
     with torch.enable_grad():
         root = torch.stack([g.sum().real.to(hessian.space.device) for g in hessian.gradients])
     if any(node.name() == "torch::autograd::Error" for node in graph_nodes(root)):
-        cause = "it uses a function that is marked once_differentiable"
-        return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", everywhere)
+        return _missing("it uses a function that is marked once_differentiable", everywhere), None
     try:
-        wrong = _contradicted(loss, hessian).cpu()
-    except NotImplementedError as error:
-        return Defect(f"The loss has no second derivative: {error!s:.200} {ADVICE}", everywhere)
+        balance = equilibrate(hessian)
+        wrong = _contradicted(loss, hessian, balance, mixed).cpu()
+    except RuntimeError as error:  # For some operators, torch raises no `NotImplementedError`.
+        if not (isinstance(error, NotImplementedError) or "not implemented" in str(error)):
+            raise
+        return _missing(f"{error!s:.200}".rstrip("."), everywhere), None
     if not wrong.any():
-        return None
+        return None, balance
     for part in hessian.space.parts:
         if found := part.chart.kernel.precision_loss(part.chart.x):
-            return Defect(f"The solution {found.reason}. Add a penalty.", wrong)
-    cause = "autograd's does not match the differences of its gradient"
-    return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", wrong)
+            return Defect(f"The solution {found.reason}. Add a penalty.", wrong), balance
+    return _missing("autograd's does not match the differences of its gradient", wrong), balance
 
 
-def _contradicted(loss: Loss, hessian: Hessian) -> Tensor:
-    """The problems where no difference agrees with autograd, and two agree with each other."""
-    space, tolerance = hessian.space, hessian.eps**0.25
-    lengths, slope = space.lengths(), hessian.slope()
-    agreed = torch.zeros(space.count, dtype=torch.bool, device=space.device)
-    settled = agreed.clone()
-    # Steps in proportion to the points suit raw units. A point at the origin has no size.
-    for units in (torch.where(lengths > 0, lengths, 1.0), torch.ones_like(lengths)):
-        w = next(space.probes()) * units
-        claimed = hessian.ambient(w) * units
-        earlier: list[Tensor] = []
-        for multiple in LADDER:
-            step = multiple * hessian.eps**0.5
-            with loss.at(space.shifted(step * w)):
+def _missing(cause: str, problems: Tensor) -> Defect:
+    return Defect(f"The loss has no second derivative: {cause}. {ADVICE}", problems)
+
+
+class _Comparison:
+    """Finds the rows where no difference agrees with autograd, and two show the same gap."""
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance, self._earlier = tolerance, list[Tensor]()
+        self.agreed = self._settled = torch.tensor(False, device="cpu")
+
+    @property
+    def contradicted(self) -> Tensor:
+        return self._settled & ~self.agreed
+
+    def begin_ladder(self) -> None:
+        self._earlier = []
+
+    def note(self, measured: Tensor, claimed: Tensor, has_moved: Tensor) -> None:
+        allowed, gap = self._tolerance * measured.norm(dim=1), measured - claimed
+        self.agreed = self.agreed | has_moved & (gap.norm(dim=1) <= allowed)
+        for other in self._earlier:
+            self._settled = self._settled | (4 * (gap - other).norm(dim=1) < allowed)
+        self._earlier.append(gap)
+
+
+def _contradicted(loss: Loss, hessian: Hessian, balance: Balance, mixed: bool) -> Tensor:
+    """For each problem. A wrong mixed derivative counts against all, since they may share it."""
+    space, scale = hessian.space, balance.scale.nan_to_num(1.0, 1.0)
+    # One float32 tensor in the graph, such as a `torch.eye`, would round shorter steps away.
+    eps = max(hessian.eps, min(coarsest_eps(hessian.value), torch.finfo(torch.float32).eps))
+    own, inputs = _Comparison(eps**0.25), _Inputs(loss, hessian, eps**0.25) if mixed else None
+    slope = hessian.slope()
+    # In the balanced coordinates a soft parameter counts as much as a stiff one. The steps follow
+    # the size of the point first, and then that of the loss, which suits a point far from zero.
+    by_point = space.lengths().norm(dim=1, keepdim=True) / scale.norm(dim=1, keepdim=True)
+    by_loss = hessian.value.detach().abs().sqrt().reshape(-1, 1).to(scale)
+    for size in (by_point, by_loss):
+        w = next(space.probes()) * scale * or_one(size)
+        for comparison in (own, *(inputs.comparisons if inputs else ())):
+            comparison.begin_ladder()
+        for step in (multiple * eps**0.5 for multiple in LADDER):
+            points = space.shifted(step * w)
+            moves = [(new - old) / step for new, old in zip(points, space.points, strict=True)]
+            has_moved = torch.cat([real_rows(u, space.count).any(1, True) for u in moves], 1).any(1)
+            with loss.at(points):
                 if (value := loss.evaluate_nearby()) is None:
                     continue
-                measured = (space.pull(loss.gradients(value)) - slope) / step * units
-            allowed = tolerance * measured.norm(dim=1)
-            agreed |= (measured - claimed).norm(dim=1) <= allowed
-            if agreed.all():
-                return ~agreed
-            for other in earlier:
-                settled |= 4 * (measured - other).norm(dim=1) < allowed
-            earlier.append(measured)
-    return settled & ~agreed
+                changes = inputs and inputs.differences(value, step)
+                measured = (space.pull(loss.gradients(value)) - slope) / step
+            claimed = space.pull(hessian.change(moves, loss.parameters))
+            own.note(scale * measured, scale * claimed, has_moved)
+            if inputs:
+                inputs.compare(changes, moves, has_moved.any())
+            if own.agreed.all() and (not inputs or all(c.agreed for c in inputs.comparisons)):
+                return ~own.agreed
+    is_wrong = bool(inputs and any(c.contradicted for c in inputs.comparisons))
+    return (own.contradicted | is_wrong).expand(space.count)
+
+
+class _Inputs:
+    """The tensors with a graph that the loss takes from outside, as the edges that lead to them.
+
+    They are where the graphs of two calls meet. Nothing beyond them is run.
+    """
+
+    def __init__(self, loss: Loss, hessian: Hessian, tolerance: float) -> None:
+        self._loss, self._hessian, self._tolerance = loss, hessian, tolerance
+        self._edges: list[GradientEdge] | None = None
+        self.comparisons: list[_Comparison] = []
+
+    def differences(self, value: Tensor, step: float) -> list[Tensor]:
+        """The change of the loss's gradient in each, for a call at a point this far away."""
+        if self._edges is None:
+            self._edges = self._shared_edges(value)
+            self._first = self._gradients(self._hessian.value)
+            self.comparisons = [_Comparison(self._tolerance) for _ in self._edges]
+        return [(a - b) / step for a, b in zip(self._gradients(value), self._first, strict=True)]
+
+    def compare(self, measured: Any, moves: list[Tensor], has_moved: Tensor) -> None:
+        claims = self._hessian.change(moves, self._edges) if self._edges else []
+        for comparison, own, claim in zip(self.comparisons, measured, claims, strict=True):
+            comparison.note(own, 0 * own if claim is None else real_rows(claim), has_moved)
+
+    def _gradients(self, value: Tensor) -> list[Tensor]:
+        if not self._edges:
+            return []
+        weights = torch.full_like(value, self._loss.sign)
+        with PLAIN_KERNELS:
+            found = torch.autograd.grad(
+                value, self._edges, weights, retain_graph=True, allow_unused=True
+            )
+        return [value.new_zeros(1, 1) if g is None else real_rows(g.to_dense()) for g in found]
+
+    def _shared_edges(self, value: Tensor) -> list[GradientEdge]:
+        first, own = set(graph_nodes(self._hessian.value)), set(self._loss.parameters)
+        edges = (
+            GradientEdge(parent, index)
+            for node in graph_nodes(value)
+            if node not in first
+            for parent, index in node.next_functions
+            if parent in first and getattr(parent, "variable", None) not in own
+        )
+        return list(dict.fromkeys(edges))

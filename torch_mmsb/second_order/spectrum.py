@@ -20,6 +20,8 @@ class Policy:
     rounding: float = 4.0  # Eigenvalues within this many rounding errors are zero.
     longest_step: float = 0.01  # As a share of a point's size, since it may be far from a minimum.
     change: float = 0.5  # An eigenvalue that the step changes by this share is zero.
+    mixing: float = 4.0  # A part of an eigenvector counts from this many times its error,
+    least_share: float = 1e-12  # and from this share of its square, for the error of the point.
     tangent: float = 0.01  # A projector's singular values are 0, or about 1 or more.
 
 
@@ -27,20 +29,30 @@ POLICY = Policy()
 
 
 class Spectrum:
-    """Each eigenvalue is `flat`, `negative` or neither."""
+    """Each eigenvalue is `flat`, `negative` or neither.
 
-    def __init__(self, loss: Loss, hessian: Hessian) -> None:
+    Args:
+        normals: The coordinates of the gradients of further constraints, in rows. Only the
+            directions that keep those constraints count.
+    """
+
+    def __init__(self, loss: Loss, hessian: Hessian, normals: Tensor | None = None) -> None:
         self._space, self._eps = hessian.space, hessian.eps
         basis = _tangent_basis(self._space)
         matrix = basis @ self._products(hessian, basis).T
         self._scale = self._scales(basis, matrix.diagonal())
         own_scale = basis.square() @ self._scale
         matrix *= own_scale * own_scale[:, None]
+        noise = self._noise(hessian, basis, matrix)
+        if normals is not None:
+            free = _null_space(_wide(normals) * self._scale @ basis.T, self._eps)
+            noise += self._eps * matrix.abs().max()
+            basis, matrix = free @ basis, free @ matrix @ free.T
         self._values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
         self._vectors = axes.T @ basis * self._scale  # Their coordinates, in rows.
         sizes = self._values.abs()
-        noise = self._eps * max(sizes.tolist(), default=0.0) + self._noise(hessian, basis, matrix)
-        self.flat = sizes <= POLICY.rounding * noise
+        self._rounding = POLICY.rounding * (self._eps * max(sizes.tolist(), default=0.0) + noise)
+        self.flat = sizes <= self._rounding
         self.flat |= self._unsteady(loss, hessian)
         self.negative = ~self.flat & (self._values < 0)
 
@@ -61,9 +73,16 @@ class Spectrum:
         return [u != 0 for u in self._space.lift(w)]
 
     def _involved(self, chosen: Tensor) -> Tensor:
-        shares = (self._vectors[chosen] / self._scale).square().sum(0)
-        shares = self._space.point_means(shares[None])[0]
-        return shares > self._eps**0.5 * shares.max()
+        """Flags the points in which these eigenvectors have more than their own error.
+
+        An error of the matrix mixes each other eigenvector in, by its size over the eigenvalue.
+        """
+        squares = (self._vectors / self._scale).square()
+        error = max([self._rounding, *self._values[self.flat].abs().tolist()])
+        others = ~chosen & ~self.flat
+        mixed = (POLICY.mixing * error / self._values[others]).square() @ squares[others]
+        shares, mixed = self._space.point_means(torch.stack([squares[chosen].sum(0), mixed]))
+        return shares > mixed.clamp(POLICY.least_share, self._eps**0.5 * shares.max())
 
     def _scales(self, basis: Tensor, diagonal: Tensor) -> Tensor:
         """For each column, the inverse root of the mean curvature of its point."""
@@ -123,6 +142,13 @@ def _tangent_basis(space: TangentSpace) -> Tensor:
         axes, sizes, _ = torch.linalg.svd(torch.stack(images, -1))
         blocks += [own.T[kept] for own, kept in zip(axes, sizes > POLICY.tangent, strict=True)]
     return torch.block_diag(*blocks)
+
+
+def _null_space(rows: Tensor, eps: float) -> Tensor:
+    """Orthonormal rows that are orthogonal to these, of which some may be redundant."""
+    _, values, axes = torch.linalg.svd(rows / or_one(rows.norm(dim=1, keepdim=True)))
+    free: Tensor = axes[int((values > eps ** (2 / 3)).sum()) :]
+    return free
 
 
 def _wide(tensor: Tensor) -> Tensor:

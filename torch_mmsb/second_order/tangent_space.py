@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.noise import SEED, normal_like
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
-from .charts import SEED, Chart, make_chart, normal_like
+from .charts import Chart, make_chart
 
 
 class Part(NamedTuple):

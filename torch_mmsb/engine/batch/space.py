@@ -54,6 +54,8 @@ class BatchSpace(Space):
             (changed.any() and part.kernel.alternative(for_points(changed, x))) or part.kernel
             for part, x in zip(self.product.parts, self._here.points, strict=True)
         ]
+        if self._has_alternative:  # Each metric has its own frames.
+            self._here = self.product.place(self._here.points)
 
     def layout(self) -> list[Matrices]:
         return self.product.layout
@@ -229,6 +231,7 @@ class BatchSpace(Space):
         if self.renewed.any():
             self._changed_metric = self._changed_metric | self.renewed
             self._choose_kernels()
+            trial = product.place(trial.points)
             g = self._gradient(trial, self._euclidean)
         self._rows = _renew(problems, torch.stack([g, s, y], 1), self._rows)
         self._here = trial if problems.all() else merge(problems, trial, self._here)

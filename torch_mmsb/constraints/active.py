@@ -1,0 +1,53 @@
+"""The constraints that are active at a minimum, and the Lagrangian that they make."""
+
+import torch
+from torch import Tensor
+
+from ..second_order.derivatives import Hessian, Loss
+from ..warning import warn
+from .functions import Constraints
+from .jacobian import Jacobian
+from .policy import POLICY
+from .scales import Scales
+from .vectors import flatten, unflatten
+
+
+def active_lagrangian(
+    loss: Loss, constraints: Constraints, hessian: Hessian
+) -> tuple[Loss, Tensor]:
+    """f + Σλc with the multipliers of this point, and the gradients of the active c, in rows."""
+    parameters, space = loss.parameters, hessian.space
+    evaluate = Loss(constraints, parameters).evaluate
+    scales = Scales(constraints, evaluate, parameters)
+    scales.length = float(flatten(parameters).norm()) or 1.0
+    scales.measure()
+    values = evaluate()
+    jacobian, values = Jacobian(values, parameters), values.detach()
+
+    # A fit leaves an error of the size of its tolerance, relative to the terms, or to the whole
+    # point where the terms vanish with their sum.
+    share = POLICY.leniency * max(POLICY.tolerance, POLICY.rounding * scales.eps)
+    whole = scales.length * scales.gradients
+    margins = share * torch.where(scales.is_vanishing, whole, scales.terms)
+    if (broken := constraints.breaches(values) > 100 * margins).any():
+        name = constraints.name(int(broken.nonzero()[0]))
+        warn(f"The constraint {name} does not hold. Fit with the same constraints first.")
+    is_active = constraints.flags("equalities", values) | (values >= -margins)
+    rows = is_active.nonzero()[:, 0]
+    normals = values.new_zeros(len(rows), space.size)
+    for normal, row in zip(normals, rows.tolist(), strict=True):
+        weights = torch.zeros_like(values)
+        weights[row] = 1 / scales.gradients[row]
+        gradient = unflatten(jacobian.transposed(weights), parameters)
+        own, tangent = flatten(gradient).norm(), space.pull(gradient)[0]
+        # The manifold may hold a constraint already, and another one may hold everywhere.
+        free = flatten(space.lift(tangent[None] / tangent.norm())) if tangent.any() else None
+        rate = 0 if free is None else (flatten(gradient) @ free).abs() / free.norm()
+        normal.copy_(tangent * (rate > scales.eps**0.5 * own.clamp_min(1)))
+
+    multipliers = torch.zeros_like(values)
+    system, slope = normals.cpu().double().T, hessian.slope()[0].cpu().double()
+    solution = torch.linalg.pinv(system, rtol=scales.eps ** (2 / 3)) @ -slope
+    multipliers[rows] = solution.to(values) / scales.gradients[rows]
+    lagrangian = Loss(lambda: loss.evaluate() + multipliers[rows] @ evaluate()[rows], parameters)
+    return lagrangian, normals

@@ -1,0 +1,36 @@
+"""Turns off fused attention and compiled code, since neither has a second derivative."""
+
+import sys
+import threading
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+
+class PlainKernels:
+    """Both switches are global. So the first thread to enter sets them, and the last resets them.
+
+    It is also needed in backward passes, where a checkpoint repeats its forward pass.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._stack = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+                if "torch._dynamo" in sys.modules:
+                    self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stack.close()
+
+
+PLAIN_KERNELS = PlainKernels()
