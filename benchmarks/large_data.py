@@ -1,7 +1,6 @@
 """`fit` against two tuned Adams on large data and in fine-tuning, and its cost by rows."""
 
 import argparse
-import copy
 import json
 import math
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -23,6 +23,7 @@ from .problems.data_sets import TASKS, Task, colours
 from .problems.fine_tuning import fine_tuning
 
 RATES, BATCH_SIZES, PASSES = [0.01, 0.032, 0.1], (128, 512, 2048), (2, 10, 40)
+OUR_PASSES = (2, 3, 4, 7, 12, 22, 42)
 FINE_TUNING_BATCH, FINE_TUNING_PASSES = 64, (3, 10)  # Batches of 32 and 128 do worse.
 SETTINGS = Path(__file__).parent / "harness" / "adam_rates.json"  # What `--tune` found.
 FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "large-data.png"
@@ -41,9 +42,10 @@ class Race(NamedTuple):
     curve: list[Point]
 
     def share_of_time(self, adam: Point) -> float:
-        """That which `fit` needs for its loss."""
-        reached = (point.seconds for point in self.curve if point.loss <= adam.loss)
-        return next(reached, math.inf) / adam.seconds
+        """That which `fit` needs for its loss, by interpolation between its budgets."""
+        curve = sorted(self.curve, key=lambda point: point.loss)
+        losses, seconds = [p.loss for p in curve], np.log([p.seconds for p in curve])
+        return math.exp(np.interp(adam.loss, losses, seconds, left=math.inf)) / adam.seconds
 
 
 def measure(task: Task, seconds: float) -> Point:
@@ -101,28 +103,17 @@ def tuned_adam(make: Callable, seed: int, passes: int, size: int) -> tuple[Task,
     return task, adam(task, *setting(make, passes, size), size, passes)
 
 
-def our_curve(task: Task, seconds: float) -> list[Point]:
-    """Each time includes the passes that measure a result."""
-    snapshots, started = [], time.perf_counter()
-
-    def callback(_) -> bool:
-        now = time.perf_counter() - started
-        if not snapshots or now > min(1.07 * snapshots[-1][0], seconds):
-            snapshots.append((now, copy.deepcopy(task.model.state_dict())))
-        return now > seconds
-
-    fit(task.loss, task.model, task.train, max_passes=math.inf, callback=callback, progress=False)
-    tail, curve = time.perf_counter() - started - snapshots[-1][0], []
-    for now, weights in snapshots:
-        task.model.load_state_dict(weights)
-        curve.append(measure(task, now + tail))
-    return curve
+def fitted(task: Task, passes: int) -> Point:
+    """The time includes the passes that measure the result."""
+    started = time.perf_counter()
+    fit(task.loss, task.model, task.train, max_passes=passes, progress=False)
+    return measure(task, time.perf_counter() - started)
 
 
 def race(make: Callable, seed: int) -> Race:
     runs = [(passes, size) for passes in PASSES for size in BATCH_SIZES]
     adams = {run: measure(*tuned_adam(make, seed, *run)) for run in runs}
-    return Race(adams, our_curve(make(seed), max(point.seconds for point in adams.values())))
+    return Race(adams, [fitted(make(seed), passes) for passes in OUR_PASSES])
 
 
 def report(races: dict[str, Race]) -> None:
@@ -144,7 +135,7 @@ def plot(races: dict[str, Race], path: Path) -> None:
         2, len(races), figsize=(10, 5.5), squeeze=False, sharex="col", layout="constrained"
     )
     for column, (name, found) in zip(axes.T, races.items(), strict=True):
-        lines = {"fit": ("-", found.curve)}
+        lines = {"fit": (".-", found.curve)}
         for size in BATCH_SIZES:
             lines[f"Adam, batches of {size}"] = "o", [found.adams[n, size] for n in PASSES]
         for axis, field in zip(column, ("loss", "held_out"), strict=True):

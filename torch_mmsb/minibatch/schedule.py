@@ -17,6 +17,9 @@ from .steps import Steps
 # The default batch has √(rows of the budget)/4 rows, within these limits. So four times the budget
 # buys twice the steps.
 SMALLEST_BATCH, LARGEST_BATCH = 16, 1024
+# On large data the batch grows to keep a pass within the first number of steps, as long as the run
+# keeps the second. With more steps, their own work takes several times as long as the loss does.
+STEPS_A_PASS, FEWEST_STEPS = 256, 1000
 # The steps get at most so many passes. Then the line search goes on, since only it converges.
 MOST_PASSES = 1000
 # With fewer passes than the first, the start and the end are compared on a sample, which has this
@@ -96,8 +99,9 @@ class Schedule:
         budget, total = self._session.budget, self._batches.total
         rows = min(self._before_measures.passes - budget.passes, MOST_PASSES) * total
         steps = min(budget.max_eval, max(self._session.iterations_left, 1))
-        size = min(max(math.sqrt(abs(rows)) / 4, rows / steps, SMALLEST_BATCH), LARGEST_BATCH)
-        return int(min(size, total / GROWTH))
+        thrifty = min(total / STEPS_A_PASS, rows / FEWEST_STEPS)
+        size = max(math.sqrt(abs(rows)) / 4, thrifty, rows / steps, SMALLEST_BATCH)
+        return int(min(size, LARGEST_BATCH, total / GROWTH))
 
     def _keep_as_best(self) -> None:
         self._best_point, self._best_run = self._session.snapshot(), copy.deepcopy(self._solver.run)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..closure.shards import is_dtensor
 from ..result import Status
 from ..stochastic.measured import MeasuredSOAP
@@ -12,6 +14,11 @@ from .session import Session
 # A step may leave the loss's domain, as it does at a negative variance. The run then returns to a
 # point at most this many steps back, and goes on with steps half as long.
 SAFE_PERIOD = 16
+# The defaults of the optimizer suit batches of up to the first size. From the second on, gradients
+# are so steady that it pays to follow them three times as far, with these decay rates. On three
+# networks with batches of 512, that lowers the loss by a tenth to a quarter.
+NOISY_BATCH, STEADY_BATCH = 128, 512
+NOISY, STEADY = (1.0, 0.9, 0.99), (3.0, 0.95, 0.95)  # The factor on the steps, β₁ and β₂.
 
 
 class Steps:
@@ -25,9 +32,13 @@ class Steps:
     def __init__(self, session: Session, size: int, end: Limit) -> None:
         self._session, self._size = session, size
         self._share = size / session.batches.total
-        self._end, self._taken, self._lr = end, 0, 1.0
+        steadiness = np.interp(math.log(size), np.log([NOISY_BATCH, STEADY_BATCH]), [0, 1])
+        lr, *betas = (float(a + steadiness * (b - a)) for a, b in zip(NOISY, STEADY, strict=True))
+        self._end, self._taken, self._lr = end, 0, lr
         solver = session.solver
-        self._optimizer = MeasuredSOAP(solver.set.parameters, maximize=solver.options.maximize)
+        self._optimizer = MeasuredSOAP(
+            solver.set.parameters, betas=(betas[0], betas[1]), maximize=solver.options.maximize
+        )
 
     def run(self, limit: Limit, count: int) -> None:
         """Take so many steps, up to the limit, or until going back gives no defined loss."""
