@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Number, unboxed
-from ..arrays.rows import times
+from ..arrays.numbers import Flag, Number, anyone, unboxed
+from ..arrays.ops import Array
+from ..arrays.rows import finite_part, times
 from ..engine.neighbourhood import Neighbourhood
 from ..engine.plateau import Plateau
 from ..result import Status
@@ -86,12 +87,12 @@ class Check:
         self._descent.space.retreat(unboxed(self.passed))
         stalled = self._descent.run.progress.has_stalled()
         self.refuted = unboxed(self.passed & stalled & self._unconfirmed)
-        self._findings.is_in_doubt |= bool(np.any(self.passed & self._doubt | self.refuted))
+        self._findings.is_in_doubt |= bool(anyone(self.passed & self._doubt | self.refuted))
         return unboxed(self.passed)
 
     def _worthwhile_gain(self) -> Number:
         run = self._descent.run
-        rounding = run.grad_norm * self._around.grain() * self._around.aim_downhill()
+        rounding = run.grad_norm * self._around.grain * self._around.aim_downhill()
         expected = np.where(run.settled == Status.CONVERGED.value, gain_left(run), rounding)
         least = np.maximum(POLICY.gain * loss_scale(run), 8 * run.progress.noise(run))
         return np.fmax(least, POLICY.margin * expected)
@@ -104,12 +105,14 @@ class Check:
         """Try the Newton step, and then look for negative curvature."""
         descent, run, around = self._descent, self._descent.run, self._around
         stiffness = np.divide(run.memory.curvature, np.square(run.memory.metric_length))
-        model = QuadraticModel(around, descent.metric.apply, self._wanted / 16, stiffness)
+        model = QuadraticModel(
+            around, descent.direction.inverse_hessian, self._wanted / 16, stiffness
+        )
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
         found = model.from_gradient(self.passed, around.affordable(first))
         distance = np.fmax(around.size(model.step), run.grad_norm * run.progress.reach)
-        self._is_far = distance > POLICY.far * around.size(around.entries())
+        self._is_far = distance > POLICY.far * around.size(around.entries)
         self._doubt = stalled & self._is_unresolved(model.gain, found)
         self._try(model, found)
 
@@ -128,12 +131,12 @@ class Check:
 
     def _try(self, model: QuadraticModel, found: Exploration) -> None:
         """Follow the direction of negative curvature if there is one, and then the Newton step."""
-        if np.any(bent := self.passed & found.is_bent):
+        if anyone(bent := self.passed & found.is_bent):
             uphill = self._around.dot(self._around.covector(trial=False), found.direction) > 0
             self._follow(bent, times(1 - 2 * uphill, found.direction), found.curvature)
-        if np.any(gains := self.passed & (model.gain > self._wanted)):
+        if anyone(gains := self.passed & (model.gain > self._wanted)):
             # Along a direction in which the loss is constant, noise can promise any gain far away.
-            is_near = self._around.size(model.step) < self._around.size(self._around.entries())
+            is_near = self._around.size(model.step) < self._around.size(self._around.entries)
             self._follow(gains, model.step, None)
             self._unconfirmed = self._unconfirmed | gains & is_near
             model.gain = np.where(gains, -math.inf, model.gain)
@@ -159,11 +162,11 @@ class Check:
         calls = np.maximum(calls, POLICY.blind_calls * is_blind)
         return np.minimum(calls, self._around.columns * (1 + is_blind))
 
-    def _follow(self, going: Flag, row: Tensor, curvature: Number | None) -> None:
+    def _follow(self, going: Flag, row: Array, curvature: Number | None) -> None:
         """Look for a worthwhile gain along a row, which is a Newton step if it has no curvature."""
         run, around, wanted = self._descent.run, self._around, self._wanted
         size = around.size(row)
-        slope, norm = around.aim(times(1 / size, row).nan_to_num(0, 0, 0))
+        slope, norm = around.aim(finite_part(times(1 / size, row)))
         slope, bend = slope / norm, 0.0 if curvature is None else -curvature
         if curvature is None:
             step = needed = size * norm
@@ -213,17 +216,17 @@ class Check:
     def _infinity(self) -> None:
         """Double the plain entries. With separable classes, the gradient then falls to nothing."""
         run, around = self._descent.run, self._around
-        if not np.any(going := self.passed & self._is_far):
+        if not anyone(going := self.passed & self._is_far):
             return
-        x = around.plain_entries()
+        x = around.entries * around.is_plain
         size = around.size(x)
-        if not np.any(going := going & (size > 0)):
+        if not anyone(going := going & (size > 0)):
             return
-        length = size * around.aim(times(1 / size, x).nan_to_num(0, 0, 0))[1]
+        length = size * around.aim(finite_part(times(1 / size, x)))[1]
         loss = around.at(np.where(going, length, 0.0))[0]
         flatter = 16 * around.size(around.covector(True)) < around.size(around.covector(False))
-        if np.any(recedes := going & flatter & (loss <= run.loss + run.progress.noise(run))):
-            self._findings.receding += around.owners(recedes, 10 * x.abs() >= around.largest(x))
+        if anyone(recedes := going & flatter & (loss <= run.loss + run.progress.noise(run))):
+            self._findings.receding += around.owners(recedes, 10 * abs(x) >= around.largest(x))
 
     def _move(self, found: Flag, trial: Trial, slope: Number) -> None:
         """Take these problems out of the check, and to the last trial if they may move."""

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..arrays.numbers import Flag, Number
-from ..arrays.rows import times
+from ..arrays.numbers import Flag, Number, anyone
+from ..arrays.ops import Array
+from ..arrays.rows import finite_part, times
 from ..engine.neighbourhood import Neighbourhood
 
 
@@ -43,8 +42,8 @@ class Exploration(NamedTuple):
     calls: Number
     residual: Number  # The least that it reached, as a share of the first.
     curvature: Number  # The negative one that it met, or 0,
-    direction: Tensor  # along this direction,
-    image: Tensor  # whose product with the Hessian is a multiple of this.
+    direction: Array  # along this direction,
+    image: Array  # whose product with the Hessian is a multiple of this.
 
     @property
     def is_bent(self) -> Flag:
@@ -67,30 +66,32 @@ class QuadraticModel:
     def __init__(
         self,
         around: Neighbourhood,
-        precondition: Callable[[Tensor], Tensor],
+        precondition: Callable[[Array], Array],
         energy: Number,
         stiffness: Number,
     ) -> None:
         self._around, self._precondition = around, precondition
         self._energy, self._stiffness = energy, stiffness
         self._gradient = self._residual = around.covector(trial=False)
-        self._shortest = around.grain() ** (2 / 3)
-        self._past: list[tuple[Tensor, Tensor]] = []  # Each u, with Hu/⟨u, Hu⟩.
+        self._shortest = around.grain ** (2 / 3)
+        self._past: list[tuple[Array, Array]] = []  # Each u, with Hu/⟨u, Hu⟩.
         self._kept = min(max(1, POLICY.kept_entries // around.columns), around.columns - 1)
-        self.step = torch.zeros_like(self._gradient)
+        self.step = around.ops.xp.zeros_like(self._gradient)
         self.gain: Number = np.zeros(self.step.shape[:-1])
 
     def from_gradient(self, going: Flag, calls: Number) -> Exploration:
         """Add directions from the gradient, which find the Newton step."""
         return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
 
-    def from_noise(self, start: Tensor | None, going: Flag, calls: Number) -> Exploration:
+    def from_noise(self, start: Array | None, going: Flag, calls: Number) -> Exploration:
         """Add directions from a random covector, which also reach where the gradient has no part."""
         around = self._around
         if start is None:  # These sizes make it about white in the metric of the preconditioner.
-            sizes = sum(around.unit(self._precondition(around.random_row(k))).abs() for k in (1, 2))
-            start = torch.where(sizes > 0, around.random_row(0) / sizes.sqrt(), 0.0)
-        residual = start = around.confined(start).nan_to_num(0, 0, 0)
+            sizes = sum(
+                abs(around.unit(self._precondition(1.0 * around.random_row()))) for _ in "ab"
+            )
+            start = finite_part(around.random_row() / sizes**0.5)
+        residual = start = around.confined(start)
         for u, image in self._past:
             residual = residual - times(around.dot(residual, u), image)
         # If the earlier directions span the whole space, only their errors are left.
@@ -103,29 +104,29 @@ class QuadraticModel:
         self._past = [(times(keeps, u), times(keeps, image)) for u, image in self._past]
 
     def _explore(
-        self, residual: Tensor, going: Flag, calls: Number, tolerance: float
+        self, residual: Array, going: Flag, calls: Number, tolerance: float
     ) -> Exploration:
         """Go on until the residual has fallen by the tolerance, or the curvature is negative."""
         around, used, first, least = self._around, 0, None, np.inf
-        negative, bend, bend_image = np.zeros(np.shape(going)), *[self.step.new_zeros(1)] * 2
-        while np.any(going := going & (used < calls)):
+        negative, bend, bend_image = np.zeros(np.shape(going)), 0.0, 0.0
+        while anyone(going := going & (used < calls)):
             size = around.size(residual)
-            row = -self._precondition(times(1 / size, residual).nan_to_num(0, 0, 0))
+            row = -self._precondition(finite_part(times(1 / size, residual)))
             norm = np.sqrt(size * abs(around.dot(residual, row)))  # In the preconditioner's metric.
             first = norm if first is None else first
             least = np.where(going, np.fmin(least, np.nan_to_num(norm / first)), least)
             for u, image in self._past:
                 row = row - times(around.dot(row, image), u)
             length = around.size(row)
-            length = length * around.aim(times(1 / length, row).nan_to_num(0, 0, 0))[1]
-            if not np.any(going := going & (least > tolerance) & (length > 0)):
+            length = length * around.aim(finite_part(times(1 / length, row)))[1]
+            if not anyone(going := going & (least > tolerance) & (length > 0)):
                 break
             metric, used = (norm / size / length) ** 2, used + going
             change, curvature = self._measure(going, self._stiffness * metric)
             # Entries that are unused, or held on a bound, must neither move nor keep the residual up.
-            change = change.nan_to_num(0, 0, 0)
-            u = around.direction().nan_to_num(0, 0, 0) * (change != 0)
-            if np.any(bent := going & (curvature < 0)):
+            change = finite_part(change)
+            u = finite_part(around.direction()) * (change != 0)
+            if anyone(bent := going & (curvature < 0)):
                 negative = np.where(bent, curvature, negative)
                 bend, bend_image = bend + times(bent, u), bend_image + times(bent, change)
             going = going & (curvature > 0)
@@ -134,7 +135,7 @@ class QuadraticModel:
             residual = (residual - times(around.dot(residual, u), image)) * (change != 0)
         return Exploration(used, least, negative, bend, bend_image)
 
-    def _measure(self, going: Flag, guess: Number) -> tuple[Tensor, Number]:
+    def _measure(self, going: Flag, guess: Number) -> tuple[Array, Number]:
         """The change of the gradient over a step along u, and the curvature, which has a guess."""
         around = self._around
         extent, u = around.extent(), around.direction()
@@ -151,18 +152,16 @@ class QuadraticModel:
             curvature = np.where(np.isfinite(loss), around.dot(change, u) / step, np.nan)
             better = np.where(np.isnan(curvature), step / POLICY.misfit**2, step_for(curvature))
             misfit = going & (np.maximum(better / step, step / better) > POLICY.misfit)
-            if not np.any(misfit):
+            if not anyone(misfit):
                 break
             step = np.where(misfit, better, step)
         return change, curvature
 
-    def _add(
-        self, going: Flag, u: Tensor, change: Tensor, curvature: Number
-    ) -> tuple[Tensor, Tensor]:
+    def _add(self, going: Flag, u: Array, change: Array, curvature: Number) -> tuple[Array, Array]:
         """Take a direction into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""
         around = self._around
         u = times(going, u)
-        image = times(np.where(going, 1 / around.dot(change, u), 0.0), change).nan_to_num(0, 0, 0)
+        image = finite_part(times(np.where(going, 1 / around.dot(change, u), 0.0), change))
         slope = around.dot(self._residual, u)
         length = np.where(going, -slope / curvature, 0.0)
         self.step, self.gain = self.step + times(length, u), self.gain - length * slope / 2

@@ -1,55 +1,31 @@
-"""A search for a step that meets the 𝒯-Wolfe conditions, for one problem or for many."""
+"""A search for a step that meets the 𝒯-Wolfe conditions, for one problem or for many.
+
+The conditions are formulas, which hold for floats and for arrays. What follows a rejected trial is
+in `bracket.py`, and runs for each such problem in turn.
+"""
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..arrays.numbers import (
-    Flag,
-    Number,
-    anyone,
-    clamp,
-    divide,
-    maximum,
-    minimum,
-    negate,
-    root,
-    where,
-)
+from ..arrays.numbers import Flag, Number, anyone, clamp, divide, negate, where
+from ..arrays.trees import for_each, for_some
+from .bracket import BEYOND, MOST_TRIALS, ORIGIN, Bracket, Rejection, Trial, narrow
 
 
 @dataclass(frozen=True)
 class SearchPolicy:
-    most_trials: int = 40
-    # In a bracket so short that rounding hides the loss. With no limit, a float32 regression in raw
-    # units takes 1.5 times the calls.
-    most_blurred: int = 6
+    most_trials: int = MOST_TRIALS
     steepest: float = 1e150  # The square of a steeper gradient would overflow.
     # A slope that rises by more multiples of its start at an edge shows a wall, and no mere kink.
     # Without it, a likelihood that is infinite on a simplex's faces takes twice the calls.
     kink: float = 10.0
     # A trial has leapt if the loss fell by less than this share of what the slope promised. Without
-    # it, a third of the float32 Gaussian processes end on a plateau. 0.2 costs 4% more calls.
+    # it, a third of the float32 Gaussian processes end on a plateau.
     leap: float = 0.1
 
 
 POLICY = SearchPolicy()
-
-
-class Trial(NamedTuple):
-    step: Number
-    loss: Number
-    slope: Number
-
-
-def _either(flag: Flag, a: Trial, b: Trial) -> Trial:
-    if type(flag) is bool:
-        return a if flag else b
-    return Trial(*(where(flag, first, second) for first, second in zip(a, b, strict=True)))
-
-
-ORIGIN = Trial(0.0, 0.0, 0.0)
-BEYOND = Trial(math.inf, 0.0, 0.0)  # The long end of a bracket that is still open.
 
 
 class Conditions(NamedTuple):
@@ -102,24 +78,21 @@ class WolfeSearch:
     trials: Number = 0
     noise: Number = 0.0
     start: Trial = ORIGIN
-    best: Trial = ORIGIN  # The start, or the lowest trial that is clearly below it.
-    short: Trial = ORIGIN  # The ends of the bracket,
-    long: Trial = BEYOND
-    shorter: Trial = ORIGIN  # and the short end before this one.
-    width: Number = math.inf  # Of the bracket before this one.
-    growth: Number = 1.0
-    shrinkage: Number = 1.0
-    blurred: Number = 0  # Trials in a bracket so short that rounding hides the loss.
-    returning: Flag = False  # It has failed, and `step` is that of `best`.
-    contradicted: Flag = False  # A trial's loss has belied the slopes at both its ends.
+    bracket: Bracket = Bracket()  # noqa: RUF009, since it is immutable.
 
     @classmethod
     def begin(cls, start: Trial, step: Number, noise: Number, rules: Conditions) -> "WolfeSearch":
-        return cls(clamp(step, 0.0, rules.longest), 0, noise, start, start, start, BEYOND, start)
+        bracket = Bracket(start, start, BEYOND, start)
+        return cls(clamp(step, 0.0, rules.longest), 0, noise, start, bracket)
 
-    def reset(self, problems: Flag) -> None:
-        """These problems have no search under way."""
-        self.step, self.trials = where(problems, 0.0, self.step), self.trials * negate(problems)
+    @property
+    def best(self) -> Trial:
+        return self.bracket.best
+
+    @for_some
+    def reset(self) -> None:
+        """No search is under way."""
+        self.step, self.trials = 0.0, 0
 
     def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
         """Take in the trial of the searches that are `going`, and set their next `step`."""
@@ -127,106 +100,32 @@ class WolfeSearch:
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
         trial, self.trials = Trial(self.step, loss, slope), self.trials + going
-        decreases, steep = self._decreases(trial, rules.c1), rules.c2 * self.start.slope
-        ceiling = where(self.trials > 1, rules.late_rise, rules.rise) * -self.start.slope
-        flat = (slope >= steep) & (slope <= ceiling)
-        decreases = decreases & ((slope > -steep) | self._is_steady(trial, rules.leap))
-        accepted = going & decreases & flat
-        if not anyone(rejected := going & negate(accepted)):
+        decreases, is_flat = self._wolfe_conditions(trial, rules)
+        accepted = going & decreases & is_flat
+        if not anyone(rejected := going ^ accepted):
             return Outcome(trial, accepted, rejected, accepted)
-        belied = rejected & contradicts(self.start, trial, rules.resolution)
-        self.contradicted = self.contradicted | belied
-        returned = rejected & self.returning
-        hopeless = self._narrow(trial, decreases, defined, rules.longest)
-        at_best = (self.best.step == 0) | (self.best.step == trial.step)
-        failed = returned | rejected & hopeless & at_best
-        self.returning = rejected & hopeless & negate(failed)
-        self.step = where(self.returning, self.best.step, where(going, self.step, trial.step))
-        lower = (self.best.step == trial.step) & (loss < self.start.loss)
-        return Outcome(trial, accepted, failed, accepted | failed & lower)
+        belied = contradicts(self.start, trial, rules.resolution)
+        rejection = Rejection(trial, self.trials, decreases, belied)
+        known = self.bracket, rejection, self.start, self.noise, rules.longest
+        otherwise = self.bracket, self.step, False
+        self.bracket, self.step, failed = for_each(rejected, narrow, known, otherwise)
+        is_best = (self.best.step == trial.step) & (loss < self.start.loss)
+        return Outcome(trial, accepted, failed, accepted | failed & is_best)
 
-    def _decreases(self, trial: Trial, c1: float) -> Flag:
-        """The first Wolfe condition."""
-        change, tangent = trial.loss - self.start.loss, trial.step * self.start.slope
+    def _wolfe_conditions(self, trial: Trial, rules: Conditions) -> tuple[Flag, Flag]:
+        (step, loss, slope), (_, first_loss, first_slope) = trial, self.start
+        change, tangent = loss - first_loss, step * first_slope
         # Noise is measured on a few points, so it may well be several times as large.
-        noise = 4 * self.noise
-        hidden = (abs(change) <= noise) & (-tangent <= noise)
-        by_slope = trial.slope <= (2 * c1 - 1) * self.start.slope
-        return where(hidden, by_slope, change <= c1 * tangent)
+        is_hidden = (abs(change) <= 4 * self.noise) & (-tangent <= 4 * self.noise)
+        by_slope, by_loss = slope <= (2 * rules.c1 - 1) * first_slope, change <= rules.c1 * tangent
+        decreases = is_hidden & by_slope | negate(is_hidden) & by_loss
 
-    def _is_steady(self, trial: Trial, share: float) -> Flag:
-        """False if the loss has levelled off long before this trial, maybe behind a minimum."""
-        before = self.short
-        promised = (trial.step - before.step) * -before.slope
-        return (promised <= 100 * self.noise) | (before.loss - trial.loss >= share * promised)
-
-    def _narrow(self, trial: Trial, decreases: Flag, defined: Flag, longest: float) -> Flag:
-        """Choose the next step. True where there is none to be hoped from."""
-        record = minimum(self.best.loss, self.start.loss - self.noise)
-        self.best = _either(trial.loss < record, trial, self.best)
-        short = decreases & (trial.slope < 0) & (trial.loss <= self.short.loss + 4 * self.noise)
-        self.shorter = _either(short, self.short, self.shorter)
-        a = self.short = _either(short, trial, self.short)
-        b = self.long = _either(short, self.long, trial)
-        closed = b.step < math.inf
-        self.step = where(
-            closed, self._interpolate(a, b), minimum(self._extrapolate(self.shorter, a), longest)
-        )
-        self.blurred = self.blurred + (defined & (-b.step * self.start.slope <= 100 * self.noise))
-        return (
-            (self.trials >= POLICY.most_trials)
-            | (self.blurred >= POLICY.most_blurred)
-            | negate((a.step < self.step) & (self.step < b.step))
-        )
-
-    def _extrapolate(self, a: Trial, b: Trial) -> Number:
-        # Ever faster, since the step may be short by many powers of ten.
-        growth = self.growth = 4 * self.growth
-        guess = clamp(_secant(a, b), maximum(1.1, growth / 16) * b.step, 2.5 * growth * b.step)
-        return where(b.slope > a.slope, guess, growth * b.step)
-
-    def _interpolate(self, a: Trial, b: Trial) -> Number:
-        blurred = (abs(b.loss - a.loss) <= 4 * self.noise) & (b.slope > 0)
-        guess = where(blurred, _secant(a, b), _cubic(a, b))
-        inside = (a.step < guess) & (guess < b.step)
-        return where(
-            a.step == 0, self._retreat(b, guess, inside), self._bisect(a, b, guess, inside)
-        )
-
-    def _retreat(self, b: Trial, guess: Number, inside: Flag) -> Number:
-        """Ever faster here too: no polynomial can tell how far out a trial on a plateau is.
-
-        Without this, or the geometric middle below, an absurd `lr` costs four times the calls.
-        """
-        ceiling = where(self.shrinkage == 1, 0.95, self.shrinkage) * b.step
-        self.shrinkage = minimum(0.25, self.shrinkage * self.shrinkage)
-        return where(inside, clamp(guess, 1e-3 * ceiling, ceiling), minimum(0.25 * b.step, ceiling))
-
-    def _bisect(self, a: Trial, b: Trial, guess: Number, inside: Flag) -> Number:
-        """The guess, or else the middle, which is geometric in a wide bracket."""
-        width = b.step - a.step
-        wide = (b.step > 30 * a.step) & ((self.width < math.inf) | (guess != guess))
-        trusted = inside & (width <= 0.66 * self.width)
-        self.width = where(wide | (a.step == 0), self.width, width)
-        guess = clamp(guess, a.step + 0.02 * width, b.step - 0.02 * width)
-        return where(wide, root(a.step) * root(b.step), where(trusted, guess, a.step + width / 2))
-
-
-def _secant(a: Trial, b: Trial) -> Number:
-    """Where the line through two slopes crosses zero."""
-    return a.step + (b.step - a.step) * divide(a.slope, a.slope - b.slope)
-
-
-def _cubic(a: Trial, b: Trial) -> Number:
-    """The minimum of the cubic through two losses and slopes, or NaN if it has none."""
-    width = b.step - a.step
-    theta = a.slope + b.slope - divide(3 * (b.loss - a.loss), width)
-    unit = maximum(abs(theta), maximum(abs(a.slope), abs(b.slope)))
-    unit = where(unit > 0, unit, math.nan)
-    theta, first, second = theta / unit, a.slope / unit, b.slope / unit
-    square = theta * theta - first * second
-    gamma = root(where(square >= 0, square, math.nan))
-    return a.step + divide(width * (gamma + theta - first), second - first + 2 * gamma)
+        # Unless the slope has turned, the loss must not have levelled off long before this trial.
+        before, steep = self.bracket.short, rules.c2 * first_slope
+        promised = (step - before.step) * -before.slope
+        is_steady = (promised <= 100 * self.noise) | (before.loss - loss >= rules.leap * promised)
+        ceiling = where(self.trials > 1, rules.late_rise, rules.rise) * -first_slope
+        return decreases & ((slope > -steep) | is_steady), (slope >= steep) & (slope <= ceiling)
 
 
 def contradicts(start: Trial, trial: Trial, resolution: float) -> Flag:

@@ -1,5 +1,6 @@
 """What a run remembers of its past steps, beside the pairs themselves."""
 
+import math
 from dataclasses import dataclass
 
 from ..arrays.numbers import Number, clamp, where
@@ -7,20 +8,29 @@ from ..arrays.trees import for_some
 
 
 @dataclass(slots=True)
-class Direction:
-    """What a search knows of η."""
+class Heading:
+    """What a search knows of its direction η."""
 
-    slope: Number  # ⟨g, η⟩
-    norm: Number  # ‖η‖
-    metric_norm: Number  # The same, and
-    grad_norm: Number  # that of the gradient, in the metric of the preconditioner.
+    slope: Number = math.nan  # ⟨g, η⟩
+    norm: Number = math.nan  # ‖η‖
+    metric_norm: Number = math.nan  # The same, and
+    grad_norm: Number = math.nan  # that of the gradient, in the metric of the preconditioner.
+
+    @for_some
+    def set(self, slope: Number, norm: Number, metric_norm: Number, grad_norm: Number) -> None:
+        self.slope, self.norm, self.metric_norm, self.grad_norm = (
+            slope,
+            norm,
+            metric_norm,
+            grad_norm,
+        )
 
 
 @dataclass
 class StepMemory:
     pairs: Number = 0  # Made since the last restart.
 
-    # The last search: α and α‖η‖, and what `Direction` held.
+    # The last search: α and α‖η‖, and what its `Heading` held.
     step_size: Number = 0.0
     step_length: Number = 0.0
     last_slope: Number = 0.0
@@ -31,14 +41,14 @@ class StepMemory:
     typical_step: Number = 0.0  # A running mean of the best α, or 0 if it is unknown.
 
     @for_some
-    def note(self, direction: Direction, length: Number, slope: Number) -> None:
+    def note(self, heading: Heading, length: Number, slope: Number) -> None:
         """Take in a step of this length, which ended at this slope along η/‖η‖."""
-        alpha = length / direction.norm
-        flattening = 1 - slope * direction.norm / direction.slope
+        alpha = length / heading.norm
+        flattening = 1 - slope * heading.norm / heading.slope
         self.step_size, self.step_length = alpha, length
-        self.metric_length = alpha * direction.metric_norm
-        self.last_slope, self.last_grad_norm = direction.slope, direction.grad_norm
-        self.curvature = -alpha * direction.slope * flattening
+        self.metric_length = alpha * heading.metric_norm
+        self.last_slope, self.last_grad_norm = heading.slope, heading.grad_norm
+        self.curvature = -alpha * heading.slope * flattening
         # A running geometric mean of the best α on a parabola, kept within a factor of four of it.
         best = alpha / where(flattening > 0, flattening, 1.0)
         mean = where(self.typical_step > 0, self.typical_step, best) ** 0.9 * best**0.1

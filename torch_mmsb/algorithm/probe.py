@@ -44,7 +44,7 @@ class Probe:
     def __init__(self, around: Neighbourhood, point: Point, progress: Progress, stalled: Flag):
         self._around, self._point, self._progress = around, point, progress
         self._stalled = np.asarray(stalled)
-        self._grain = around.grain()
+        self._grain = around.grain
         self._contradicted: Flag = self._stalled & False
 
     @np.errstate(all="ignore")
@@ -88,6 +88,10 @@ class Probe:
                 continue
             step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
             curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
+            # Rounding can hide the whole change over so short a step. The run's own steps saw it.
+            curvature = np.fmax(
+                curvature, np.nan_to_num(np.divide(1, self._progress.reach), posinf=0)
+            )
             terms = curvature * size + self._around.slope_terms()
             residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))  # Of least squares.
             found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)

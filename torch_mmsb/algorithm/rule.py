@@ -35,7 +35,7 @@ class Rule(ABC):
     code: ClassVar[int]  # Tells the methods apart in a checkpoint.
     keeps_history: ClassVar[bool] = False  # Whether its pairs make up the metric, and g is in that.
     outlives_batch: ClassVar[bool] = True  # Whether a pair is of use once the loss has changed.
-    refines_bfgs: ClassVar[bool] = False  # Whether it has a term to add to the step of dense BFGS.
+    uses_pair: ClassVar[bool] = True  # Whether η has any terms beside that in g.
 
     @property
     def capacity(self) -> int:
@@ -47,7 +47,10 @@ class Rule(ABC):
 
     @abstractmethod
     def direction(self, gram: Gram, run: Run) -> list[Number]:
-        """The coefficients of g, s and y in η. If that does not descend, the run restarts."""
+        """The coefficients of g, s and y in η, or that of g alone.
+
+        If that does not descend, the run restarts.
+        """
 
     def first_trial(self, run: Run, lr: float) -> Number:
         """The first α of a search, or 0 for a step of length `lr`."""

@@ -65,7 +65,7 @@ class Termination:
         descent, run = self._descent, self._descent.run
         self._moved = anyone(outcome.moves)
         run.progress.note_success(outcome.accepted, run, run.search.noise)
-        if anyone(contradicted := run.search.contradicted):
+        if anyone(contradicted := run.search.bracket.contradicted):
             run.progress.note_contradiction(contradicted & (outcome.accepted | outcome.failed))
         if anyone(outcome.failed):
             self._note_failure(outcome.failed, outcome.moves)

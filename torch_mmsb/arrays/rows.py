@@ -1,37 +1,43 @@
-"""Tensors whose last axis holds one problem's coordinates, beside a number for each problem.
+"""Arrays whose last axis holds one problem's coordinates, beside a number for each problem.
 
 Other ranks may hold more of that axis, so all that runs along it takes the `ops` of its space.
 """
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .numbers import Number
-from .ops import TorchOps
+from .ops import Array, TorchOps
 
 
-def dot(a: Tensor, b: Tensor, ops: type[TorchOps] = TorchOps) -> Number:
-    return TorchOps.numbers(ops.summed(torch.linalg.vecdot(a, b)))
+def dot(a: Array, b: Array, ops: type[TorchOps] = TorchOps) -> Number:
+    return ops.numbers(ops.summed(ops.xp.linalg.vecdot(a, b)))
 
 
-def times(factor: Number, rows: Tensor) -> Tensor:
-    if np.ndim(factor) == 0:  # A plain number needs no copy to the device.
+def times(factor: Number, rows: Array) -> Array:
+    if not getattr(factor, "ndim", 0):  # A plain number needs no copy to the device.
         return float(factor) * rows
     return TorchOps.like(factor, rows)[..., None] * rows
 
 
-def largest(rows: Tensor, ops: type[TorchOps]) -> Tensor:
+def largest(rows: Array, ops: type[TorchOps]) -> Array:
     """The size of each row's largest entry, as a column."""
-    return ops.greatest(rows.abs().amax(-1, keepdim=True))
+    return ops.greatest(ops.xp.amax(abs(rows), -1)[..., None])
 
 
-def lengths(rows: Tensor, ops: type[TorchOps]) -> Tensor:
+def lengths(rows: Array, ops: type[TorchOps]) -> Array:
     """As a column."""
-    return ops.summed(rows.norm(dim=-1, keepdim=True).square()).sqrt()
+    return ops.summed(ops.xp.linalg.vecdot(rows, rows)[..., None]) ** 0.5
 
 
-def unit(rows: Tensor, ops: type[TorchOps]) -> Tensor:
+def unit(rows: Array, ops: type[TorchOps]) -> Array:
     """Rows of unit length, with no overflow on the way. A row of zeros stays."""
-    rows = rows / largest(rows, ops).clamp_min(torch.finfo(rows.dtype).tiny)
-    return rows / lengths(rows, ops).clamp_min(1)
+    rows = finite_part(rows / largest(rows, ops))
+    return finite_part(rows / lengths(rows, ops))
+
+
+def finite_part(rows: Array) -> Array:
+    """With 0 in place of NaN and infinity."""
+    if isinstance(rows, torch.Tensor):
+        return rows.nan_to_num(0.0, 0.0, 0.0)
+    return np.where(np.isfinite(rows), rows, 0.0)

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import is_dataclass
 from functools import wraps
+from itertools import repeat
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .numbers import Flag
+from .numbers import Flag, unboxed
 
 Tree = TypeVar("Tree")
 Arguments = ParamSpec("Arguments")
@@ -69,21 +70,44 @@ def merge(flags: Flag, new: Any, old: Any) -> Any:
     return merged
 
 
+def for_each(problems: Flag, function: Callable[..., Any], arguments: Any, otherwise: Any) -> Any:
+    """Call a function of plain numbers for each of these problems, and gather what it returns.
+
+    The arguments and the results are numbers or tuples of them. The others keep `otherwise`.
+    """
+    if type(problems) is bool:
+        return function(*arguments) if problems else otherwise
+    places = np.flatnonzero(problems)
+
+    def dealt(tree: Any) -> Iterable[Any]:
+        if isinstance(tree, tuple):
+            return map(type(tree), *map(dealt, tree))
+        return tree[places].tolist() if np.ndim(tree) else repeat(unboxed(tree), len(places))
+
+    def gathered(results: Any, old: Any) -> Any:
+        if isinstance(old, tuple):
+            return _rebuilt(old, map(gathered, zip(*results, strict=True), old))
+        found = np.array(results)
+        new = np.full(len(problems), old, np.result_type(found, old))
+        new[places] = found
+        return new
+
+    return gathered(list(map(function, *map(dealt, arguments))), otherwise)
+
+
 def for_some(
     method: Callable[Concatenate[Tree, Arguments], None],
 ) -> Callable[Concatenate[Tree, Flag, Arguments], None]:
     """Give a method that assigns attributes a first argument: the problems that it applies to."""
 
     @wraps(method)
-    def masked(
-        self: Tree, problems: Flag, /, *arguments: Arguments.args, **keywords: Arguments.kwargs
-    ) -> None:
+    def masked(self: Tree, problems: Flag, /, *arguments: Any) -> None:
         if problems is True:
-            method(self, *arguments, **keywords)
+            method(self, *arguments)  # type: ignore[call-arg]
         elif problems is not False and problems.any():
             before = copy(self)
-            method(self, *arguments, **keywords)
+            method(self, *arguments)  # type: ignore[call-arg]
             for name in _fields(self):
                 setattr(self, name, merge(problems, getattr(self, name), getattr(before, name)))
 
-    return masked
+    return masked  # type: ignore[return-value]

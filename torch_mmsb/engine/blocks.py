@@ -1,6 +1,7 @@
 """Cuts large parameters and stacks small ones into blocks, each a single call of a kernel."""
 
 from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -62,8 +63,13 @@ class Block:
         self.entries = len(parts) * first.values.numel()
         if self.kernel.array_generic:
             self.kernel = self.kernel.using(ops.choose_ops(first.values, self.entries))
-        self.ops = self.kernel.ops
+        self.ops, self._new_kernel = self.kernel.ops, copy(self.kernel)
         self.bind({})
+
+    def renew(self) -> None:
+        """Drop what the kernel has read of its manifold, which the user may have changed since."""
+        self.kernel = object.__new__(type(self._new_kernel))
+        vars(self.kernel).update(vars(self._new_kernel))
 
     def bind(self, copies: dict[Tensor, Tensor]) -> None:
         """Work on these copies in place of their parameters."""

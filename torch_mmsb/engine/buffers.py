@@ -30,8 +30,15 @@ class Buffer:
         self.vectors = self.ops.view(as_real(self.rows))
         self.u: Array = None
         self.orthonormal = all(block.kernel.orthonormal for block in blocks)
-        for block in blocks:
-            block.frame = block.kernel.frame(block.point()) if block.curved else None
+        self._pair_spans = self.spans(self.rows[1:2]), self.spans(self.rows[2:])
+
+    def read_point(self) -> None:
+        """Take the parameters' present values as x, with their coordinates."""
+        for block in self.blocks:
+            if self.u is not None:
+                block.ops.copy(block.point(), block.x)
+            point = block.point() if self.u is None else block.x
+            block.frame = block.kernel.frame(point) if block.curved else None
 
     def spans(self, rows: Tensor) -> list[tuple[Block, Tensor]]:
         spans = rows.split_with_sizes(self._sizes, -1)
@@ -40,9 +47,19 @@ class Buffer:
             for block, span in zip(self.blocks, spans, strict=True)
         ]
 
+    def load_pair(self, steps: Vectors, changes: Vectors) -> None:
+        for vectors, spans in zip((steps, changes), self._pair_spans, strict=True):
+            self._gather(vectors, spans)
+
+    def save_pair(self, steps: Vectors, changes: Vectors) -> None:
+        for spans, vectors in zip(self._pair_spans, (steps, changes), strict=True):
+            self._scatter(spans, vectors)
+
     def gather(self, vectors: Vectors, out: Tensor) -> None:
         """Write the coordinates of the vectors into rows."""
-        spans = self.spans(out)
+        self._gather(vectors, self.spans(out))
+
+    def _gather(self, vectors: Vectors, spans: list[tuple[Block, Tensor]]) -> None:
         torch._foreach_copy_(*_match(spans, vectors))
         for block, span in spans:
             if block.curved:
@@ -50,9 +67,10 @@ class Buffer:
 
     def scatter(self, rows: Tensor, out: Vectors) -> None:
         """The reverse of `gather`."""
-        spans = [
-            (block, block.kernel.unwhiten(block.frame, span)) for block, span in self.spans(rows)
-        ]
+        self._scatter(self.spans(rows), out)
+
+    def _scatter(self, spans: list[tuple[Block, Tensor]], out: Vectors) -> None:
+        spans = [(block, block.kernel.unwhiten(block.frame, span)) for block, span in spans]
         own, stored = _match(spans, out)
         torch._foreach_copy_(stored, own)
 
@@ -66,6 +84,8 @@ class Buffer:
         torch._foreach_copy_(stored, own)
 
     def open(self) -> None:
+        if self.u is not None:
+            return
         u = torch.empty_like(self.rows[0])
         self.u = self.ops.view(as_real(u))
         for block, vectors in self.spans(self.rows):

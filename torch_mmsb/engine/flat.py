@@ -96,13 +96,13 @@ class FlatView:
         self._buffers, self.parameters = buffers, parameters
         self.blocks = [block for buffer in buffers for block in buffer.blocks]  # In a row's order.
         self._widths = [buffer.vectors.shape[1] for buffer in buffers]
-        self.size = sum(self._widths)
+        self.size, self._layout = sum(self._widths), list[Matrices]()
         self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
         self.orthonormal = all(buffer.orthonormal for buffer in buffers)
 
     def layout(self) -> list[Matrices]:
-        layout: list[Matrices] = []
-        for parts in self.owners():
+        layout = self._layout
+        for parts in () if layout else self.owners():
             layout.append(Matrices.after(layout, parts[0], parts[0].whole or (), len(parts)))
         return layout
 

@@ -1,22 +1,23 @@
 """Measurements of the loss around the accepted point x, for a run that has stalled or seems done.
 
-They are rare, so they are written once, for one problem and for many, with no regard for speed.
-The last axis of a tensor holds a problem's coordinates.
+They are written once, for one problem and for many. The last axis of an array holds a problem's
+coordinates.
 """
 
 import math
 from copy import copy
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..arrays.noise import SEED
 from ..arrays.numbers import Flag, Number, unboxed
-from ..arrays.ops import TorchOps, as_torch
-from ..arrays.rows import dot, largest, lengths, times, unit
+from ..arrays.ops import Array, TorchOps, as_torch
+from ..arrays.rows import dot, finite_part, largest, lengths, times, unit
 from ..closure.objective import BudgetSpent
 from .flat import PartialLayout, whole_layout
 from .space import Space
@@ -32,7 +33,7 @@ class Neighbourhood:
     """That of these problems. The others stay where they are."""
 
     def __init__(self, space: Space, problems: Flag) -> None:
-        self._space, self._problems = space, problems
+        self._space, self._problems, self.ops = space, problems, space.ops
         self.longest_step = space.longest_step
         self.columns = whole_layout(space.layout())[-1].stop  # Of a row, over all ranks.
         # If `max_eval` cuts a check short the next step begins with it, and must make do.
@@ -48,99 +49,104 @@ class Neighbourhood:
         """Numbers on which a decision rests, made the same on all ranks."""
         return np.asarray(self._space.objective.agree(numbers), np.float64)
 
-    def largest(self, rows: Tensor) -> Tensor:
-        return largest(rows, self._space.ops)
+    def largest(self, rows: Array) -> Array:
+        return largest(rows, self.ops)
 
-    def size(self, rows: Tensor) -> Number:
+    def size(self, rows: Array) -> Number:
         """That of each row's largest entry."""
-        return self.agree(TorchOps.numbers(self.largest(rows)[..., 0]))
+        return self.agree(self.ops.numbers(self.largest(rows)[..., 0]))
 
-    def dot(self, a: Tensor, b: Tensor) -> Number:
-        return self.agree(dot(a, b, self._space.ops))
+    def dot(self, a: Array, b: Array) -> Number:
+        return self.agree(dot(a, b, self.ops))
 
-    def unit(self, rows: Tensor) -> Tensor:
-        return unit(rows, self._space.ops)
+    def unit(self, rows: Array) -> Array:
+        return unit(rows, self.ops)
 
-    def gradient(self) -> Tensor:
-        return as_torch(self._space.rows()[..., 0, :])
+    def gradient(self) -> Array:
+        return self._space.rows()[..., 0, :]
 
-    def entries(self) -> Tensor:
-        return as_torch(self._space.entries())
+    @cached_property
+    def entries(self) -> Array:
+        return self._space.entries()
 
+    @cached_property
+    def is_plain(self) -> Array:
+        """1 for the coordinates that are entries in their own right, and 0 for a manifold's."""
+        return self.ops.like(self._space.entrywise(), self.entries)
+
+    @cached_property
     def grain(self) -> Number:
         return self.agree(self._space.grain())
 
-    def entrywise(self) -> np.ndarray:
-        return self._space.entrywise()
-
-    def plain_entries(self) -> Tensor:
-        """The entries of x, with zeros for those of a manifold's points."""
-        x = self.entries()
-        return x * TorchOps.like(self.entrywise(), x)
-
-    def owners(self, problems: Flag, flags: Tensor) -> list[Tensor]:
+    def owners(self, problems: Flag, flags: Array) -> list[Tensor]:
         """The parameters that hold the flagged entries of these problems."""
-        flags = times(problems, flags.float()) > 0
+        flags = as_torch(times(problems, 1.0 * flags) > 0)
         return self._space.owners(flags) if self._space.objective.anyone(bool(flags.any())) else []
 
-    def recent_gradient(self) -> Tensor:
+    def recent_gradient(self) -> Array:
         """The size of each entry of the gradient, at this point and at the last."""
-        change = as_torch(self._space.rows()[..., 2, :])
-        return self.gradient().abs() + change.abs().nan_to_num(0, 0)
+        return abs(self.gradient()) + abs(finite_part(self._space.rows()[..., 2, :]))
 
-    def neglected_direction(self) -> Tensor:
+    def neglected_direction(self) -> Array:
         """−gᵢ/yᵢ², which has the units of the entries, whatever those are.
 
         It favours the entries whose gradient the last step has left as it was.
         """
-        g, y = self.gradient(), as_torch(self._space.rows()[..., 2, :]).nan_to_num(0, 0, 0)
-        size, limits = self.largest(g), torch.finfo(g.dtype)
+        g, y, xp = self.gradient(), finite_part(self._space.rows()[..., 2, :]), self.ops.xp
+        size, limits = self.largest(g), xp.finfo(g.dtype)
         g, y = g / size, y / size
-        change = torch.maximum(y.abs(), limits.eps * g.abs()).clamp_min(limits.tiny)
-        return -self.unit((self.unit(g / change) / change).nan_to_num(0, 0, 0))
+        change = xp.maximum(abs(y), limits.eps * abs(g)) + limits.tiny
+        return -self.unit(finite_part(self.unit(g / change) / change))
 
-    def covector(self, trial: bool) -> Tensor:
+    def covector(self, trial: bool) -> Array:
         """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
         space = self._space
-        if trial:
-            return as_torch(space.trial_covector())
-        return as_torch(space.covectors(space.rows()[..., :1, :])[..., 0, :])
+        return (
+            space.trial_covector()
+            if trial
+            else space.covectors(space.rows()[..., :1, :])[..., 0, :]
+        )
 
-    def confined(self, covector: Tensor) -> Tensor:
+    def confined(self, covector: Array) -> Array:
         """A multiple of the part of a covector that lies along the free directions."""
         space = self._space
-        self.aim(
-            as_torch(space.vectors(space.ops.view(self.unit(covector)[..., None, :])))[..., 0, :]
-        )
-        return as_torch(space.covectors(space.direction()[..., None, :]))[..., 0, :].clone()
+        self.aim(space.vectors(self.unit(covector)[..., None, :])[..., 0, :])
+        return finite_part(space.covectors(space.direction()[..., None, :])[..., 0, :])
 
-    def random_row(self, seed: int) -> Tensor:
-        """It is the same for all problems, and leaves torch's generators alone."""
+    def random_row(self) -> Array:
+        """The same for all problems. It leaves torch's generators alone."""
         g = self.gradient()
-        rank = dist.get_rank() if isinstance(self._space.layout(), PartialLayout) else 0
-        draw = np.random.default_rng([seed, rank]).standard_normal(g.shape[-1], np.float32)
-        return torch.from_numpy(draw).to(g).expand_as(g)
+        draw = self.ops.like(self._generator.standard_normal(g.shape[-1], np.float32), g)
+        return self.ops.xp.broadcast_to(draw, g.shape)
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        is_partial = isinstance(self._space.layout(), PartialLayout)
+        return np.random.default_rng(SEED + (dist.get_rank() if is_partial else 0))
 
     def is_symmetric(self) -> Flag:
         """Whether over a hundredth of the entries have a twin of the same size, by no constraint.
 
         A symmetric start leaves such twins, or zeros, in all the points that follow.
         """
-        self.aim(self.random_row(0))
-        x, order = self.entries()[..., :SORTED_ENTRIES].abs().sort()
-        u = self.direction().abs().gather(-1, order)
+        x, order = as_torch(abs(self.entries[..., :SORTED_ENTRIES])).sort()
         # Converged entries that belong together still differ by more, and so do most by chance.
-        tolerance = min(self._space.eps ** (2 / 3), 1e-3 / min(self.columns, SORTED_ENTRIES))
-        twins = (x.diff() <= tolerance * self.largest(x)) & (u.diff().abs() > 1e-3 * u[..., 1:])
-        count = TorchOps.numbers(self._space.ops.summed(twins.sum(-1)))
-        return self.agree(count) > min(self.columns, SORTED_ENTRIES) / 100
+        count = min(self.columns, SORTED_ENTRIES)
+        tolerance = min(self._space.eps ** (2 / 3), 1e-3 / count)
+        twins = x.diff() <= tolerance * as_torch(self.largest(self.entries))
+        if not self._space.objective.anyone(bool(twins.any())):
+            return False
+        self.aim(1.0 * self.random_row())
+        u = as_torch(abs(self.direction())).gather(-1, order)
+        twins &= u.diff().abs() > 1e-3 * u[..., 1:]
+        return self.agree(TorchOps.numbers(self.ops.summed(twins.sum(-1)))) > count / 100
 
-    def aim(self, row: Tensor) -> tuple[Number, Number]:
-        slope, norm = self._space.aim_along(self._problems, self._space.ops.view(row))
+    def aim(self, row: Array) -> tuple[Number, Number]:
+        slope, norm = self._space.aim_along(self._problems, row)
         return np.asarray(slope), np.asarray(norm)
 
-    def direction(self) -> Tensor:
-        return as_torch(self._space.direction())
+    def direction(self) -> Array:
+        return self._space.direction()
 
     def extent(self) -> Number:
         return np.asarray(self._space.extent())
@@ -150,9 +156,8 @@ class Neighbourhood:
 
         Unlike `extent`, it does not let a large entry, such as an intercept, excuse the others.
         """
-        x, u = self.entries().abs(), self.direction().abs()
-        rates = u / (SMALL_ENTRY * x).clamp_max(1) * TorchOps.like(self.entrywise(), x)
-        return 1 / self.size(rates.nan_to_num(0))
+        sizes = self.ops.xp.clip(SMALL_ENTRY * abs(self.entries), 1e-30, 1.0)
+        return 1 / self.size(self.is_plain * abs(self.direction()) / sizes)
 
     def slope_terms(self) -> Number:
         return self._space.slope_terms()
@@ -178,12 +183,12 @@ class Neighbourhood:
         self.aim(-self.unit(self.gradient()))
         return self.extent()
 
-    def _distance(self, a: Tensor, b: Tensor) -> Number:
+    def _distance(self, a: Array, b: Array) -> Number:
         """‖a − b‖ as a share of ‖g‖."""
         g = self.covector(False)
         size, ops = self.largest(g), self._space.ops
         ratio = lengths((a - b) / size, ops) / lengths(g / size, ops)
-        return self.agree(TorchOps.numbers(ratio[..., 0]))
+        return self.agree(ops.numbers(ratio[..., 0]))
 
     def repeat(self) -> tuple[Number, Number]:
         """The loss at x once more, and the change of the gradient as a share of it."""

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..arrays.numbers import Flag, Number
-from ..arrays.ops import TorchOps, as_torch
+from ..arrays.ops import Array
 from ..arrays.rows import times
 from .neighbourhood import Neighbourhood
 from .space import Space
@@ -33,46 +31,44 @@ class Origin(NamedTuple):
 
     is_start: bool = True
     entries: Any = None
-    gradient: Any = None  # The sizes of its entries, or 0 for those of a manifold's points.
+    gradient: Any = None  # The sizes of its entries.
 
     @classmethod
     def of(cls, space: Space, is_start: bool) -> "Origin":
-        if space.entries_count > POLICY.most_entries or not space.entrywise().any():
+        if space.entries_count > POLICY.most_entries:
             return cls()
-        x, g = as_torch(space.entries()), as_torch(space.rows()[..., 0, :])
-        gradient = g.abs() * TorchOps.like(space.entrywise(), g)
-        return cls(is_start, x.clone(), gradient)
+        return cls(is_start, 1.0 * space.entries(), abs(space.rows()[..., 0, :]))
 
 
 class Plateau:
     def __init__(self, around: Neighbourhood, origin: Origin, problems: Flag) -> None:
         self._around, self._origin, self._problems = around, origin, problems
-        self.saturated: Tensor | None = None  # Flags the entries that have moved onto a plateau.
+        self.saturated: Array = None  # Flags the entries that have moved onto a plateau.
 
     def aim_back(self, negligible: Number) -> Number:
         """Set u along the way back of the entries on a plateau, and return its length."""
         around, origin = self._around, self._origin
-        if origin.entries is None:
-            return np.zeros(np.shape(self._problems))
-        x = around.entries()
-        moved = ((origin.entries - x).abs() > POLICY.moved * x.abs()) & (origin.gradient > 0)
+        xp, nothing = around.ops.xp, np.zeros(np.shape(self._problems))
+        if origin.entries is None or not around.size(around.is_plain) > 0:
+            return nothing
+        x, first_gradient = around.entries, origin.gradient * around.is_plain
+        moved = (abs(origin.entries - x) > POLICY.moved * abs(x)) & (first_gradient > 0)
         # An earlier step may have carried an entry off, and most saturate far from zero.
-        otherwise = 0.0 if origin.is_start else -around.plain_entries()
-        way = times(self._problems, torch.where(moved, origin.entries - x, otherwise))
-        effect = around.recent_gradient() * way.abs()
-        way = way * (effect <= POLICY.suspect * around.largest(effect))
-        length = self._aim(way)
+        otherwise = 0.0 if origin.is_start else -x * around.is_plain
+        way = times(self._problems, xp.where(moved, origin.entries - x, otherwise))
+        effect = around.recent_gradient() * abs(way)
+        length = self._aim(way * (effect <= POLICY.suspect * around.largest(effect)))
         if not np.any(length > 0):
-            return length
+            return nothing
 
         loss = around.at(POLICY.first_share * length)[0]
-        gradient, way = around.covector(trial=True).abs(), times(length, around.direction())
-        flat = gradient * way.abs() <= times(negligible * np.isfinite(loss), torch.ones_like(x))
-        flat &= (way != 0) & (~moved | (gradient <= POLICY.gone * origin.gradient))
+        gradient, way = abs(around.covector(trial=True)), times(length, around.direction())
+        flat = gradient * abs(way) <= times(negligible * np.isfinite(loss), xp.ones_like(x))
+        flat &= (way != 0) & (~moved | (gradient <= POLICY.gone * first_gradient))
         self.saturated = flat & moved
         return self._aim(way * flat)
 
-    def _aim(self, way: Tensor) -> Number:
+    def _aim(self, way: Array) -> Number:
         if not self._around.agree(bool(self._around.largest(way).any())):
             return np.zeros(np.shape(self._problems))
         return np.nan_to_num(self._around.aim(way)[1])

@@ -23,12 +23,13 @@ from .transports import TRANSPORTS, Transport
 class Product(Quiet):
     """The accepted point x, its gradient g, the last pair (s, y), and a unit direction u.
 
-    It lives for one `step`. Call `load`, `start`, then any number of `aim`, `move`, `slope` and
+    In each `step`, call `load`, `start`, then any number of `aim`, `move`, `slope` and
     `accept`, and at last `save`. The tensors that the closure left in `.grad` are the product's
     until the next `move`.
     """
 
     is_collective = False  # Whether other ranks take part in every call but `undo`.
+    keeps_arrays = False  # Whether `save` leaves the work arrays for the next step.
 
     def __init__(self, parameters: list[Tensor], transport: str, maximize: bool = False) -> None:
         super().__init__()
@@ -45,6 +46,18 @@ class Product(Quiet):
         self._buffers: list[Buffer] = []
         self._gram: Gram = []
         self._note_addresses()
+
+    @property
+    def is_reusable(self) -> bool:
+        """Whether it works on the parameters' own memory, and so sees any change of them."""
+        return not self._copies
+
+    def renew(self) -> None:
+        """Get ready for another step."""
+        for block in self.blocks:
+            block.renew()
+            block.kernel.note_optimized(self.parameters)
+        self.can_change_metric = bool(self._changeable())
 
     def _changeable(self) -> list[Block]:
         """Those that have an alternative metric, and are not in it yet."""
@@ -86,23 +99,23 @@ class Product(Quiet):
 
     def load(self, steps: Vectors, changes: Vectors) -> None:
         """Take in s and y, each with a leading axis of one."""
-        groups = defaultdict(list)
-        for block in self.blocks:
-            values = block.parts[0].values
-            groups[values.dtype, values.device].append(block)
-        self._buffers = [Buffer(group) for group in groups.values()]
+        if not self._buffers:
+            groups = defaultdict(list)
+            for block in self.blocks:
+                values = block.parts[0].values
+                groups[values.dtype, values.device].append(block)
+            self._buffers = [Buffer(group) for group in groups.values()]
         for buffer in self._buffers:
-            buffer.gather(steps, buffer.rows[1:2])
-            buffer.gather(changes, buffer.rows[2:])
+            buffer.read_point()
+            buffer.load_pair(steps, changes)
 
     def save(self) -> tuple[Vectors, Vectors]:
         """Free the work arrays, and return s and y as new tensors."""
-        for buffer in self._buffers:
+        for buffer in () if self.keeps_arrays else self._buffers:
             buffer.close()
         steps, changes = ({p: p.new_empty((1, *p.shape)) for p in self._tensors} for _ in "sy")
         for buffer in self._buffers:
-            buffer.scatter(buffer.rows[1:2], steps)
-            buffer.scatter(buffer.rows[2:], changes)
+            buffer.save_pair(steps, changes)
         return steps, changes
 
     @cached_property

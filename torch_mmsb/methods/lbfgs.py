@@ -17,7 +17,7 @@ class LimitedMemoryRule(Rule):
     history_size: int = option(COUNT)
 
     code = 3
-    keeps_history = True
+    keeps_history, uses_pair = True, False
 
     @property
     def capacity(self) -> int:

@@ -70,7 +70,6 @@ class BroydenRule(Rule):
     scaling: str | tuple[float, float] = option(one_of(["auto", "paper"]) | GAMMA_AND_TAU)
 
     code = 1
-    refines_bfgs = True
 
     def check(self) -> None:
         if self.regularizer == "powell" and (self.nu_hat or 0) >= 1:

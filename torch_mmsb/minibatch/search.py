@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..algorithm.run import Run
 from ..closure.errors import is_numerical
-from ..preconditioners.choice import Kind
+from ..directions.choice import Kind
 from ..result import Status
 from .budget import Limit
 from .session import Session

@@ -9,8 +9,8 @@ from ..algorithm.check import Findings
 from ..algorithm.descent import Descent
 from ..algorithm.run import Run
 from ..closure.batch_objective import BatchObjective
+from ..directions.automatic import make_direction
 from ..engine.batch.space import BatchSpace
-from ..preconditioners.metric import Metric
 from ..result import Status
 from .solver import Solver, descend
 
@@ -43,9 +43,9 @@ class BatchSolver:
         solver, options = self._solver, self._solver.options
         loss = np.where(problems, self._objective.evaluate(), np.nan)
         space = self._space = BatchSpace(self._objective, options.maximize)
-        metric = Metric(space, solver.choose(options, problems=len(loss)))
+        direction = make_direction(space, solver.choose(options, problems=len(loss)))
         run = Run(iterations=np.zeros(len(loss), int))
-        descent = self._descent = Descent(solver.rule, options, space, metric, run)
+        descent = self._descent = Descent(solver.rule, options, space, direction, run)
 
         def observe(run: Run) -> bool:
             running = np.flatnonzero(descent.running)

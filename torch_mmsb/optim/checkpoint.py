@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..algorithm.line_search import Trial, WolfeSearch
+from ..algorithm.line_search import WolfeSearch
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..closure.shards import local, stack_like, zeros_like
@@ -28,6 +28,7 @@ KEYS = {
     "stalled": "in_doubt",
     "search_step": "next_trial",
     "search_trials": "trials",
+    "search_bracket": "search",
 }
 
 State = MutableMapping[Tensor, Any]
@@ -43,20 +44,37 @@ def _places() -> list[tuple[str, str, str]]:
     return [(KEYS.get(key, key), member, name) for key, member, name in places]
 
 
-PLACES = _places()
+def _flattened(key: str, value: Any) -> Entry:
+    """The fields of a named tuple get their names after its key."""
+    if not isinstance(value, tuple):
+        return {key: value}
+    parts = zip(value._fields, value, strict=True)  # type: ignore[attr-defined]
+    return {k: v for name, part in parts for k, v in _flattened(f"{key}_{name}", part).items()}
+
+
+def _restored(key: str, like: Any, numbers: Entry) -> Any:
+    if not isinstance(like, tuple):
+        return numbers[key]
+    parts = zip(like._fields, like, strict=True)  # type: ignore[attr-defined]
+    return type(like)(*(_restored(f"{key}_{name}", part, numbers) for name, part in parts))
+
+
+def _numbers_of_search(search: WolfeSearch) -> Entry:
+    parts = (_flattened(key, getattr(search, name)) for key, _, name in SEARCH_PLACES)
+    return {key: value for part in parts for key, value in part.items()}
+
+
+PLACES = [place for place in _places() if place[1] != "search"]
+SEARCH_PLACES = [place for place in _places() if place[1] == "search"]
+NO_SEARCH = _numbers_of_search(WolfeSearch())
 
 
 def numbers_of(run: Run) -> Entry:
-    owners = {"": run, "memory": run.memory, "progress": run.progress, "search": run.search}
-    if not run.search.trials:
-        owners["search"] = WolfeSearch(run.search.step)
-    numbers: Entry = {}
-    for key, member, name in PLACES:
-        if isinstance(value := getattr(owners[member], name), Trial):
-            numbers |= {f"{key}_{part}": number for part, number in value._asdict().items()}
-        else:
-            numbers[key] = value
-    return numbers
+    owners = {"": run, "memory": run.memory, "progress": run.progress}
+    numbers = {key: getattr(owners[member], name) for key, member, name in PLACES}
+    if run.search.trials:
+        return numbers | _numbers_of_search(run.search)
+    return numbers | NO_SEARCH | {"next_trial": run.search.step}
 
 
 RUN_KEYS = (*numbers_of(Run()), "format_version", "method", "alternative")
@@ -70,12 +88,14 @@ def newest_entry(state: State) -> Entry:
 
 def read_run(state: State) -> Run:
     run, numbers = Run(), newest_entry(state)
-    for key, member, name in PLACES if numbers else ():
-        owner = getattr(run, member) if member else run
-        if isinstance(getattr(owner, name), Trial):
-            setattr(owner, name, Trial(*(numbers[f"{key}_{part}"] for part in Trial._fields)))
-        else:
-            setattr(owner, name, numbers[key])
+    if not numbers:
+        return run
+    owners = {"": run, "memory": run.memory, "progress": run.progress}
+    for key, member, name in PLACES:
+        setattr(owners[member], name, numbers[key])
+    run.search.step = numbers["next_trial"]
+    for key, _, name in SEARCH_PLACES if numbers["trials"] else ():
+        setattr(run.search, name, _restored(key, getattr(run.search, name), numbers))
     return run
 
 

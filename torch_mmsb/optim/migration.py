@@ -10,12 +10,12 @@ from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..arrays.ops import as_complex
 from ..closure.shards import is_dtensor
+from ..directions.choice import Kind
 from ..engine.flat import FlatView
 from ..engine.product import Product
 from ..manifolds.registry import follow
 from ..preconditioners import base
 from ..preconditioners.base import Factors, Rows
-from ..preconditioners.choice import Kind
 from ..preconditioners.matrices import AXES
 from ..result import Status
 from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of

@@ -21,6 +21,7 @@ from .migration import migrate
 from .options import check_names, plain, read_options
 from .parameters import as_groups
 from .solver import Solver
+from .workspace import Workspace
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -33,6 +34,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     """All parameters as one point on a product manifold, moved by one rule and one search."""
 
     _rule: ClassVar[type[Rule]]
+    _workspace: Workspace | None = None
     _constructing = False
     _may_be_saved = True  # If not, the state needs no room for what a checkpoint may bring.
 
@@ -65,7 +67,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return Messages()
 
     def _solver(self) -> Solver:
-        return Solver(self.param_groups, self.state, self._rule, self._messages)
+        if self._workspace is None or not self._workspace.serves(self.param_groups):
+            self._workspace = None  # Its arrays go first, and a fault must not leave it in place.
+            self._workspace = Workspace(self.param_groups, self._rule)
+        return Solver(self._workspace, self.state, self._messages)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the fit. Options left out take the values now in use."""

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..algorithm.rule import Options, Rule
 from ..closure.ranks import is_process_group
+from ..directions.choice import LEARNING
 from ..engine.transports import TRANSPORTS
-from ..preconditioners.choice import LEARNING
 
 
 class Allowed(NamedTuple):

@@ -41,9 +41,10 @@ class ParameterSet:
     ) -> None:
         self._groups = groups
         self._transport = transport
-        listed = (p for group in groups for p in group["params"])
-        self.trainable = list(dict.fromkeys(p for p in listed if p.requires_grad))
+        self.listed = [p for group in groups for p in group["params"]]
+        self.trainable = list(dict.fromkeys(p for p in self.listed if p.requires_grad))
         self.parameters = [p for p in self.trainable if p.numel()]
+        self.real_entries = sum(p.numel() * (1 + p.is_complex()) for p in self.parameters)
         optimized = set(self.parameters)
         if copies := optimized & fsdp.gathered_copies():
             raise ValueError(
@@ -88,9 +89,12 @@ class ParameterSet:
         plain = (p for p in self.parameters if manifold_of(p) is None)
         return [p for p in plain if p in constrained or p in placed]
 
-    def place(self) -> list[str]:
+    def place(self, outside: set[Tensor] | None = None) -> list[str]:
         """Project parameters that are off their manifolds, and name those noticeably off."""
-        outside = off_manifold(self.parameters, self._transport)
+        if outside is None:
+            outside = off_manifold(self.parameters, self._transport)
+        if not outside:
+            return []
         # All are projected before any is changed, since one may turn out to have no projection.
         points = {
             p: own_nearest_point(p, manifold_of(p), self.name(p))

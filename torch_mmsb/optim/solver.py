@@ -11,38 +11,30 @@ from torch import Tensor
 from ..algorithm.check import Findings
 from ..algorithm.descent import Descent, Observer
 from ..algorithm.memory import StepMemory
-from ..algorithm.rule import Options, Rule
+from ..algorithm.rule import Options
 from ..algorithm.run import Run
 from ..algorithm.termination import Termination
 from ..arrays.numbers import Number, anyone
 from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
-from ..engine.factory import make_product
+from ..directions.choice import LEARNING, Choice
 from ..engine.single import SingleSpace
-from ..preconditioners.choice import LEARNING, Choice
 from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
 from .messages import IN_DOUBT, Messages, explain, explain_start
-from .options import read_options
-from .parameters import ParameterSet
 from .store import Store
+from .workspace import Workspace
 
 
 class Solver:
-    """Checks the options and the parameters of `groups`, and takes steps that change `state`."""
+    """Takes steps on the parameters of a workspace, which change `state`."""
 
-    def __init__(
-        self,
-        groups: list[dict[str, Any]],
-        state: checkpoint.State,
-        kind: type[Rule],
-        messages: Messages,
-    ) -> None:
-        self.options, self.rule = read_options(groups, kind)
-        self.set = ParameterSet(groups, self.options.transport, sharded=True)
+    def __init__(self, workspace: Workspace, state: checkpoint.State, messages: Messages) -> None:
+        self._workspace, self.set = workspace, workspace.set
+        self.options, self.rule = workspace.options, workspace.rule
         # The run's numbers need a parameter to stay with, even if all are frozen.
-        holders = self.set.trainable or [p for group in groups for p in group["params"]][:1]
+        holders = self.set.trainable or self.set.listed[:1]
         self.ranks = find_ranks(self.options.distributed, holders)
         checkpoint.prepare(state, holders, self.rule)
         self.run = checkpoint.read_run(state)
@@ -83,7 +75,7 @@ class Solver:
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
-        self.messages.note_projected(self.set.place())
+        self.messages.note_projected(self.set.place(self._workspace.off_manifold()))
         self.messages.watch_manifolds(self.set)
 
     def _iterate(self, options: Options, objective: Objective, observer: Observer | None) -> None:
@@ -131,32 +123,30 @@ class Solver:
     @contextmanager
     def _descent(self, options: Options, objective: Objective) -> Iterator[Descent]:
         used = [p for p in objective.parameters if p.grad is not None]
-        space, choice = self._space(options, objective, used)
-        with self._store.metric(space, choice, self.run) as metric:
-            yield Descent(self.rule, options, space, metric, self.run)
+        with (
+            self._space(options, objective, used) as (space, choice),
+            self._store.direction(space, choice, self.run) as direction,
+        ):
+            yield Descent(self.rule, options, space, direction, self.run)
 
+    @contextmanager
     def _space(
         self, options: Options, objective: Objective, parameters: list[Tensor]
-    ) -> tuple[SingleSpace, Choice]:
-        choice, function = self.choose(options), None
-        learned_size = choice.size if choice.learns else None
-        product = make_product(parameters, options.transport, options.maximize, learned_size)
-        # A user's preconditioner is meant for the manifold's own metric.
-        self._store.load_pair(product, may_change_metric=not callable(options.preconditioner))
-        if callable(options.preconditioner):
-            function = UserFunction(
-                options.preconditioner, product.flat, self.set.trainable, self.set.name
-            )
-        return SingleSpace(product, objective), replace(choice, given=function)
+    ) -> Iterator[tuple[SingleSpace, Choice]]:
+        choice, given = self.choose(options), options.preconditioner
+        settings = options.transport, options.maximize, choice.size if choice.learns else None
+        with self._workspace.product(parameters, *settings) as product:
+            # A user's preconditioner is meant for the manifold's own metric.
+            self._store.load_pair(product, may_change_metric=not callable(given))
+            if callable(given):
+                function = UserFunction(given, product.flat, self.set.trainable, self.set.name)
+                choice = replace(choice, given=function)
+            yield SingleSpace(product, objective), choice
 
-    def choose(
-        self, options: Options, function: UserFunction | None = None, problems: int = 1
-    ) -> Choice:
-        """The preconditioner for each of so many problems."""
-        size = sum(p.numel() * (1 + p.is_complex()) for p in self.set.parameters) // problems
+    def choose(self, options: Options, problems: int = 1) -> Choice:
+        """The kind of direction for each of so many problems."""
         option = options.preconditioner if options.preconditioner in LEARNING else None
-        history_size = self.rule.capacity if self.rule.keeps_history else None
-        return Choice(option, function, size, history_size)
+        return Choice(option, None, self.set.real_entries // problems, self.rule)
 
     def complete_state(self) -> None:
         """Give the state every entry that a run with these options may come to have."""
@@ -164,8 +154,11 @@ class Solver:
             self.rule.keeps_history or self.options.preconditioner in LEARNING
         ):
             objective = Objective(float, self.set.parameters)
-            with objective.session():
-                self._store.complete(*self._space(self.options, objective, self.set.parameters))
+            with (
+                objective.session(),
+                self._space(self.options, objective, self.set.parameters) as own,
+            ):
+                self._store.complete(*own)
 
     def _explain(self, descent: Descent, loss: float, findings: Findings) -> str:
         if self.run.status == Status.NON_FINITE.value:

@@ -1,19 +1,20 @@
-"""Carries the pairs and the metric of one problem from `Optimizer.state` into a step and back."""
+"""Carries the pairs and the direction of one problem from `Optimizer.state` into a step and back."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..algorithm.direction import Direction
 from ..algorithm.line_search import WolfeSearch
 from ..algorithm.memory import StepMemory
 from ..algorithm.rule import Rule
 from ..algorithm.run import Run
+from ..directions.automatic import kind_of, make_direction
+from ..directions.choice import Choice, Kind
 from ..engine.flat import FlatView
 from ..engine.product import Product
 from ..engine.single import SingleSpace
 from ..preconditioners import base
 from ..preconditioners.base import Rows
-from ..preconditioners.choice import Choice, Kind
-from ..preconditioners.metric import Metric
 from . import checkpoint
 from .learned import entries_of, state_from
 from .migration import adopt_lie_coordinates
@@ -38,34 +39,34 @@ class Store:
         product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
 
     @contextmanager
-    def metric(self, space: SingleSpace, choice: Choice, run: Run) -> Iterator[Metric]:
-        """The metric for a step. However that ends, the state then holds all that it left."""
+    def direction(self, space: SingleSpace, choice: Choice, run: Run) -> Iterator[Direction]:
+        """The direction for a step. However that ends, the state then holds all that it left."""
         state, product = self._state, space.product
-        metric = self._load(space, choice)
+        direction = self._load(space, choice)
         if not run.memory.pairs:
-            metric.preconditioner.forget(True)
+            direction.forget(True)
         could_change, saves = product.can_change_metric, not product.is_collective
         try:
             checkpoint.release(state, product.parameters)
-            yield metric
+            yield direction
             saves = True
         finally:
             space.retreat(True)
             if could_change and not product.can_change_metric:
                 checkpoint.write_run(state, run, self._rule, alternative=True)
             if saves:
-                self._save(metric, product)
+                self._save(direction, product)
             else:  # The error may be this rank's alone, and must not wait for the others.
                 run.memory, run.search = StepMemory(), WolfeSearch()
 
-    def _load(self, space: SingleSpace, choice: Choice) -> Metric:
+    def _load(self, space: SingleSpace, choice: Choice) -> Direction:
         flat, saved = space.product.flat, self._state[space.product.parameters[0]].get("learned")
         kind = Kind(saved) if saved is not None and Kind(saved) in choice.kinds else None
         if kind is Kind.GIVEN and choice.option == "learned":
             kind = None
-        metric = Metric(space, choice, kind)
-        if not (fresh := metric.state()):
-            return metric
+        direction = make_direction(space, choice, kind)
+        if not (fresh := direction.state()):
+            return direction
         adopt_lie_coordinates(self._state, flat)
         pairs = self._own_history(flat) if self._rule.keeps_history else {}
         wanted = {name: value for name, value in fresh.items() if name not in pairs}
@@ -74,8 +75,8 @@ class Store:
             history = {n: v for n, v in wanted.items() if n.startswith("history_") or n == "newest"}
             learned = wanted | (state_from(self._state, history, flat) or {})
         if learned is not None:
-            metric.load(learned | pairs)
-        return metric
+            direction.load(learned | pairs)
+        return direction
 
     def _own_history(self, flat: FlatView) -> base.State:
         steps, changes = map(
@@ -83,8 +84,8 @@ class Store:
         )
         return dict(zip(HISTORY, (Rows(steps), Rows(flat.covectors(changes))), strict=True))
 
-    def _save(self, metric: Metric, product: Product) -> None:
-        flat, learned = product.flat, metric.state()
+    def _save(self, direction: Direction, product: Product) -> None:
+        flat, learned = product.flat, direction.state()
         if self._rule.keeps_history:
             steps, changes = (learned.pop(name).array for name in HISTORY)
             pairs = flat.unpack(steps), flat.unpack(flat.vectors(changes))
@@ -94,7 +95,7 @@ class Store:
         if learned:
             for parameter, entry in entries_of(learned, flat).items():
                 self._state[parameter] = (
-                    self._state[parameter] | entry | {"learned": metric.kind.value}
+                    self._state[parameter] | entry | {"learned": kind_of(direction).value}
                 )
 
     def complete(self, space: SingleSpace, choice: Choice) -> None:
@@ -105,7 +106,7 @@ class Store:
         state, flat = self._state, space.product.flat
         active = checkpoint.newest_entry(state).get("learned", choice.first_kind(space).value)
         for kind in sorted(choice.kinds, key=lambda kind: kind.value):
-            fresh = Metric(space, choice, kind).state()
+            fresh = make_direction(space, choice, kind).state()
             for name in HISTORY if self._rule.keeps_history else ():
                 del fresh[name]
             for parameter, entry in entries_of(fresh | {"learned": active}, flat).items():

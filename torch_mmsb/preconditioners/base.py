@@ -47,14 +47,6 @@ class Preconditioner(ABC):
     def apply(self, rows: Array) -> Array:
         """P on each row. The rows stay as they are."""
 
-    def apply_before_newest(self, rows: Array) -> Array:
-        """`apply` for a rule that adds the newest pair itself, so that P may leave it out."""
-        return self.apply(rows)
-
-    def apply_to_gradient(self, gradient: Array) -> Array:
-        """`apply` for a direction that is −Pg and no more, so that P need not be linear."""
-        return self.apply(gradient)
-
     def start(self) -> None:
         """Take in the point at which a step, or the learning, begins."""
         return None

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays.numbers import Flag, Number, anyone, everyone, root, where
 from ..arrays.ops import Array, TorchOps
+from ..arrays.trees import take
 from .base import Pair, Rows, State
 
 MIN_COSINE = 1e-10
@@ -50,7 +51,21 @@ class History:
             self.count, self.newest = 0, -1
 
     def store(self, pair: Pair) -> None:
-        """Replace the oldest pair."""
+        """Replace the oldest pair of the problems that have moved. The others keep all theirs."""
+        if everyone(pair.moved):
+            self._store(pair)
+            return
+        # The ring turns for all, so the pairs of a problem that has not moved turn with it.
+        resting = np.flatnonzero(~pair.moved)
+        kept = take((self.steps, self.changes, self.inverse, self.curvatures), resting)
+        change_norm = self.change_norm
+        self._store(pair)
+        self.steps[resting], self.changes[resting] = (rows.roll(1, -2) for rows in kept[:2])
+        self.inverse[resting] = np.roll(kept[2], (1, 1), (-2, -1))
+        self.curvatures[resting] = np.roll(kept[3], 1, -1)
+        self.change_norm = np.where(pair.moved, self.change_norm, change_norm)
+
+    def _store(self, pair: Pair) -> None:
         slot, count = (self.newest + 1) % self.capacity, min(self.count + 1, self.capacity)
         sy = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
         self.steps[..., slot, :], self.changes[..., slot, :] = pair.s, pair.y

@@ -54,9 +54,12 @@ class SecantScaling(Preconditioner):
         images = self.base.kronecker(rows, self._images[..., : rows.shape[-2], :])
         return _scaled(images, self._scale, self._ops)
 
-    def apply_before_newest(self, rows: Array) -> Array:
-        """The last row is the newest y. With the old γ, ⟨y, γMy⟩ is within float32's range."""
-        ops, images, old = self._ops, self.apply(rows), self._scale
+    def rescale(self, rows: Array, images: Array) -> Array:
+        """Find γ from the last row, which is the newest y, and bring the images up to date.
+
+        With the old γ in them, ⟨y, γMy⟩ is within float32's range.
+        """
+        ops, old = self._ops, self._scale
         product = ops.numbers(ops.summed(ops.row_products(rows[..., -1:, :], images[..., -1:, :])))
         self._scale = _new_scale(self._curvature * old, product[..., 0, 0], old)
         return _scaled(images, divide(self._scale, old), ops)
@@ -71,8 +74,12 @@ class SecantScaling(Preconditioner):
 
 
 class SecantUpdate(Preconditioner):
-    def __init__(self, history: History, base: Preconditioner, ops: type[TorchOps]) -> None:
-        self.history, self.base, self._ops = history, base, ops
+    """γM after BFGS updates by the history. If it `lags`, it leaves the newest pair out."""
+
+    def __init__(
+        self, history: History, base: Preconditioner, ops: type[TorchOps], lags: bool
+    ) -> None:
+        self.history, self.base, self._ops, self._lags = history, base, ops, lags
 
     def start(self) -> None:
         self.base.start()
@@ -86,10 +93,7 @@ class SecantUpdate(Preconditioner):
         self.base.forget(problems)
 
     def apply(self, rows: Array) -> Array:
-        return self.history.apply(rows, self._initial, None)
-
-    def apply_before_newest(self, rows: Array) -> Array:
-        return self.history.apply(rows, self._initial, self.history.newest)
+        return self.history.apply(rows, self._initial, self.history.newest if self._lags else None)
 
     def _initial(self, rows: Array) -> Array:
         """γM on the rows. The newest y goes along with them, to give γ."""

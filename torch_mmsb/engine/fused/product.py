@@ -122,7 +122,9 @@ class FusedProduct(Product):
             part.bind()
 
     def _read_point(self) -> None:
-        self._parts = tuple(part for block in self.blocks for part in self._flatten(block))
+        self._parts = self._parts or tuple(
+            part for block in self.blocks for part in self._flatten(block)
+        )
         openmp.share(_FlatPart.read_point, self._parts, self._threads)
 
     def _flatten(self, block: Block) -> list[_FlatPart]:
@@ -150,7 +152,7 @@ class FusedProduct(Product):
 
     def save(self) -> tuple[Vectors, Vectors]:
         self._settle()
-        self._parts = ()
+        self._parts, self._weights = self._parts if self.keeps_arrays else (), None
         return super().save()
 
     def rows(self) -> Array:

@@ -1,4 +1,4 @@
-"""Which preconditioner an option and a problem's size call for."""
+"""Which direction a rule, an option and a problem's size call for."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -6,13 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from ..algorithm.direction import Direction
+from ..algorithm.rule import Rule
 from ..engine.space import Space
-from .base import Identity, Preconditioner
-from .bounded import WithinBounds
-from .dense import DenseBFGS
-from .factors import KroneckerFactors
-from .history import History
-from .secant import SecantScaling, SecantUpdate, learned_capacity
+from ..preconditioners.base import Identity, Preconditioner
+from ..preconditioners.dense import DenseBFGS
+from ..preconditioners.factors import KroneckerFactors
+from ..preconditioners.history import History
+from ..preconditioners.secant import SecantScaling, SecantUpdate, learned_capacity
+from .bounded import DenseWithinBounds
+from .dense import Dense
+from .plain import Plain
+from .preconditioned import Preconditioned
+from .rescaled import Rescaled
 from .units import start_units
 
 LEARNING = ("auto", "learned")
@@ -34,13 +40,12 @@ class Choice:
 
     Attributes:
         size: The real entries that are trainable, of one problem.
-        history_size: The pairs that the rule keeps itself, if it does.
     """
 
     option: str | None
     given: Preconditioner | None
     size: int
-    history_size: int | None
+    rule: Rule
 
     @property
     def learns(self) -> bool:
@@ -64,19 +69,22 @@ class Choice:
         """Those that a run may have, if it began under this or under an earlier release."""
         return {Kind.GIVEN, Kind.KRONECKER, self.learned_kind} if self.learns else {Kind.GIVEN}
 
-    def make(self, kind: Kind, space: Space) -> Preconditioner:
-        capacity, base = self.history_size, self.given or Identity(space.vectors)
+    def make(self, kind: Kind, space: Space) -> Direction:
+        rule, rows, ops = self.rule, space.rows(), space.ops
+        capacity = rule.capacity if rule.keeps_history else 0
+        if kind is Kind.GIVEN and not (capacity or self.given):
+            return Plain(space, rule)
+        base = self.given or Identity(space.vectors)
         if kind is Kind.DENSE:
-            base = DenseBFGS(
-                space.rows()[..., 0, :], partial(start_units, space), self.size, space.ops
-            )
+            base = DenseBFGS(rows[..., 0, :], partial(start_units, space), self.size, ops)
         elif kind is Kind.KRONECKER:
-            base = KroneckerFactors(space.layout(), space.rows(), space.ops)
+            base = KroneckerFactors(space.layout(), rows, ops)
             capacity = capacity or learned_capacity(self.size, costly=self.option == "learned")
             if not capacity:
-                return SecantScaling(base, space.rows(), space.ops)
-        if capacity is not None:
-            base = SecantUpdate(
-                History(space.rows()[..., 0, :], capacity, space.ops), base, space.ops
-            )
-        return WithinBounds(base, space) if kind is Kind.DENSE and not space.smooth else base
+                return Rescaled(space, rule, SecantScaling(base, rows, ops))
+        if capacity:  # A rule that uses the newest pair adds that one itself.
+            history = History(rows[..., 0, :], capacity, ops)
+            base = SecantUpdate(history, base, ops, lags=rule.uses_pair)
+        if kind is Kind.DENSE:
+            return (Dense if space.smooth else DenseWithinBounds)(space, rule, base)
+        return Preconditioned(space, rule, base)

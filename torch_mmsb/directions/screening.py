@@ -15,9 +15,10 @@ import numpy as np
 
 from ..arrays.numbers import Flag, Gram, root
 from ..arrays.ops import Array, TorchOps, as_complex
+from ..arrays.rows import times
 from ..engine.flat import Matrices, matrices_of, whole_layout
-from .base import Factors, State
-from .matrices import (
+from ..preconditioners.base import Factors, State
+from ..preconditioners.matrices import (
     AXES,
     TINY,
     Band,
@@ -102,9 +103,14 @@ class Screening:
         is_early = self._is_eager and self._pairs < SIGNS.first_look
         return is_early or self._pairs in SIGNS.looks or self._pairs >= self._patience
 
-    def is_spread(self, gram: Gram) -> Flag:
+    @np.errstate(all="ignore")
+    def examine(self, rows: Array, gram: Gram, problems: Flag) -> None:
+        """Look at these problems' pairs, which are in the rows, unless they are well aligned."""
         (_, ss, sy), (_, _, yy) = gram[1:]
-        return self._is_eager | (root(ss) * root(yy) > SIGNS.min_spread**0.5 * sy)
+        is_spread = self._is_eager | (root(ss) * root(yy) > SIGNS.min_spread**0.5 * sy)
+        if np.any(problems := problems & is_spread):
+            s, y = (times(1 / np.sqrt(gram[i][i]), rows[..., i, :])[..., None, :] for i in (1, 2))
+            self.look(s, y, problems)
 
     def is_convinced(self, running: Flag) -> bool:
         convinced = int(np.count_nonzero((self.scores >= 1).any(-1) & running))

@@ -1,0 +1,97 @@
+"""The choice of "auto" and "learned": a plain direction at first, and a learned one if it pays."""
+
+from typing import Any
+
+import numpy as np
+
+from ..algorithm.direction import Direction
+from ..algorithm.line_search import Trial
+from ..algorithm.memory import Heading
+from ..algorithm.run import Run
+from ..arrays.numbers import Flag, Gram, Number, everyone
+from ..arrays.ops import Array
+from ..arrays.trees import take
+from ..engine.space import Space
+from .choice import Choice, Kind
+from .screening import Screening
+
+
+class Automatic(Direction):
+    """It hands all work to the direction of its present `kind`."""
+
+    def __init__(self, space: Space, choice: Choice, kind: Kind) -> None:
+        super().__init__(space)
+        self._choice = choice
+        self._install(kind)
+
+    def _install(self, kind: Kind) -> None:
+        space, is_learned = self.space, kind is not Kind.GIVEN
+        self.kind, self._present = kind, self._choice.make(kind, space)
+        self._screening = None if is_learned else Screening(space.layout(), space.rows(), space.ops)
+        self.usual_step = 1.0 if is_learned else 0.0
+
+    def _start_learning(self) -> None:
+        self._install(self._choice.learned_kind)
+        self._present.start()
+
+    def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:
+        screening = self._screening
+        if screening is not None and screening.count_pair():
+            screening.examine(self.space.rows(), gram, moved)
+            if self.space.objective.agree(screening.is_convinced(running)):
+                self.note_missed_descent(run)
+        self._present.update(moved, running, run, gram, end)
+
+    def note_missed_descent(self, run: Run) -> None:
+        if self._screening is not None:
+            self._start_learning()
+            run.memory.typical_step = self.usual_step
+
+    def note_new_coordinates(self, problems: Flag) -> None:
+        """What a whole batch has learned cannot be dropped for some of its problems."""
+        if self._screening is not None or everyone(problems):
+            self._start_learning()
+
+    def aim(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> Flag:
+        return self._present.aim(problems, run, gram, heading)
+
+    def aim_steepest(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> None:
+        self._present.aim_steepest(problems, run, gram, heading)
+
+    def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
+        return self._present.first_trial(aimed, run, lr)
+
+    def first_length(self) -> Number:
+        return self._present.first_length()
+
+    def inverse_hessian(self, row: Array) -> Array:
+        return self._present.inverse_hessian(row)
+
+    def start(self) -> None:
+        self._present.start()
+
+    def forget(self, problems: Flag) -> None:
+        self._present.forget(problems)
+
+    def select(self, problems: np.ndarray) -> None:
+        self._present.select(problems)
+        self._screening = take(self._screening, problems)
+
+    def state(self) -> dict[str, Any]:
+        return self._present.state() | (self._screening.state() if self._screening else {})
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._present.load(state)
+        if self._screening:
+            self._screening.load(state)
+
+
+def make_direction(space: Space, choice: Choice, kind: Kind | None = None) -> Direction:
+    """That of a new run, or that of a run which has come to this kind."""
+    if not choice.learns:
+        return choice.make(Kind.GIVEN, space)
+    return Automatic(space, choice, choice.first_kind(space) if kind is None else kind)
+
+
+def kind_of(direction: Direction) -> Kind:
+    return direction.kind if isinstance(direction, Automatic) else Kind.GIVEN

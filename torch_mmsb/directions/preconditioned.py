@@ -1,0 +1,155 @@
+"""Directions in the metric P⁻¹ of a preconditioner P.
+
+The rule gets the inner products among Pg, s and Py, and its coefficients are theirs. The direction
+is then projected.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..algorithm.direction import Direction, descends
+from ..algorithm.line_search import Trial, end_curvature
+from ..algorithm.memory import Heading
+from ..algorithm.rule import Rule
+from ..algorithm.run import Run
+from ..arrays.numbers import (
+    Flag,
+    Gram,
+    Number,
+    anyone,
+    divide,
+    everyone,
+    finite,
+    maximum,
+    negate,
+    root,
+    slope_and_square,
+    where,
+)
+from ..arrays.ops import Array, Quiet, quiet
+from ..arrays.rows import times
+from ..arrays.trees import take
+from ..engine.space import Space
+from ..preconditioners.base import Pair, Preconditioner
+
+
+class Preconditioned(Direction, Quiet):
+    """A rule that has no use for the pair takes −Pg, as limited-memory BFGS does."""
+
+    def __init__(self, space: Space, rule: Rule, preconditioner: Preconditioner) -> None:
+        Direction.__init__(self, space)
+        Quiet.__init__(self)
+        self._rule, self._preconditioner = rule, preconditioner
+
+    @quiet
+    def aim(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> Flag:
+        rows = self.space.covectors(self.space.rows()[..., :: 2 if self._rule.uses_pair else 3, :])
+        images = self._images(rows)
+        if self._rule.uses_pair:
+            gram = self._pair_gram(rows, images, gram, run)
+        else:
+            gram = self._products(rows, images, [gram[0][0]])
+        return self._aim(problems, run, gram, images, self._rule.direction(gram, run), heading)
+
+    @quiet
+    def aim_steepest(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> None:
+        """Take −Pg, or −g where that does not descend."""
+        g = self.space.covectors(self.space.rows()[..., :1, :])
+        image = self._preconditioner.apply(g)
+        own = self._products(g, image, [gram[0][0]])
+        if anyone(left := problems & negate(self._aim(problems, run, own, image, [-1.0], heading))):
+            super().aim_steepest(left, run, gram, heading)
+
+    def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
+        return self._rule.first_trial(run, lr)
+
+    @quiet
+    def inverse_hessian(self, row: Array) -> Array:
+        return self._preconditioner.apply(row[..., None, :])[..., 0, :]
+
+    def _images(self, rows: Array) -> Array:
+        """Pg, and Py if there is a second row."""
+        return self._preconditioner.apply(rows)
+
+    def _pair_gram(self, rows: Array, images: Array, plain: Gram, run: Run) -> Gram:
+        """The inner products among Pg, s and Py, in the metric P⁻¹.
+
+        Only ⟨s, P⁻¹s⟩ would need the inverse. It is the square of the length that the step had in
+        the last metric, but no less than that of the projection of s onto Pg and Py.
+        """
+        (gg, gy), (_, yy) = self._products(rows, images, [plain[0][0], plain[2][2]])
+        gs, sy, length = plain[0][1], plain[1][2], run.memory.metric_length * run.memory.stretch
+        along_g, cosine = divide(gs, root(gg)), divide(gy, root(gg) * root(yy))
+        across = divide(sy, root(yy)) - cosine * along_g
+        least = along_g * along_g + across * across / maximum(1 - cosine * cosine, 1e-4)
+        return [[gg, gs, gy], [gs, maximum(length * length, least), sy], [gy, sy, yy]]
+
+    def _products(self, rows: Array, images: Array, squares: list[Number]) -> Gram:
+        """Those of the rows, which have these squares, with their images."""
+        space = self.space
+        products = space.numbers(space.ops.row_products(rows, images))
+        own = (row[i] for i, row in enumerate(products))
+        if rows.dtype.itemsize > 4 or all(everyone((p > 1e-30) & (p < 1e36)) for p in own):
+            return products
+        norms = [where(square > 0, root(square), 1.0) for square in squares]  # For float32's range.
+        rows = rows / space.ops.like(np.stack(norms, -1)[..., None], rows)
+        products = space.numbers(space.ops.row_products(rows, images))
+        return [[norm * value for value in row] for norm, row in zip(norms, products, strict=True)]
+
+    def _aim(
+        self,
+        problems: Flag,
+        run: Run,
+        gram: Gram,
+        images: Array,
+        coefficients: list[Number],
+        heading: Heading,
+    ) -> Flag:
+        """Aim along this combination of Pg, s and Py, which it builds in the place of Pg."""
+        space, (slope, square) = self.space, slope_and_square(gram, coefficients)
+        if not anyone(problems := problems & descends(gram, slope, square, run.eps)):
+            return problems
+        size, row = -slope / run.grad_norm, images[..., 0, :]  # η is about so long.
+        weight = coefficients[0] / size
+        row *= weight if type(weight) is float else space.ops.like(weight, row)[..., None]
+        if len(coefficients) > 1:
+            others = space.rows()[..., 1, :], images[..., 1, :]
+            for coefficient, other in zip(coefficients[1:], others, strict=True):
+                if type(weight := coefficient / size) is float:
+                    space.ops.add_scaled(row, other, weight, row)
+                else:
+                    row += times(weight, other)
+        slope, norm = space.aim_along(problems, row)
+        slope, norm = slope * size, norm * size
+        problems = problems & (slope < 0) & (norm > 0) & finite(norm)
+        heading.set(problems, slope, norm, root(square), root(gram[0][0]))
+        return problems
+
+    @quiet
+    def start(self) -> None:
+        self._preconditioner.start()
+
+    @quiet
+    def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:
+        rows, ((_, ss, sy), (_, _, yy)) = self.space.rows(), gram[1:]
+        s, y = rows[..., 1, :], self.space.covectors(rows[..., 2:, :])[..., 0, :]
+        usable = moved & run.memory.agrees_with(sy)
+        stiffening = end_curvature(run.search.start, end, run.search.noise)
+        self._learn(Pair(s, y, ss, sy, yy, moved, usable, stiffening))
+
+    def _learn(self, pair: Pair) -> None:
+        self._preconditioner.update(pair)
+
+    def forget(self, problems: Flag) -> None:
+        self._preconditioner.forget(problems)
+
+    def select(self, problems: np.ndarray) -> None:
+        self._preconditioner = take(self._preconditioner, problems)
+
+    def state(self) -> dict[str, Any]:
+        return self._preconditioner.state()
+
+    @quiet
+    def load(self, state: dict[str, Any]) -> None:
+        self._preconditioner.load(state)

@@ -1,0 +1,89 @@
+"""What a run keeps from one step to the next, so that a short step costs little to set up.
+
+None of it is state. It is rebuilt as soon as the options or the parameters are no longer the same,
+and each step reads the weights, the manifolds' tensors and the saved pair anew.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from ..algorithm.rule import Rule
+from ..arrays.sizes import sizes
+from ..closure.shards import is_dtensor
+from ..engine.factory import make_product, off_manifold
+from ..engine.product import Product
+from ..manifolds.placement import ROUNDING_ULPS
+from .options import read_options
+from .parameters import ParameterSet
+
+SIMPLE = (int, float, bool, str, type(None))  # An option of another type may change in place.
+
+
+class Workspace:
+    """The checked options and parameters of some groups, and the work arrays of a small model."""
+
+    def __init__(self, groups: list[dict[str, Any]], kind: type[Rule]) -> None:
+        self.options, self.rule = read_options(groups, kind)
+        self.set = ParameterSet(groups, self.options.transport, sharded=True)
+        self._groups = groups
+        is_sharded = any(map(is_dtensor, self.set.parameters))
+        self._description = None if is_sharded else _describe_groups(groups)
+        # Beyond this size the set-up is a small part of a step, and the arrays are worth freeing.
+        self._keeps_arrays = sum(p.numel() for p in self.set.parameters) <= sizes().slab
+        self._kept: tuple[Any, Product] | None = None
+
+    def serves(self, groups: list[dict[str, Any]]) -> bool:
+        known = self._description
+        return groups is self._groups and known is not None and known == _describe_groups(groups)
+
+    def off_manifold(self) -> set[Tensor]:
+        """The parameters that may be farther from their manifolds than rounding explains."""
+        parameters = self.set.parameters
+        if self._kept and self._kept[0][0] == list(map(_describe, parameters)):
+            self._kept[1].renew()
+            return self._kept[1].off_manifold(ROUNDING_ULPS)
+        return off_manifold(parameters, self.options.transport)
+
+    @contextmanager
+    def product(self, parameters: list[Tensor], *options: Any) -> Iterator[Product]:
+        """That of `make_product`. One whose step has ended in an error is not used again."""
+        if self._description is None or not self._keeps_arrays:
+            yield make_product(parameters, *options)
+            return
+        key, kept, self._kept = (
+            (list(map(_describe, parameters)), options, sizes()),
+            self._kept,
+            None,
+        )
+        if kept and kept[0] == key:
+            product = kept[1]
+            product.renew()
+        else:
+            product = make_product(parameters, *options)
+            product.keeps_arrays = True
+        yield product
+        if product.is_reusable:
+            self._kept = key, product
+
+
+def _describe(parameter: Tensor) -> tuple[Any, ...]:
+    """Whoever holds it also holds the parameter and its manifold, so no id is used twice."""
+    memory = parameter.data_ptr(), parameter.shape, parameter.stride(), parameter.dtype
+    manifold = getattr(parameter, "manifold", None)
+    return id(parameter), parameter.requires_grad, memory, parameter.device, manifold
+
+
+def _describe_groups(groups: list[dict[str, Any]]) -> list[Any] | None:
+    description: list[Any] = []
+    for group in groups:
+        for name, value in group.items():
+            if name == "params":
+                description.append(list(map(_describe, value)))
+            elif type(value) in SIMPLE or callable(value) or name == "param_names":
+                description.append((name, type(value), value))
+            else:
+                return None
+    return description
