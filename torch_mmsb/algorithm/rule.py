@@ -42,6 +42,11 @@ class Rule(ABC):
         """Pairs kept."""
         return 1
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has asked for nothing in particular, so that BFGS may take its place."""
+        return False
+
     def check(self) -> None:  # noqa: B027
         """Raise a `ValueError` if options that are allowed one by one do not go together."""
 
@@ -55,3 +60,13 @@ class Rule(ABC):
     def first_trial(self, run: Run, lr: float) -> Number:
         """The first α of a search, or 0 for a step of length `lr`."""
         return run.memory.usual_trial()
+
+
+@dataclass
+class Steepest(Rule):
+    """η = −g, in the metric of a preconditioner that holds all the pairs itself."""
+
+    uses_pair = False
+
+    def direction(self, gram: Gram, run: Run) -> list[Number]:
+        return [-1.0]

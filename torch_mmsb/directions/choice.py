@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..algorithm.direction import Direction
-from ..algorithm.rule import Rule
+from ..algorithm.rule import Rule, Steepest
 from ..engine.space import Space
 from ..preconditioners.base import Identity, Preconditioner
 from ..preconditioners.dense import DenseBFGS
@@ -86,5 +86,6 @@ class Choice:
             history = History(rows[..., 0, :], capacity, ops)
             base = SecantUpdate(history, base, ops, lags=rule.uses_pair)
         if kind is Kind.DENSE:
+            rule = Steepest() if rule.is_default else rule
             return (Dense if space.smooth else DenseWithinBounds)(space, rule, base)
         return Preconditioned(space, rule, base)

@@ -5,27 +5,25 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, PreconditionerOption, Rule
+from ..algorithm.rule import Options, PreconditionerOption, Steepest
 from ..algorithm.run import Run
-from ..arrays.numbers import Gram, Number, where
+from ..arrays.numbers import Number, where
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import COUNT, option
 
 
 @dataclass
-class LimitedMemoryRule(Rule):
+class LimitedMemoryRule(Steepest):
+    """Steepest descent in the metric of the pairs. `History` has the formula for H."""
+
     history_size: int = option(COUNT)
 
     code = 3
-    keeps_history, uses_pair = True, False
+    keeps_history = True
 
     @property
     def capacity(self) -> int:
         return int(self.history_size)
-
-    def direction(self, gram: Gram, run: Run) -> list[Number]:
-        """Steepest descent in the metric of the pairs. `History` has the formula for H."""
-        return [-1.0]
 
     def first_trial(self, run: Run, lr: float) -> Number:
         return where(run.memory.pairs > 0, 1.0, 0.0)

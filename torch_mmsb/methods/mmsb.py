@@ -71,6 +71,10 @@ class BroydenRule(Rule):
 
     code = 1
 
+    @property
+    def is_default(self) -> bool:
+        return self == BroydenRule(0.1, "bfgs", "li_fukushima", None, "auto")
+
     def check(self) -> None:
         if self.regularizer == "powell" and (self.nu_hat or 0) >= 1:
             raise ValueError(f"nu_hat must be in (0, 1) for Powell's damping; got {self.nu_hat}.")
