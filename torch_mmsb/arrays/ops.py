@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
-from .sizes import sizes
+from .sizes import sizes, slab_for
 
 Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -36,9 +36,9 @@ def quiet(method: Method) -> Method:
 
 def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Cut matrices of one height into matching bands of rows."""
-    if matrices[0].numel() <= sizes().slab:
+    if matrices[0].numel() <= (slab := slab_for(matrices[0])):
         return [matrices]
-    height = max(1, sizes().slab * matrices[0].shape[-2] // matrices[0].numel())
+    height = max(1, slab * matrices[0].shape[-2] // matrices[0].numel())
     return zip(*(matrix.split(height, -2) for matrix in matrices), strict=True)
 
 
@@ -102,7 +102,7 @@ class TorchOps:
     def row_dot(a: Array, b: Array) -> Array:
         """Inner products along the last axis, which is kept."""
         if a.shape[-1] > sizes().long_row:
-            bands = zip(a.split(sizes().slab, -1), b.split(sizes().slab, -1), strict=True)
+            bands = zip(a.split(slab_for(a), -1), b.split(slab_for(a), -1), strict=True)
             return sum((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands)
         if a.shape != b.shape or not (a.is_contiguous() and b.is_contiguous()):
             return (a.conj() * b).real.sum(-1, keepdim=True)

@@ -37,6 +37,27 @@ def reshard(parameters: Iterable[Tensor]) -> None:
         module.reshard()
 
 
+def abandon_pass(module: Any) -> None:
+    """End a forward or backward pass that an exception has cut short. Until then `reshard` fails."""
+    state = module._get_fsdp_state()
+    idle = type(state._training_state).IDLE
+    if state._training_state is idle or not state._is_root:
+        return
+    if hasattr(module, "reset_iter_state"):
+        module.reset_iter_state()
+        return
+    for own in state._state_ctx.all_states:  # Older releases of torch lack that method.
+        own._training_state = idle
+        if own._fsdp_param_group:
+            own._fsdp_param_group._training_state = idle
+    state._state_ctx.iter_forward_root = None
+
+
+def is_flat_shard(parameter: Tensor) -> bool:
+    """Whether it belongs to a `FullyShardedDataParallel`, whose shards look like whole tensors."""
+    return any(getattr(parameter, name, False) for name in ("_is_flat_param", "_fsdp_flattened"))
+
+
 def reshard_around(model: nn.Module) -> None:
     """Put the sharded parameters back into a model or a layer, in place of any gathered copies."""
     inside = set(map(id, model.modules()))

@@ -68,38 +68,47 @@ class Modes:
     """The caller's autocast and reduced precision on these kinds of device."""
 
     def __init__(self, device_types: Iterable[str]) -> None:
-        self._switches = _precision_switches() + [
+        self._precision = _precision_switches()
+        self._switches = self._precision + [
             _Switch(partial(torch.set_autocast_enabled, device), True, False)
             for device in set(device_types)
             if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         ]
 
-    def _set(self, ours: bool) -> None:
-        for switch in self._switches:
-            switch.set(switch.ours if ours else switch.users)
-
     @contextmanager
     def suspended(self) -> Iterator[None]:
         """Turn them off, and autograd and inference mode too."""
-        self._set(ours=True)
+        _set(self._switches, ours=True)
         try:
             with torch.inference_mode(False), torch.no_grad():
                 yield
         finally:
-            self._set(ours=False)
+            _set(self._switches, ours=False)
             torch.clear_autocast_cache()
 
     def restored(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function, with the modes back on while it runs."""
+        return _with_switches(function, self._switches)
 
-        def call(*arguments: Any) -> Any:
-            self._set(ours=False)
-            try:
-                return function(*arguments)
-            finally:
-                self._set(ours=True)
+    def in_backward(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, with the user's precision of products. Autocast stays off, as is usual."""
+        return _with_switches(function, self._precision)
 
-        return call if self._switches else function
+
+def _set(switches: list[_Switch], ours: bool) -> None:
+    for switch in switches:
+        switch.set(switch.ours if ours else switch.users)
+
+
+def _with_switches(function: Callable[..., Any], switches: list[_Switch]) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        _set(switches, ours=False)
+        try:
+            return function(*arguments)
+        finally:
+            _set(switches, ours=True)
+
+    return call if switches else function
 
 
 def untraced(function: Function) -> Function:

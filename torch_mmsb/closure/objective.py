@@ -54,7 +54,7 @@ class Objective:
         self._owner = closure  # One that differentiates its own terms may know their precision.
         self._first_graph: Any = None
         self._max_eval = max_eval or math.inf
-        self._backward = Backward(parameters, whole=ranks is not None)
+        self._backward = modes.in_backward(Backward(parameters, whole=ranks is not None))
         self._ranks = ranks
         self._local_errors: set[object] = set()
 

@@ -133,8 +133,9 @@ class Ranks:
         """Give all ranks the values of the first that holds the same entries."""
         for parameter in parameters:
             values = local(parameter).to(self._device).contiguous()
+            real = torch.view_as_real(values) if values.is_complex() else values  # For torch 2.6.
             for group in _replica_groups(parameter) if is_dtensor(parameter) else [self._group]:
-                dist.broadcast(values, dist.get_global_rank(group, 0), group=group)
+                dist.broadcast(real, dist.get_global_rank(group, 0), group=group)
             local(parameter).copy_(values)
         fsdp.reshard(parameters)
 

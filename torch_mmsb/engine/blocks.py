@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..arrays import ops
 from ..arrays.ops import Array, as_torch
-from ..arrays.sizes import sizes
-from ..manifolds.kernel import Kernel, Move, everywhere
+from ..arrays.sizes import sizes, slab_for
+from ..manifolds.kernel import Flags, Kernel, Move
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from .transports import Transport
 
@@ -116,13 +116,13 @@ class Block:
         """The direction as a change of the parameters' entries."""
         return self.kernel.unwhiten(self.frame, self.direction)
 
-    def retract(self, t: float) -> bool:
-        """Move the parameters to R(x, t·u)."""
+    def retract(self, t: float) -> Flags:
+        """Move the parameters to R(x, t·u). False where that is no point of the manifold."""
         if not self.stacked:
             self.move = Move(self.x, self.u, t, self._live)
-            return everywhere(self.kernel.retract(self.move))
+            return self.kernel.retract(self.move)
         self.move = Move(self.x, self.u, t, self.scratch())
-        reached = everywhere(self.kernel.retract(self.move))
+        reached = self.kernel.retract(self.move)
         self.write(self.move.y)
         self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.
         return reached
@@ -172,10 +172,11 @@ def make_blocks(
 
     # A stack needs temporaries of its own size, which must stay a small share of the model.
     total = sum(parameter.numel() for parameter in parameters)
-    stack_limit = min(sizes().slab, max(sizes().numpy_entries, total // 8))
+    cpu_limit = min(sizes().slab, max(sizes().numpy_entries, total // 8))
+    device_limit = max(sizes().device_slab, total // 4)
     blocks = []
     for parts in alike.values():
-        count = stack_limit // parts[0].values.numel()
+        count = (cpu_limit if parts[0].values.is_cpu else device_limit) // parts[0].values.numel()
         if min(count, len(parts)) >= sizes().least_stack:
             blocks += [Block(parts[i : i + count]) for i in range(0, len(parts), count)]
         else:
@@ -202,13 +203,13 @@ def _is_view(part: Tensor, whole: Tensor) -> bool:
 
 def _cut(part: Part) -> list[Part]:
     """Slabs along the first batch axis, so that all passes over one find it in the cache."""
-    values = part.values
+    values, slab = part.values, slab_for(part.values)
     batch_shape = values.shape[: values.dim() - part.kernel.ndim]
-    if not (values.numel() > sizes().slab and batch_shape and part.kernel.family):
+    if not (values.numel() > slab and batch_shape and part.kernel.family):
         return [part]
     axis = next((i for i, size in enumerate(batch_shape) if size > 1), 0)
     size = batch_shape[axis]
-    height = max(1, sizes().slab * size // values.numel())
+    height = max(1, slab * size // values.numel())
     cuts = [
         partial(torch.narrow, dim=axis - values.dim(), start=i, length=min(height, size - i))
         for i in range(0, size, height)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array, as_real, as_torch, choose_ops
+from ..arrays.ops import Array, as_real, as_torch, choose_ops, read
 from ..manifolds.kernel import Kernel
 from ..manifolds.registry import follow
 from .blocks import Block
@@ -118,7 +118,8 @@ class Buffer:
         if not self.orthonormal:
             (_, slope), (_, square) = self.gram(self.ops.xp.stack([self.vectors[0], self.u]), False)
             return float(slope), float(square)
-        return float(self.vectors[0] @ self.u), float(self.u @ self.u)
+        slope, square = read([self.vectors[0] @ self.u, self.u @ self.u])
+        return float(slope), float(square)
 
     def points(self, rows: Tensor, at_trial: bool) -> list[tuple[Kernel, Array, Tensor]]:
         """Each block's kernel and point, with its span of the rows."""

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..arrays.numbers import Gram
-from ..arrays.ops import Array, Quiet, TorchOps, as_torch, quiet, total
-from ..arrays.sizes import sizes
-from ..manifolds.kernel import prefers_alternative
+from ..arrays.ops import Array, Quiet, TorchOps, as_torch, quiet, read, total
+from ..arrays.sizes import slab_for
+from ..manifolds.kernel import everywhere, prefers_alternative
 from .blocks import Block, make_blocks
 from .buffers import Buffer, Vectors
 from .flat import FlatView
@@ -184,11 +184,15 @@ class Product(Quiet):
         """Put the parameters at R(x, t·u). False if that is no point of the manifold."""
         self._follow_memory()
         self.at_trial = True
+        unread = []  # The flags on a device are read together, since each read is a wait.
         for block in self.blocks:
-            if not block.retract(t):
+            reached = block.retract(t)
+            if isinstance(reached, Tensor) and not reached.is_cpu:
+                unread.append(reached.all())
+            elif not everywhere(reached):
                 return False
         self._publish()
-        return True
+        return not unread or all(read(unread))
 
     def pull_inside(self) -> bool:
         """Take the trial just off the edges that it has reached. False if there are none."""
@@ -320,7 +324,7 @@ def _eps(block: Block) -> float:
 
 
 def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
-    flat = (as_torch(operand).reshape(-1).split(sizes().slab) for operand in operands)
+    flat = (as_torch(operand).reshape(-1).split(slab_for(operand)) for operand in operands)
     return zip(*flat, strict=True)
 
 

@@ -82,14 +82,14 @@ class LieGroupKernel(Kernel):
         eps = torch.finfo(move.x.dtype).eps
         # Beyond this, rounding hides the velocity of a curve that has all but reached −x.
         short = move.t * torch.linalg.matrix_norm(move.u) < eps**-0.5
-        if not short.all():
+        if short.is_cpu and not short.all():
             return short
         move.memo = _Cayley(_generator(move.u, move.t / 2))
         torch.add(move.x, move.memo.generator @ move.x, alpha=move.t, out=move.y)
         drift = _drift(move.y)
-        if (drift > DRIFT_ULPS * eps).any():
+        if not drift.is_cpu or (drift > DRIFT_ULPS * eps).any():  # A device is not made to wait.
             _polish(move.y)
-        return drift < eps**0.5  # Polishing squares the error.
+        return short & (drift < eps**0.5)  # Polishing squares the error.
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         generator, half = move.memo.generator, move.t / 2
@@ -120,7 +120,7 @@ def _generator(a: Tensor, h: float) -> Tensor:
     complement. Unlike the inverse I + hE, E keeps its digits however short the step is.
     """
     n = a.shape[-1]
-    if n <= LEAF_SIZE:
+    if n <= LEAF_SIZE or not a.is_cpu:  # Halving would multiply the launches.
         identity = torch.eye(n, dtype=a.dtype, device=a.device)
         solved: Tensor = torch.linalg.solve_ex(identity - h * a, a).result
         return solved

@@ -1,12 +1,14 @@
 """Checks that a parameter can be optimized, and puts it on its manifold."""
 
 import math
+from functools import cache
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
+from ..closure import fsdp
 from ..closure.shards import is_dtensor, misplacement
 from .kernel import PrecisionLoss, gravest
 from .matrix_view import MatrixView
@@ -22,6 +24,18 @@ def obstacle(
     """Why the parameter cannot be optimized, as the end of a sentence, or `None`."""
     if reason := misplacement(parameter):
         return reason
+    if fsdp.is_flat_shard(parameter):
+        return (
+            "belongs to a FullyShardedDataParallel (FSDP1), whose flat shards hide the shapes of "
+            "the parameters. Use torch.distributed.fsdp.fully_shard, or DistributedDataParallel"
+        )
+    if _has_own_arithmetic(type(parameter)):
+        return (
+            f"is a {type(parameter).__module__}.{type(parameter).__name__}, a tensor subclass with "
+            "an arithmetic of its own. Optimize a plain tensor or a geoopt.ManifoldParameter, and "
+            "wrap it inside the loss. For rotations, use torch_mmsb.manifolds.SpecialOrthogonal, "
+            "or unit quaternions on geoopt.Sphere"
+        )
     if parameter.dtype not in dtypes:
         return (
             f"has dtype {parameter.dtype}. A line search needs more digits than half precision "
@@ -43,6 +57,13 @@ def obstacle(
         if reason := kernel.obstacle(follow(path, like), optimized):
             return reason
     return None
+
+
+@cache
+def _has_own_arithmetic(kind: type) -> bool:
+    """Whether a subclass redefines what a step does to its entries, as PyPose's does."""
+    names = "add", "add_", "__add__", "mul", "__mul__", "copy_", "new_empty"
+    return any(getattr(kind, name) is not getattr(Tensor, name) for name in names)
 
 
 def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, float]:

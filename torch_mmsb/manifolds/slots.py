@@ -34,9 +34,24 @@ def stripped() -> Iterator[tuple[Tensor, Any]]:
     """Each plain parameter that stands in the place of a constrained one, with that manifold."""
     for module in list(_MODULES.values()):
         for name, manifold in recorded(module).items():
-            parameter = module._parameters.get(name)
-            if parameter is not None and manifold_of(parameter) is None:
+            parameter = _own_parameter(module, name)
+            if parameter is not None and is_plain(parameter):
                 yield parameter, manifold
+
+
+def is_plain(parameter: Tensor) -> bool:
+    """accelerate's loaders rebuild a `ManifoldParameter` as a Euclidean one."""
+    return type(manifold_of(parameter)) in (type(None), geoopt.Euclidean)
+
+
+def track(model: nn.Module) -> None:
+    """Watch the layers of a model that may be a copy, which no hook has seen."""
+    _MODULES.update({id(module): module for module in model.modules() if recorded(module)})
+
+
+def _own_parameter(module: nn.Module, name: str) -> Tensor | None:
+    parameters = module._parameters  # That of a `ScriptModule` has no `get`.
+    return parameters[name] if name in parameters else None  # noqa: SIM401
 
 
 def restore_sharded() -> None:
@@ -48,7 +63,7 @@ def restore_sharded() -> None:
 
 
 def _watch(module: nn.Module, name: str, parameter: Tensor | None) -> None:
-    for candidate in (parameter, module._parameters.get(name)):
+    for candidate in (parameter, _own_parameter(module, name)):
         if isinstance(candidate, geoopt.ManifoldParameter):
             record(module, name, candidate.manifold)
             return

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..arrays.ops import Array, as_torch
 from .base import polished
-from .kernel import Flags, Kernel, Move
+from .kernel import Flags, Kernel, Move, everywhere
 from .lie_group import LieGroupKernel
 
 # Square frames from this size on move in the Lie algebra. A call there takes 1.3 of the time of one
@@ -72,11 +72,14 @@ class StiefelKernel(Kernel):
     def retract(self, move: Move) -> Flags:
         ops, y = self.ops, move.y
         two_passes = False
+        possible: Flags = True
         if self._is_long(move):
             lengths = self._spectral_lengths(move)
-            if not (possible := lengths < 0.1 * torch.finfo(lengths.dtype).eps ** -0.5).all():
+            possible = lengths < 0.1 * torch.finfo(lengths.dtype).eps ** -0.5
+            if lengths.is_cpu and not everywhere(possible):
                 return possible
-            two_passes = bool((lengths > ONE_PASS_LIMIT).any())
+            # On a device, a second pass costs less than the wait to learn whether it is needed.
+            two_passes = not lengths.is_cpu or bool((lengths > ONE_PASS_LIMIT).any())
         ops.add_scaled(move.x, move.u, move.t, y)
         r_inverse = self._orthonormalize(y)
         if two_passes:
@@ -84,7 +87,7 @@ class StiefelKernel(Kernel):
         move.memo = _Factors(
             r_inverse, self._upper(ops.product(self._pairing(y, move.u), r_inverse))
         )
-        return True
+        return possible
 
     def _is_long(self, move: Move) -> bool:
         """Whether the step of some frame may pass the limit. All of u has at most unit length."""

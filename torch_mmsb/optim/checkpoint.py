@@ -130,15 +130,18 @@ def drop_learned(state: State) -> None:
 
 def read_pairs(state: State, parameters: list[Tensor], rule: Rule) -> tuple[Vectors, Vectors]:
     """The steps and the gradient changes, with a leading axis for the pairs."""
-    index = slice(None) if rule.keeps_history else None
-    steps, changes = ({p: state[p][name][index] for p in parameters} for name in TENSORS)
+
+    def stacked(tensor: Tensor) -> Tensor:
+        return tensor if rule.keeps_history else tensor.unsqueeze(0)
+
+    steps, changes = ({p: stacked(state[p][name]) for p in parameters} for name in TENSORS)
     return steps, changes
 
 
 def write_pairs(state: State, pairs: tuple[Vectors, Vectors], rule: Rule) -> None:
     for name, vectors in zip(TENSORS, pairs, strict=True):
         for p, rows in vectors.items():
-            state[p] = state[p] | {name: rows if rule.keeps_history else rows[0]}
+            state[p] = state[p] | {name: rows if rule.keeps_history else rows.squeeze(0)}
 
 
 def release(state: State, parameters: list[Tensor]) -> None:

@@ -33,10 +33,20 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
             for (parameter, number), share in shares.items():
                 entries[parameter][key_of(name, number)] = share
         else:
-            shared = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
-            for entry in entries.values():
-                entry[name] = shared
+            for parameter, entry in entries.items():
+                entry[name] = beside(parameter, value) if isinstance(value, np.ndarray) else value
     return entries
+
+
+def beside(parameter: Tensor, array: Any) -> Tensor:
+    """A copy of a small array on the parameter's device, since hosts expect all state there.
+
+    It is in float64, unless the device may lack that. Each entry needs a copy of its own, because
+    `torch.distributed.checkpoint` loads in place.
+    """
+    is_wide = parameter.is_cpu or parameter.dtype.to_real() is torch.float64
+    values = array if isinstance(array, Tensor) else torch.from_numpy(np.ascontiguousarray(array))
+    return values.to(torch.float64 if is_wide else torch.float32, copy=True).to(parameter.device)
 
 
 def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | None:
@@ -79,7 +89,10 @@ def _shares(factors: Factors, flat: FlatView) -> FactorShares:
         for part, share in zip(parts, chunks, strict=False):
             # `load_state_dict` casts it like this, and a resumed run must have its bits.
             kind = part.values.dtype if share.is_complex() else part.values.dtype.to_real()
-            shares[part.parameter, part.number] = share.to(part.values.device, kind, copy=True)
+            # torch broadcasts a checkpoint as raw memory, which would transpose a column-major one.
+            shares[part.parameter, part.number] = share.to(
+                part.values.device, kind, copy=True, memory_format=torch.contiguous_format
+            )
     return shares
 
 
@@ -112,7 +125,8 @@ def hide_shared(entry: Any) -> Any:
 
 
 def reveal_shared(state: State) -> None:
-    for entry in state.values():
+    for parameter, entry in state.items():
         for name in SHARED if isinstance(entry, dict) else ():
             if isinstance(entry.get(name), Uncast):
-                entry[name] = entry[name].value
+                value = entry[name].value
+                entry[name] = beside(parameter, value) if isinstance(parameter, Tensor) else value

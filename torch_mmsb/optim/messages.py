@@ -78,8 +78,8 @@ class Messages:
         for parameter in parameters.lost_manifolds(self.constrained):
             self.warn_once(
                 f"{parameters.name(parameter)} has lost its manifold, and is fitted as Euclidean. "
-                "That happens under load_state_dict(assign=True), and in conversions under the "
-                "flags of torch.__future__. Call constrain after those."
+                "That happens under load_state_dict(assign=True), in accelerate's loaders, and in "
+                "conversions under the flags of torch.__future__. Call constrain after those."
             )
         self.constrained.update(p for p in parameters.parameters if manifold_of(p) is not None)
 

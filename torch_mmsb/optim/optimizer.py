@@ -106,8 +106,12 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return loss
 
     def _refill_state(self) -> None:
-        if not any(self.state.values()):  # The user has cleared it to start a new run.
+        """The user may have cleared the state, or a host may have swapped the parameters."""
+        listed = {parameter for group in self.param_groups for parameter in group["params"]}
+        if not any(self.state.get(parameter) for parameter in listed):
             self._solver()
+        for stale in self.state.keys() - listed:
+            del self.state[stale]
 
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint that `torch.load(weights_only=True)` opens and later steps leave alone."""

@@ -10,7 +10,7 @@ from ..closure.shards import is_dtensor, local
 from ..engine.factory import off_manifold, own_nearest_point
 from ..manifolds.placement import DTYPES, obstacle
 from ..manifolds.registry import manifold_of
-from ..manifolds.slots import restore_sharded, stripped
+from ..manifolds.slots import restore_sharded, stripped, track
 
 NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
 
@@ -19,6 +19,7 @@ def as_groups(params: Any) -> list[dict[str, Any]]:
     """Parameter groups from what an optimizer takes, or from one tensor or a module."""
     if isinstance(params, torch.nn.Module):
         fsdp.reshard_around(params)
+        track(params)
         params = params.named_parameters()
     items = [params] if isinstance(params, Tensor) else list(params)
     if not items:
@@ -86,8 +87,8 @@ class ParameterSet:
     def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
         """The plain parameters that are among these, or in the place of a constrained one."""
         placed = {parameter for parameter, _ in stripped()}
-        plain = (p for p in self.parameters if manifold_of(p) is None)
-        return [p for p in plain if p in constrained or p in placed]
+        lost = {p for p in self.parameters if p in constrained and manifold_of(p) is None}
+        return [p for p in self.parameters if p in lost or p in placed]
 
     def place(self, outside: set[Tensor] | None = None) -> list[str]:
         """Project parameters that are off their manifolds, and name those noticeably off."""

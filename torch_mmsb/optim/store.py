@@ -36,7 +36,7 @@ class Store:
             product.use_alternative()
         pairs = checkpoint.read_pairs(self._state, product.parameters, self._rule)
         slot = max(numbers.get("newest", 0), 0) if self._rule.keeps_history else 0
-        product.load(*({p: rows[slot, None] for p, rows in side.items()} for side in pairs))
+        product.load(*({p: rows.narrow(0, slot, 1) for p, rows in side.items()} for side in pairs))
 
     @contextmanager
     def direction(self, space: SingleSpace, choice: Choice, run: Run) -> Iterator[Direction]:

@@ -56,8 +56,8 @@ class AxisFactor:
 
     def _formed_square(self) -> Array:
         """QQᴴ, unless few columns meet it, or rounding could reach a tenth of an eigenvalue."""
-        if _is_thin(self.q.shape[-1], self._columns):
-            return None
+        if _is_thin(self.q.shape[-1], self._columns) or not getattr(self.q, "is_cpu", True):
+            return None  # On a device, the test below would be a wait.
         square = self._ops.product(self.q, self._ops.adjoint(self.q))
         error = self._ops.xp.finfo(square.dtype).eps * (energy(square) / square.shape[-1]) ** 0.5
         return square if (error * energy(self.inverse) < 0.1).all() else None

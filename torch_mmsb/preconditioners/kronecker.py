@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 from ..arrays.ops import Array, TorchOps, as_real
+from ..arrays.sizes import slab_for
 from ..engine.flat import Matrices, matrices_of
 from .axis_factor import RATES, AxisFactor
 from .base import Factors, State
@@ -45,9 +46,11 @@ class _MatrixFactors:
 
     def __init__(self, matrices: Matrices, factors: list[AxisFactor], ops: type[TorchOps]) -> None:
         self.matrices, self.factors, self._ops = matrices, factors, ops
-        dense = [factor.dense for factor in factors]
-        self._bands = bands_of(matrices, dense)
-        self._is_small = len(bands_of(matrices._replace(shape=matrices.whole_shape), dense)) == 1
+        dense, slab = [factor.dense for factor in factors], slab_for(factors[0].q)
+        self._bands = bands_of(matrices, dense, slab)
+        self._is_small = (
+            len(bands_of(matrices._replace(shape=matrices.whole_shape), dense, slab)) == 1
+        )
         # Large matrices with two diagonal factors need fewer passes, which saves 0.3 of a call.
         self._only_scales = (
             len(self._bands) > 1 and dense == [False, False] and not matrices.complex

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from ..arrays.ops import Array, TorchOps, as_complex
-from ..arrays.sizes import sizes
 from ..engine.flat import Matrices, Split, whole_layout
 
 MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
@@ -58,22 +57,22 @@ class Band(NamedTuple):
     width: slice = slice(None)
 
 
-def bands_of(matrices: Matrices, dense: list[bool]) -> list[Band]:
+def bands_of(matrices: Matrices, dense: list[bool], slab: int) -> list[Band]:
     """Parts of about a slab's size, which keep each dense axis whole."""
     count, height, width = matrices.shape
-    if count * height * width <= sizes().slab:
+    if count * height * width <= slab:
         return [Band()]
-    groups = _cuts(count, height * width)
-    if height * width <= sizes().slab or all(dense):
+    groups = _cuts(count, height * width, slab)
+    if height * width <= slab or all(dense):
         return [Band(group) for group in groups]
-    if not dense[0] and (dense[-1] or height >= width or width <= sizes().slab):
-        return [Band(group, height=cut) for group in groups for cut in _cuts(height, width)]
-    return [Band(group, width=cut) for group in groups for cut in _cuts(width, height)]
+    if not dense[0] and (dense[-1] or height >= width or width <= slab):
+        return [Band(group, height=cut) for group in groups for cut in _cuts(height, width, slab)]
+    return [Band(group, width=cut) for group in groups for cut in _cuts(width, height, slab)]
 
 
-def _cuts(length: int, entries: int) -> list[slice]:
+def _cuts(length: int, entries: int, slab: int) -> list[slice]:
     """Of an axis that has so many entries at each index."""
-    step = max(1, sizes().slab // entries)
+    step = max(1, slab // entries)
     return [slice(start, start + step) for start in range(0, length, step)]
 
 

@@ -4,12 +4,12 @@ import operator
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
 from ..closure.shards import is_dtensor, local, stack_like
 from ..manifolds.registry import follow, manifold_of
+from ..manifolds.slots import is_plain
 from . import averaging
 from .layouts import Layout, TouchedRows, layout_of, own_gradient
 from .part import Means, Step
@@ -33,10 +33,6 @@ def stack_key(parameter: Any, entry: Entry) -> Hashable:
     shards = (parameter.device_mesh, parameter.placements) if is_dtensor(parameter) else None
     kind = parameter.shape, parameter.dtype, parameter.device, is_plain(parameter)
     return kind, signatures, shards, entry["step"]
-
-
-def is_plain(parameter: Tensor) -> bool:
-    return type(manifold_of(parameter)) in (type(None), geoopt.Euclidean)
 
 
 class Stack:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...arrays.numbers import Gram
 from ...closure import fsdp
 from ...closure.ranks import Ranks
-from ...manifolds.kernel import Kernel
+from ...manifolds.kernel import Kernel, everywhere
 from ...manifolds.registry import kernels_of, manifold_of
 from ..buffers import Vectors
 from ..product import Product, limits_of
@@ -82,10 +82,10 @@ class ShardedProduct(Product):
             self.shares.remember_copies()
         self.at_trial = True
         self.shares.drop_gradients()
-        reached = [block.retract(t) for block in self.blocks if not block.curved]
+        reached = [everywhere(block.retract(t)) for block in self.blocks if not block.curved]
         if self._moves_curvature:
             self._publish()
-        reached += [block.retract(t) for block in self.blocks if block.curved]
+        reached += [everywhere(block.retract(t)) for block in self.blocks if block.curved]
         self._publish()
         return not self._total([not all(reached)])[0]
 
@@ -99,6 +99,8 @@ class ShardedProduct(Product):
                 block.write(block.x)
             super()._publish()
             self.shares.restore_copies()
+            for module in self._modules:
+                fsdp.abandon_pass(module)
             self._note_change()
             self.at_trial = False
 
