@@ -15,8 +15,8 @@ from .manifolds.registry import manifold_of
 from .optim.parameters import NOTICEABLE, ParameterSet, as_groups
 from .second_order.derivatives import Hessian, Loss
 from .second_order.smoothness import examine
-from .second_order.spectrum import Spectrum
-from .second_order.tangent_space import TangentSpace, real_rows
+from .second_order.spectrum import HessianSpectrum
+from .second_order.tangent_space import TangentSpace
 from .warning import warn
 
 MAX_ENTRIES = 4096  # Each matrix then takes 128 MiB, and its eigenvectors some seconds.
@@ -60,7 +60,7 @@ def inverse_hessian(
         )
     groups = torch.optim.Optimizer(as_groups(params), {}).param_groups
     checked = ParameterSet(groups, "differentiated")
-    entries = sum(real_rows(p.detach()).numel() for p in checked.parameters)
+    entries = checked.real_entries
     if not entries:
         raise ValueError("None of params has requires_grad=True and any entries.")
     if entries > MAX_ENTRIES:
@@ -82,7 +82,7 @@ def inverse_hessian(
             raise RuntimeError(defect.reason)
         product = hessian(next(hessian.space.probes()))
         _require_finite(hessian, product, "second derivative", checked)
-        spectrum = Spectrum(loss, hessian, normals)
+        spectrum = HessianSpectrum(loss, hessian, normals)
         if spectrum.negative.any():
             raise ValueError(
                 "The point is a saddle or a maximum, and no minimum: the Hessian has "
@@ -118,7 +118,7 @@ def _warn_of_others(value: Tensor, first_node: int, checked: ParameterSet) -> No
         warn(
             f"The loss also uses {len(shapes)} trainable tensor(s) that params lacks, such as one "
             f"with shape {shapes[0]}. The result takes them as known. If they were fitted too, the "
-            "errors may be far too small: pass them as well. Otherwise turn off their requires_grad."
+            "errors may be far too small: pass them as well. Otherwise freeze them."
         )
 
 

@@ -84,7 +84,7 @@ class QuadraticModel:
         return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
 
     def from_noise(self, start: Array | None, going: Flag, calls: Number) -> Exploration:
-        """Add directions from a random covector, which also reach where the gradient has no part."""
+        """Add directions from a random covector, which reach where the gradient has no part."""
         around = self._around
         if start is None:  # These sizes make it about white in the metric of the preconditioner.
             sizes = sum(
@@ -123,7 +123,7 @@ class QuadraticModel:
                 break
             metric, used = (norm / size / length) ** 2, used + going
             change, curvature = self._measure(going, self._stiffness * metric)
-            # Entries that are unused, or held on a bound, must neither move nor keep the residual up.
+            # Entries that are unused or held on a bound must neither move nor stay in the residual.
             change = finite_part(change)
             u = finite_part(around.direction()) * (change != 0)
             if anyone(bent := going & (curvature < 0)):

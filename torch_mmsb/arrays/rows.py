@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .numbers import Number
-from .ops import Array, TorchOps
+from .ops import Array, TorchOps, as_real
 
 
 def dot(a: Array, b: Array, ops: type[TorchOps] = TorchOps) -> Number:
@@ -41,3 +41,8 @@ def finite_part(rows: Array) -> Array:
     if isinstance(rows, torch.Tensor):
         return rows.nan_to_num(0.0, 0.0, 0.0)
     return np.where(np.isfinite(rows), rows, 0.0)
+
+
+def real_rows(tensor: torch.Tensor, count: int = 1) -> torch.Tensor:
+    """Its entries in so many rows. A complex entry becomes its real and its imaginary part."""
+    return as_real(tensor.resolve_conj().reshape(count, -1))

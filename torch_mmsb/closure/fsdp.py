@@ -38,7 +38,7 @@ def reshard(parameters: Iterable[Tensor]) -> None:
 
 
 def abandon_pass(module: Any) -> None:
-    """End a forward or backward pass that an exception has cut short. Until then `reshard` fails."""
+    """End a pass that an exception has cut short. Until then `reshard` does nothing."""
     state = module._get_fsdp_state()
     idle = type(state._training_state).IDLE
     if state._training_state is idle or not state._is_root:

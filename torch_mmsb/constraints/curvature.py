@@ -6,12 +6,13 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..arrays.rows import finite_part
 from ..closure.objective import BudgetSpent, Objective
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 from .jacobian import Jacobian
 from .policy import POLICY
-from .vectors import finite, flatten, unflatten
+from .vectors import flatten, unflatten
 
 
 class Curvature:
@@ -29,13 +30,13 @@ class Curvature:
         self._step = POLICY.nudge * torch.finfo(self._point.dtype).eps ** 0.5 * length
         objective.evaluate()
         self._gradient = self._present_gradient()
-        self.common = float(finite(self._gradient.norm())) / length
+        self.common = float(finite_part(self._gradient.norm())) / length
         self.shares = torch.ones_like(scales)
         direction = jacobian.across(scales)
         direction = direction if direction.any() else -self._gradient
         with suppress(BudgetSpent):
             change = self._product(direction)
-            self.common = max(self.common, float(finite(change.norm() / direction.norm())))
+            self.common = max(self.common, float(finite_part(change.norm() / direction.norm())))
             if len(scales) > 1 and change.any():
                 slopes = jacobian.times([self._gradient])[0].abs() / scales / length
                 own = self._equilibrate(change).maximum(slopes)
@@ -59,10 +60,10 @@ class Curvature:
         size, objective = direction.norm(), self._objective
         try:
             with suppress(ValueError):  # There may be no nearest point.
-                self._move(self._point + finite(self._step * direction / size), project=True)
+                self._move(self._point + finite_part(self._step * direction / size), project=True)
             moved = (flatten(objective.parameters) - self._point).norm()
             if moved and math.isfinite(objective.at_trial(lambda: self._move(self._point))):
-                return finite((self._present_gradient() - self._gradient) * (size / moved))
+                return finite_part((self._present_gradient() - self._gradient) * (size / moved))
             return torch.zeros_like(direction)
         finally:
             self._move(self._point)

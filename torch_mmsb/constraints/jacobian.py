@@ -18,7 +18,7 @@ SEED = 0x1AC0_B1A4
 NORM_PROBES, TERM_PROBES = 12, 4
 
 
-class Rows(NamedTuple):
+class RowSizes(NamedTuple):
     """For each constraint, the norms of ∂c/∂xⱼ and of its terms xⱼ·∂c/∂xⱼ."""
 
     norms: Tensor
@@ -32,13 +32,13 @@ class Jacobian:
         self._values, self._parameters = values, parameters
         self._generator = torch.Generator("cpu").manual_seed(SEED)
 
-    def rows(self) -> Rows:
+    def rows(self) -> RowSizes:
         sizes = flatten([entry_sizes(parameter) for parameter in self._parameters])
         if product := self._product:
             norms = [product(self._signs(sizes)) for _ in range(NORM_PROBES)]
             terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
-            return Rows(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
-        return Rows(*self._by_rows(lambda row: _norm(torch.stack([row, row * sizes])), 2))
+            return RowSizes(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
+        return RowSizes(*self._by_rows(lambda row: _norm(torch.stack([row, row * sizes])), 2))
 
     def times(self, vectors: list[Tensor]) -> Tensor:
         """J times each of them, in rows."""

@@ -1,8 +1,8 @@
 """The augmented Lagrangian, with each constraint in units of its own gradient.
 
 For values c, scales s, multipliers λ and a penalty ρ, the weights are w = ρ/s². The next
-multipliers are λ⁺ = λ + wc, clipped to their range: all numbers for an equality, those from 0 on for
-an inequality, and those from −1 to 1 for an entry of the L1 term. Then
+multipliers are λ⁺ = λ + wc, clipped to their range. That is all numbers for an equality, those
+from 0 on for an inequality, and those from −1 to 1 for an entry of the L1 term. Then
 
     L = f + Σ (λ⁺c − ½wr²),   with the residuals r = (λ⁺ − λ)/w.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Policy:
+class RoundsPolicy:
     first_penalty: float = 10.0  # Times the loss's curvature. 3 and 20 cost a fifth to half more.
     reduction: float = 0.3  # A round may end at this share of the gradient that its update makes.
     thorough: float = 0.05  # The same for a round that has not lowered the residual.
@@ -52,4 +52,4 @@ class Policy:
     leniency: float = 32.0  # After two rounds without a record it is this much wider.
 
 
-POLICY = Policy()
+POLICY = RoundsPolicy()

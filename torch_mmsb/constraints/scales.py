@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED, normal_like
+from ..arrays.rows import finite_part
 from ..closure.objective import Objective
 from .curvature import Curvature
 from .functions import Constraints
 from .jacobian import Jacobian, entry_sizes
 from .policy import POLICY
-from .vectors import assign, finite, flatten
+from .vectors import assign, flatten
 
 
 class Scales:
@@ -46,15 +47,15 @@ class Scales:
     def measure(self, objective: Objective | None = None) -> None:
         """With an `objective`, the `length` and the `curvature` too."""
         values, point = self._evaluate(), flatten(self._parameters)
-        jacobian, values = Jacobian(values, self._parameters), finite(values.detach())
-        norms, self.terms = map(finite, jacobian.rows())
+        jacobian, values = Jacobian(values, self._parameters), finite_part(values.detach())
+        norms, self.terms = map(finite_part, jacobian.rows())
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (values, *self._parameters))
         if objective is not None:
             self._measure_length(point, values, norms)
         self.is_stationary = self.length * norms <= self.eps**0.5 * values.abs()
         norms = self._cover_flat(point, values, norms)
         is_l1 = self._constraints.flags("l1", values)
-        self._l1_sizes = is_l1 * finite(values[is_l1].abs().mean())
+        self._l1_sizes = is_l1 * finite_part(values[is_l1].abs().mean())
         self.is_vanishing = self.terms <= POLICY.vanishing * values.abs()
         # Where a gradient vanishes, the value still tells the unit.
         gradients = torch.maximum(norms, values.abs() / self.length)
@@ -69,7 +70,7 @@ class Scales:
         """That of the parabola which rounds a kink off over the size of the entries."""
         rows = self._constraints.rows("l1")
         gradients, sizes = self.gradients[rows], values[rows].abs()
-        return POLICY.l1_curvature * float(finite(gradients.sum() / (sizes / gradients).sum()))
+        return POLICY.l1_curvature * float(finite_part(gradients.sum() / (sizes / gradients).sum()))
 
     def nearly_hold(self) -> bool:
         """Whether the constraints hold to a thousandth of their terms here. It keeps nothing."""
@@ -110,7 +111,7 @@ class Scales:
             for _ in range(POLICY.flat_probes):
                 step = self.eps**0.5 * sizes * normal_like(point, generator)
                 ahead, behind = (self._values_at(point + d) - values for d in (step, -step))
-                bends = bends.maximum(finite(ahead + behind).abs())
+                bends = bends.maximum(finite_part(ahead + behind).abs())
                 responds |= ahead != 0
         finally:
             assign(self._parameters, point)
@@ -133,6 +134,6 @@ class Scales:
             distances = self._constraints.breaches(values) / norms
             rows = self._constraints.rows("l1")
             typical = values[rows].norm() / norms[rows].norm()
-            guesses = [*finite(distances).tolist(), float(finite(typical))]
+            guesses = [*finite_part(distances).tolist(), float(finite_part(typical))]
         self.length = max([self._largest, *guesses]) or 1.0
         self.is_guess = self._largest < POLICY.far * self.length

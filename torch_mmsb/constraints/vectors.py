@@ -6,19 +6,20 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED, normal_like
+from ..arrays.ops import as_complex
+from ..arrays.rows import real_rows
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    real = (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors)
-    return torch.cat([t.reshape(-1).to(tensors[0].device) for t in real])
+    return torch.cat([real_rows(tensor)[0].to(tensors[0].device) for tensor in tensors])
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     pieces = vector.split([t.numel() * (1 + t.is_complex()) for t in like])
     return [
-        (torch.complex(v[::2], v[1::2]) if t.is_complex() else v).reshape(t.shape).to(t)
+        (as_complex(v) if t.is_complex() else v).reshape(t.shape).to(t)
         for v, t in zip(pieces, like, strict=True)
     ]
 
@@ -36,8 +37,3 @@ def shake(parameters: Sequence[Tensor], length: float) -> None:
     moved = unflatten(point + length / len(point) ** 0.5 * step, parameters)
     for parameter, values in zip(parameters, moved, strict=True):
         parameter.copy_(nearest_point(values, manifold_of(parameter), "")[0])
-
-
-def finite(values: Tensor) -> Tensor:
-    """With 0 in place of NaN and infinity."""
-    return values.nan_to_num(0.0, 0.0, 0.0)

@@ -26,15 +26,15 @@ OVERSAMPLING = 2
 SHRINKAGE = 1.75  # c
 
 
-class Factors(NamedTuple):
+class SingularFactors(NamedTuple):
     """left·diag(values)·rightᴴ, with the values in a row."""
 
     left: Tensor
     values: Tensor
     right: Tensor
 
-    def part(self, columns: slice) -> "Factors":
-        return Factors(*(factor[..., columns] for factor in self))
+    def part(self, columns: slice) -> "SingularFactors":
+        return SingularFactors(*(factor[..., columns] for factor in self))
 
     def matrix(self) -> Tensor:
         return self.left * self.values @ self.right.mH
@@ -52,25 +52,25 @@ def _probes(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Ten
         return torch.randn(n, count, generator=generator, device="cpu").to(device, dtype)
 
 
-def _within(x: Tensor, span: Tensor) -> Factors:
+def _within(x: Tensor, span: Tensor) -> SingularFactors:
     """The SVD of x, whose rows lie in the span of these columns."""
     basis = torch.linalg.qr(span).Q
     left, values, turn = torch.linalg.svd((x @ basis).nan_to_num(0, 0, 0), full_matrices=False)
-    return Factors(left, values.unsqueeze(-2), basis @ turn.mH)
+    return SingularFactors(left, values.unsqueeze(-2), basis @ turn.mH)
 
 
-def _sketched(x: Tensor, rank: int) -> Factors:
+def _sketched(x: Tensor, rank: int) -> SingularFactors:
     """The SVD of an x that has this rank."""
     probes = _probes(x.shape[-1], min(rank + OVERSAMPLING, *x.shape[-2:]), x.dtype, x.device)
     return _within(x, x.mH @ torch.linalg.qr(x @ probes).Q).part(slice(rank))
 
 
-def _after_step(z: Tensor, start: Factors) -> Factors:
+def _after_step(z: Tensor, start: SingularFactors) -> SingularFactors:
     """The SVD of z, a point with these factors plus a tangent vector."""
     return _within(z, torch.cat([start.right, z.mH @ start.left], -1))
 
 
-def _row_space(x: Tensor, factors: Factors, rank: int) -> Tensor:
+def _row_space(x: Tensor, factors: SingularFactors, rank: int) -> Tensor:
     """An orthonormal basis of the leading right singular vectors, with the derivatives of its span.
 
     `factors` are constants, and hold all nonzero singular values of x. With V₀ the leading ones of
@@ -167,14 +167,14 @@ class FixedRank(Embedded):
         """The truncated SVD."""
         self._require(x)
         left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
-        basis = _row_space(x, Factors(left, values.unsqueeze(-2), right.mH), self.rank)
+        basis = _row_space(x, SingularFactors(left, values.unsqueeze(-2), right.mH), self.rank)
         return x @ basis @ basis.mH
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         left, values, right = _sketched(x.detach(), self.rank)
-        rows = _row_space(x, Factors(left, values, right), self.rank)
-        columns = _row_space(x.mH, Factors(right, values, left), self.rank)
-        return Factors(columns, values, rows).tangent(u)
+        rows = _row_space(x, SingularFactors(left, values, right), self.rank)
+        columns = _row_space(x.mH, SingularFactors(right, values, left), self.rank)
+        return SingularFactors(columns, values, rows).tangent(u)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         if is_differentiating():  # A change of x or u may raise the rank of x + u beyond 2r.

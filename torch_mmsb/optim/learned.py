@@ -14,7 +14,7 @@ from ..engine.blocks import Part
 from ..engine.buffers import Buffer
 from ..engine.flat import FactorShares, FlatView
 from ..preconditioners import base, dense
-from ..preconditioners.base import Factors, Rows
+from ..preconditioners.base import Factors, SavedRows
 from ..preconditioners.matrices import AXES
 from .checkpoint import Entry, State
 
@@ -25,7 +25,7 @@ SHARED = ("history_inverse", "history_curvatures", *(f"bfgs_{name}" for name in 
 def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
     entries: dict[Tensor, Entry] = {parameter: {} for parameter in flat.parameters}
     for name, value in learned.items():
-        if isinstance(value, Rows):
+        if isinstance(value, SavedRows):
             for parameter, rows in flat.unpack(value.array, Buffer.scatter_coordinates).items():
                 entries[parameter][name] = rows
         elif isinstance(value, Factors):
@@ -61,11 +61,11 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
             learned[name] = Factors(joined)
         elif not all(name in entry for entry in entries.values()):
             return None
-        elif isinstance(value, Rows):
+        elif isinstance(value, SavedRows):
             rows = {parameter: entry[name] for parameter, entry in entries.items()}
             if len({len(stack) for stack in rows.values()}) > 1:
                 return None
-            learned[name] = Rows(flat.pack(rows, Buffer.gather_coordinates))
+            learned[name] = SavedRows(flat.pack(rows, Buffer.gather_coordinates))
         elif isinstance(value, np.ndarray):
             learned[name] = np.array(first[name].tolist())
         else:

@@ -15,7 +15,7 @@ from ..engine.flat import FlatView
 from ..engine.product import Product
 from ..manifolds.registry import follow
 from ..preconditioners import base
-from ..preconditioners.base import Factors, Rows
+from ..preconditioners.base import Factors, SavedRows
 from ..preconditioners.matrices import AXES
 from ..result import Status
 from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
@@ -86,7 +86,7 @@ def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> 
     if has_factors:
         if not rule.keeps_history:
             *tensors, steps, changes = tensors
-            learned |= {"history_steps": Rows(steps), "history_changes": Rows(changes)}
+            learned |= {"history_steps": SavedRows(steps), "history_changes": SavedRows(changes)}
             learned["newest_curvature"] = float(history[max(old["newest"], 0)])
         learned |= {"factor_fits": int(fits), "unfitted_pairs": int(unfitted)}
         learned |= _factors(tensors, flat)

@@ -1,4 +1,4 @@
-"""Carries the pairs and the direction of one problem from `Optimizer.state` into a step and back."""
+"""Carries the pairs and the direction of one problem from the state into a step and back."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ from ..engine.flat import FlatView
 from ..engine.product import Product
 from ..engine.single import SingleSpace
 from ..preconditioners import base
-from ..preconditioners.base import Rows
+from ..preconditioners.base import SavedRows
 from . import checkpoint
 from .learned import entries_of, state_from
 from .migration import adopt_lie_coordinates
@@ -82,7 +82,9 @@ class Store:
         steps, changes = map(
             flat.pack, checkpoint.read_pairs(self._state, flat.parameters, self._rule)
         )
-        return dict(zip(HISTORY, (Rows(steps), Rows(flat.covectors(changes))), strict=True))
+        return dict(
+            zip(HISTORY, (SavedRows(steps), SavedRows(flat.covectors(changes))), strict=True)
+        )
 
     def _save(self, direction: Direction, product: Product) -> None:
         flat, learned = product.flat, direction.state()

@@ -10,11 +10,11 @@ from ..arrays.ops import Array
 if TYPE_CHECKING:
     from .history import History
 
-# By name: a number, a small NumPy array of float64, `Rows`, or `Factors`.
+# By name: a number, a small NumPy array of float64, `SavedRows`, or `Factors`.
 State = dict[str, Any]
 
 
-class Rows(NamedTuple):
+class SavedRows(NamedTuple):
     """A stack of rows in a state. A checkpoint gives each parameter its own columns."""
 
     array: Array

@@ -13,7 +13,7 @@ from .kronecker import Kronecker
 
 
 @dataclass(frozen=True)
-class Schedule:
+class LearningPolicy:
     """Learning starts with a step for each pair, and then rests ever longer between two."""
 
     # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls.
@@ -27,7 +27,7 @@ class Schedule:
     prior: float = 0.8
 
 
-SCHEDULE = Schedule()
+SCHEDULE = LearningPolicy()
 
 
 class KroneckerFactors(Preconditioner):

@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays.numbers import Flag, Number, anyone, everyone, root, where
 from ..arrays.ops import Array, TorchOps
 from ..arrays.trees import take
-from .base import Pair, Rows, State
+from .base import Pair, SavedRows, State
 
 MIN_COSINE = 1e-10
 MAX_CURVATURE = 1e100
@@ -118,8 +118,8 @@ class History:
 
     def state(self) -> State:
         return {
-            "history_steps": Rows(self.steps),
-            "history_changes": Rows(self.changes),
+            "history_steps": SavedRows(self.steps),
+            "history_changes": SavedRows(self.changes),
             "history_inverse": self.inverse,
             "history_curvatures": self.curvatures,
             "history_count": self.count,

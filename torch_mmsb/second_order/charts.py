@@ -190,7 +190,7 @@ def make_chart(kernel: Kernel, x: Tensor) -> Chart:
 
 
 def _is_nearly_singular(x: Tensor) -> bool:
-    """If so, the affine-invariant coordinates would spread the Hessian beyond the dtype's digits."""
+    """If so, affine-invariant coordinates would spread the Hessian beyond the dtype's digits."""
     values = torch.linalg.eigvalsh(x.nan_to_num(0, 0, 0))
     return bool((values[..., 0] < torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1]).any())
 

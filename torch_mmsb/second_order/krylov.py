@@ -17,7 +17,7 @@ from .derivatives import Hessian
 
 
 @dataclass(frozen=True)
-class Policy:
+class KrylovPolicy:
     probes: int = 3  # Products in each sweep that estimates the sizes of the rows.
     sweeps: int = 8  # Each takes the square root of the spread between the rows.
     spread: float = 100.0  # Rows within this factor are left alone, since the estimate is rough.
@@ -28,7 +28,7 @@ class Policy:
     iterations: tuple[int, int] = (100, 10_000)  # The least and the most that are allowed.
 
 
-POLICY = Policy()
+POLICY = KrylovPolicy()
 
 
 class Solution(NamedTuple):

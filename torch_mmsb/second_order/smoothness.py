@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ..arrays.rows import real_rows
 from ..closure.backward import coarsest_eps, graph_nodes
 from .charts import or_one
 from .derivatives import Hessian, Loss
 from .krylov import Balance, equilibrate
 from .plain_kernels import PLAIN_KERNELS
-from .tangent_space import real_rows
 
 # Multiples of the step that suits a well-scaled loss. The first is nearly always enough.
 LADDER = (1.0, 1 / 8, 8.0, 64.0, 1 / 64)

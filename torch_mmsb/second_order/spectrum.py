@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..arrays.rows import real_rows
 from .charts import or_one
 from .derivatives import Hessian, Loss
-from .tangent_space import TangentSpace, real_rows
+from .tangent_space import TangentSpace
 
 
 @dataclass(frozen=True)
-class Policy:
+class SpectrumPolicy:
     rounding: float = 4.0  # Eigenvalues within this many rounding errors are zero.
     longest_step: float = 0.01  # As a share of a point's size, since it may be far from a minimum.
     change: float = 0.5  # An eigenvalue that the step changes by this share is zero.
@@ -25,10 +26,10 @@ class Policy:
     tangent: float = 0.01  # A projector's singular values are 0, or about 1 or more.
 
 
-POLICY = Policy()
+POLICY = SpectrumPolicy()
 
 
-class Spectrum:
+class HessianSpectrum:
     """Each eigenvalue is `flat`, `negative` or neither.
 
     Args:

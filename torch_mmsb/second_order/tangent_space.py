@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED, normal_like
+from ..arrays.ops import as_complex
+from ..arrays.rows import real_rows
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from .charts import Chart, make_chart
 
 
-class Part(NamedTuple):
+class ChartedPart(NamedTuple):
     """The points of one parameter that one kernel serves, and their columns in a vector."""
 
     owner: int
@@ -33,14 +35,14 @@ class TangentSpace:
     def __init__(self, parameters: Sequence[Tensor], count: int = 1) -> None:
         self.count, self.size = count, 0
         self.points = [p.detach().clone(memory_format=torch.contiguous_format) for p in parameters]
-        self.parts: list[Part] = []
+        self.parts: list[ChartedPart] = []
         for owner, (parameter, point) in enumerate(zip(parameters, self.points, strict=True)):
             for kernel, path in kernels_of(manifold_of(parameter)):
                 x = follow(path, point).contiguous()
                 reals = 2 if x.is_complex() else 1
                 columns = slice(self.size, self.size + reals * x.numel() // count)
                 width = reals * math.prod(x.shape[x.dim() - kernel.ndim :])
-                self.parts.append(Part(owner, path, make_chart(kernel, x), columns, width))
+                self.parts.append(ChartedPart(owner, path, make_chart(kernel, x), columns, width))
                 self.size = columns.stop
         self.dtype = reduce(torch.promote_types, (point.real.dtype for point in self.points))
         self.device = self.points[0].device
@@ -103,19 +105,13 @@ class TangentSpace:
             means[:, part.columns] = points.mean(-1, keepdim=True).expand_as(points).flatten(1)
         return means
 
-    def _split(self, w: Tensor) -> Iterator[tuple[Part, Tensor]]:
+    def _split(self, w: Tensor) -> Iterator[tuple[ChartedPart, Tensor]]:
         for part in self.parts:
             x = part.chart.x
             own = w[:, part.columns].to(x.device, x.real.dtype)
             if x.is_complex():
-                own = torch.complex(own[:, ::2], own[:, 1::2])
+                own = as_complex(own)
             yield part, own.reshape(x.shape).contiguous()
 
     def _join(self, pieces: Iterable[Tensor]) -> Tensor:
         return torch.cat([real_rows(v, self.count).to(self.device, self.dtype) for v in pieces], 1)
-
-
-def real_rows(tensor: Tensor, count: int = 1) -> Tensor:
-    """A complex entry becomes its real and its imaginary part."""
-    real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    return real.reshape(count, -1)

@@ -23,7 +23,7 @@ BETAS = Allowed(
 )
 
 
-class Options(NamedTuple):
+class GroupOptions(NamedTuple):
     lr: float
     total_steps: int | None
     betas: tuple[float, float]
@@ -35,10 +35,10 @@ class Options(NamedTuple):
         return self._asdict() | ({"lr": group["lr"]} if isinstance(group["lr"], Tensor) else {})
 
 
-def read_options(group: Group) -> Options:
+def read_options(group: Group) -> GroupOptions:
     total_steps = check("total_steps", group["total_steps"], COUNT | NONE)
     first, second = map(float, check("betas", group["betas"], BETAS))
-    return Options(
+    return GroupOptions(
         float(check("lr", group["lr"], NON_NEGATIVE)),
         total_steps and int(total_steps),
         (first, second),

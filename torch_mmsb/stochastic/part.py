@@ -51,7 +51,7 @@ class Means(NamedTuple):
     root_variance: Tensor
 
 
-class Part:
+class MovingPart:
     """Its methods take whole parameters, or stacks of them with one more axis in front."""
 
     def __init__(self, index: int, kernel: Kernel, path: Path, shape: torch.Size) -> None:

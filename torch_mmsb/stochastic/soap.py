@@ -21,7 +21,7 @@ from ..optim.parameters import NOTICEABLE, ParameterSet
 from . import averaging, eigenbases
 from .finite import non_finite
 from .layouts import layout_of
-from .options import Group, Options, decay, read_options
+from .options import Group, GroupOptions, decay, read_options
 from .part import Step
 from .plan import Plan, fitting_entry, parameter_set
 from .state import Entry, adopted, misfit, new_entry, precise
@@ -125,7 +125,10 @@ class RiemannianSOAP(torch.optim.Optimizer):
         return Modes(devices).suspended()
 
     def _move(
-        self, options: list[Options], counts: float | Tensor, lengths: list[Tensor] | None = None
+        self,
+        options: list[GroupOptions],
+        counts: float | Tensor,
+        lengths: list[Tensor] | None = None,
     ) -> None:
         plan = self._plan
         self._place(plan.take_newcomers(self.state))

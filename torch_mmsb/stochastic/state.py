@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..closure.shards import local, own_part, stack_like
 from ..manifolds.registry import kernels_of, manifold_of
-from .part import Part
+from .part import MovingPart
 
 Entry = dict[str, Any]
 
@@ -20,9 +20,9 @@ Entry = dict[str, Any]
 ENTRYWISE = ("momentum", "root_variance", "lag", "point")
 
 
-def parts_of(parameter: Tensor) -> list[Part]:
+def parts_of(parameter: Tensor) -> list[MovingPart]:
     kernels = enumerate(kernels_of(manifold_of(parameter)))
-    return [Part(index, kernel, path, parameter.shape) for index, (kernel, path) in kernels]
+    return [MovingPart(index, kernel, path, parameter.shape) for index, (kernel, path) in kernels]
 
 
 def working_dtype(parameter: Tensor) -> torch.dtype:

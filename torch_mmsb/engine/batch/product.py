@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...arrays.numbers import Flag
-from ...arrays.ops import as_complex, as_real
+from ...arrays.ops import as_complex
+from ...arrays.rows import real_rows
 from ...arrays.trees import take
 from ...manifolds.kernel import Kernel
 from ...manifolds.registry import follow
@@ -71,10 +72,7 @@ class BatchProduct:
 
     def join(self, tensors: list[Tensor]) -> Tensor:
         """One real row for each problem, from a tensor for each part."""
-        rows = [
-            as_real(tensor.resolve_conj().reshape(len(tensor), -1)).to(self._device, self._dtype)
-            for tensor in tensors
-        ]
+        rows = [real_rows(tensor, len(tensor)).to(self._device, self._dtype) for tensor in tensors]
         return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
     def split(self, row: Tensor) -> list[Tensor]:
