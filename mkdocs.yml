@@ -20,6 +20,7 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - recipes.md
   - optimizers.md
   - training-loops.md
   - preconditioning.md

@@ -75,7 +75,7 @@ class OnceProduct(torch.autograd.Function):
 
 # Each is a function of a vector x and of positive data, with a right first derivative.
 NO_SECOND_DERIVATIVE = {
-    "cdist": lambda x, data: torch.cdist(x[None], torch.stack([data, -data / 2])).square().sum(),
+    "operator": lambda x, data: (torch.nn.functional.hardsigmoid(x) ** 2 + (x - data) ** 2).sum(),
     "opaque": lambda x, data: (OpaqueCube.apply(x.exp()) - data * x + x**2).sum(),
     "once": lambda x, data: (x**2 - OnceProduct.apply(x, data)).sum(),
     "detach": lambda x, data: (x.exp().detach() * (1 + x - x.detach()) - 3 * data * x + x**2).sum(),
