@@ -315,7 +315,10 @@ def test_format_3_opens_whole(method, kind):
         assert optimizer.result == saved["result"]
         optimizer.param_groups[0].update(max_iter=1, max_eval=None)
         optimizer.step(lambda point=point: frozen_loss(point, saved["scales"]))
-        torch.testing.assert_close([p.detach() for p in point], saved["after"])
+        if method is RiemannianCG and kind in ("dense", "bounded"):  # That release ignored β there.
+            assert optimizer.result.loss < saved["result"].loss
+        else:
+            torch.testing.assert_close([p.detach() for p in point], saved["after"])
 
 
 def test_a_result_of_format_3_keeps_its_multipliers():

@@ -27,9 +27,9 @@ class CheckPolicy:
     gain: float = 1e-9  # The smallest decrease, relative to the loss, for which the run continues.
     margin: float = 100.0  # It must also be so many times what the stopping test expected.
 
-    # The model may make this many calls for each iteration of the run, within the two limits. A
-    # long run gives it the second share. So the check adds at most a fifth to a run of ordinary
-    # length, and a twentieth to one of over 300 calls.
+    # The model may make this many calls for each pair since the run's last restart, within the two
+    # limits. A long run gives it the second share. So the check adds at most a fifth to a run of
+    # ordinary length, and a twentieth to one of over 300 calls.
     share: float = 1 / 10
     fewest_calls: int = 4
     most_calls: int = 14
@@ -108,6 +108,9 @@ class Check:
         model = QuadraticModel(
             around, descent.direction.inverse_hessian, self._wanted / 16, stiffness
         )
+        self._is_blind = around.is_symmetric() | (run.iterations == 0)
+        # A symmetry of a constrained problem is a saddle of its Lagrangian, which leads nowhere.
+        self._may_escape = self._is_blind | (not descent.space.objective.is_lagrangian)
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
         found = model.from_gradient(self.passed, around.affordable(first))
@@ -119,7 +122,7 @@ class Check:
         # Directions that have run into rounding, or into a symmetry of the loss, spoil later ones.
         model.forget(stalled | found.is_bent)
         calls, start = calls - np.where(stalled, 0, found.calls), None
-        going = self.passed & (calls > 0)
+        going = self.passed & self._may_escape & (calls > 0)
         while going.any():
             found = model.from_noise(start, going, self._around.affordable(calls))
             self._try(model, found)
@@ -131,7 +134,7 @@ class Check:
 
     def _try(self, model: QuadraticModel, found: Exploration) -> None:
         """Follow the direction of negative curvature if there is one, and then the Newton step."""
-        if anyone(bent := self.passed & found.is_bent):
+        if anyone(bent := self.passed & self._may_escape & found.is_bent):
             uphill = self._around.dot(self._around.covector(trial=False), found.direction) > 0
             self._follow(bent, times(1 - 2 * uphill, found.direction), found.curvature)
         if anyone(gains := self.passed & (model.gain > self._wanted)):
@@ -155,12 +158,11 @@ class Check:
         A run from a random start has itself explored all directions. One that has kept a symmetry,
         or has not moved, has seen nothing of the directions that a saddle would be left by.
         """
-        iterations = self._descent.run.iterations
-        calls = np.clip(POLICY.share * iterations, POLICY.fewest_calls, POLICY.most_calls)
-        calls = np.floor(np.maximum(calls, POLICY.long_share * iterations))
-        is_blind = self._around.is_symmetric() | (iterations == 0)
-        calls = np.maximum(calls, POLICY.blind_calls * is_blind)
-        return np.minimum(calls, self._around.columns * (1 + is_blind))
+        pairs = self._descent.run.memory.pairs
+        calls = np.clip(POLICY.share * pairs, POLICY.fewest_calls, POLICY.most_calls)
+        calls = np.floor(np.maximum(calls, POLICY.long_share * pairs))
+        calls = np.maximum(calls, POLICY.blind_calls * self._is_blind)
+        return np.minimum(calls, self._around.columns * (1 + self._is_blind))
 
     def _follow(self, going: Flag, row: Array, curvature: Number | None) -> None:
         """Look for a worthwhile gain along a row, which is a Newton step if it has no curvature."""

@@ -107,7 +107,8 @@ class QuadraticModel:
         self, residual: Array, going: Flag, calls: Number, tolerance: float
     ) -> Exploration:
         """Go on until the residual has fallen by the tolerance, or the curvature is negative."""
-        around, used, first, least = self._around, 0, None, np.inf
+        around, used, first = self._around, 0, None
+        least: Number = np.inf
         negative, bend, bend_image = np.zeros(np.shape(going)), 0.0, 0.0
         while anyone(going := going & (used < calls)):
             size = around.size(residual)

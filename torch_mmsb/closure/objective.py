@@ -52,6 +52,7 @@ class Objective:
         self.session = modes.suspended  # All calls are made inside it.
         self._closure = modes.restored(closure)
         self._owner = closure  # One that differentiates its own terms may know their precision.
+        self.is_lagrangian: bool = getattr(closure, "is_lagrangian", False)
         self._first_graph: Any = None
         self._max_eval = max_eval or math.inf
         self._backward = modes.in_backward(Backward(parameters, whole=ranks is not None))

@@ -33,6 +33,8 @@ class Sample(NamedTuple):
 class Lagrangian:
     """The closure that the solver sees. `sign` is −1 if the loss is maximized."""
 
+    is_lagrangian = True
+
     def __init__(
         self,
         loss_fn: Callable[[], Any],

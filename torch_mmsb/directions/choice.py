@@ -85,7 +85,10 @@ class Choice:
         if capacity:  # A rule that uses the newest pair adds that one itself.
             history = History(rows[..., 0, :], capacity, ops)
             base = SecantUpdate(history, base, ops, lags=rule.uses_pair)
-        if kind is Kind.DENSE:
-            rule = Steepest() if rule.is_default else rule
-            return (Dense if space.smooth else DenseWithinBounds)(space, rule, base)
+        if kind is Kind.DENSE and space.smooth:
+            return Dense(space, rule, base)
+        if (
+            kind is Kind.DENSE
+        ):  # Within bounds, the paper's rule takes a sixth more calls than BFGS.
+            return DenseWithinBounds(space, Steepest() if rule.is_default else rule, base)
         return Preconditioned(space, rule, base)

@@ -1,14 +1,28 @@
 """Directions from the full BFGS matrix of a small problem."""
 
 from ..algorithm.run import Run
-from ..arrays.numbers import Flag, Number, where
+from ..arrays.numbers import Flag, Gram, Number, root, slope_and_square, where
 from ..arrays.ops import quiet
 from .preconditioned import Preconditioned
 from .units import first_length
 
+# The least cosine between a rule's direction and −Pg. Without this limit, the β of Fletcher and
+# Reeves or of Dai and Yuan jams, since P changes so much from one step to the next.
+LEAST_COSINE = 0.5
+
 
 class Dense(Preconditioned):
     """P holds all the pairs, so −Pg has the length of a Newton step."""
+
+    def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
+        """Those of the rule, or of −Pg where the rule strays far from that."""
+        coefficients = super()._coefficients(gram, run)
+        slope, square = slope_and_square(gram, coefficients)
+        strays = (slope < 0) & (-slope < LEAST_COSINE * root(gram[0][0]) * root(square))
+        return [
+            where(strays, plain, own)
+            for plain, own in zip((-1.0, 0.0, 0.0), coefficients, strict=False)
+        ]
 
     def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
         return where(aimed, 1.0, 0.0)

@@ -50,7 +50,7 @@ class Preconditioned(Direction, Quiet):
             gram = self._pair_gram(rows, images, gram, run)
         else:
             gram = self._products(rows, images, [gram[0][0]])
-        return self._aim(problems, run, gram, images, self._rule.direction(gram, run), heading)
+        return self._aim(problems, run, gram, images, self._coefficients(gram, run), heading)
 
     @quiet
     def aim_steepest(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> None:
@@ -67,6 +67,9 @@ class Preconditioned(Direction, Quiet):
     @quiet
     def inverse_hessian(self, row: Array) -> Array:
         return self._preconditioner.apply(row[..., None, :])[..., 0, :]
+
+    def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
+        return self._rule.direction(gram, run)
 
     def _images(self, rows: Array) -> Array:
         """Pg, and Py if there is a second row."""

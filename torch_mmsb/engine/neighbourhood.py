@@ -132,14 +132,14 @@ class Neighbourhood:
         x, order = as_torch(abs(self.entries[..., :SORTED_ENTRIES])).sort()
         # Converged entries that belong together still differ by more, and so do most by chance.
         count = min(self.columns, SORTED_ENTRIES)
-        tolerance = min(self._space.eps ** (2 / 3), 1e-3 / count)
+        tolerance = min(self._space.eps ** (2 / 3), 1e-4 / count)
         twins = x.diff() <= tolerance * as_torch(self.largest(self.entries))
         if not self._space.objective.anyone(bool(twins.any())):
             return False
         self.aim(1.0 * self.random_row())
         u = as_torch(abs(self.direction())).gather(-1, order)
         twins &= u.diff().abs() > 1e-3 * u[..., 1:]
-        return self.agree(TorchOps.numbers(self.ops.summed(twins.sum(-1)))) > count / 100
+        return self.agree(TorchOps.numbers(self.ops.summed(twins.sum(-1)))) > max(1, count / 100)
 
     def aim(self, row: Array) -> tuple[Number, Number]:
         slope, norm = self._space.aim_along(self._problems, row)

@@ -137,6 +137,8 @@ class Product(Quiet):
     @quiet
     def restart(self) -> Gram:
         """Read the gradient anew, and leave the pair out."""
+        for buffer in self._buffers:
+            buffer.read_point()
         self._read_point()
         return self._measure(False)
 

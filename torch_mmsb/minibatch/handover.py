@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from ..manifolds.registry import kernels_of, manifold_of
 from .budget import Limit
 from .search import Search, Trace
 from .session import Session
@@ -19,10 +20,11 @@ from .session import Session
 FIRST_SAMPLE, GROWTH = 1024, 4
 # The line search may spend the first share of the budget before it has to show that it converges.
 # Once it has solved a sample, it may spend the second share, since a hard start is then no sign of
-# a network: non-negative least squares can take 30 calls to find its zeros.
+# a network: non-negative least squares can take 100 calls to find its zeros.
 TRIAL_SHARE, TRUSTED_SHARE = 0.15, 0.5
 # Within those shares it gets this many calls, since raw units take up to 40 to learn. A first batch
 # that is larger than the first sample gets fewer. Fewer than the second number would show nothing.
+# A model whose parameters all have bounds is no network, and gets the whole second share.
 PATIENT_CALLS, FEWEST_CALLS = 48, 6
 # A sample is solved when the last third of its calls has made less than this share of the gain.
 # With 3e-3, non-negative least squares takes a fifth more passes.
@@ -39,7 +41,10 @@ class Handover:
         self._session, self._batches, self._search = session, session.batches, search
         self._limit, self._allowance = limit, limit.share(TRIAL_SHARE)
         self._has_solved = False
-        entries = sum(parameter.numel() for parameter in session.solver.set.parameters)
+        parameters = session.solver.set.parameters
+        kernels = (kernel for p in parameters for kernel, _ in kernels_of(manifold_of(p)))
+        self._has_edges = all(kernel.has_edges for kernel in kernels)
+        entries = sum(parameter.numel() for parameter in parameters)
         self._samples = _sample_sizes(session.batches.total, entries)
 
     def is_promising(self) -> bool:
@@ -80,9 +85,8 @@ class Handover:
         if self._search.learns_whole_hessian:
             patience = math.inf
         elif self._has_solved:
-            patience = min(
-                self._limit.share(TRUSTED_SHARE).calls_left(batches.share), PATIENT_CALLS
-            )
+            affordable = self._limit.share(TRUSTED_SHARE).calls_left(batches.share)
+            patience = min(affordable, math.inf if self._has_edges else PATIENT_CALLS)
         else:
             affordable = self._allowance.calls_left(batches.share)
             patience = min(affordable, PATIENT_CALLS * min(1, FIRST_SAMPLE / batches.size))
