@@ -154,6 +154,7 @@ def _interrupted_forward(x, y):
 
 
 @pytest.mark.full
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its fully_shard does not run on a CPU")
 def test_fsdp_error_in_forward_leaves_accepted_point(tmp_path):
     """`reshard()` does nothing to a root that is still in its forward pass."""
     on_two_ranks(_interrupted_forward, tmp_path)

@@ -130,8 +130,7 @@ class Descent:
             memory.typical_step = where(is_first, direction.usual_step, memory.typical_step)
         memory.pairs = pairs
         if anyone(renewed := self.space.renewed):
-            self.forget(renewed)
-            memory.typical_step = where(renewed, 0.0, memory.typical_step)
+            self.restart(renewed)
             run.progress.clear(renewed, run)
             direction.note_new_coordinates(renewed)
 
@@ -179,14 +178,16 @@ class Descent:
             self.direction.forget(problems)
 
     def restart(self, problems: Flag) -> None:
-        """Drop their pairs and their step size.
+        """Drop their pairs and their step size."""
+        self.forget(problems)
+        self.run.memory.typical_step = where(problems, 0.0, self.run.memory.typical_step)
 
-        The next trial is the distance to the minimum that the recent steps suggest, if that is
-        below `lr`. A longer one could leap from the answer to where the loss is only rounding.
+    def search_nearby(self, problems: Flag) -> None:
+        """Let the next trial go as far as the minimum seems to be, if that is below `lr`.
+
+        A longer one could leap from the answer to where the loss is only rounding error.
         """
         run = self.run
-        self.forget(problems)
-        run.memory.typical_step = where(problems, 0.0, run.memory.typical_step)
         distance = run.grad_norm * run.progress.reach
         run.search.step = where(problems & (distance < self.options.lr), distance, run.search.step)
 

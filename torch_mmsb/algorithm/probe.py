@@ -89,9 +89,8 @@ class Probe:
             step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
             curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
             # Rounding can hide the whole change over so short a step. The run's own steps saw it.
-            curvature = np.fmax(
-                curvature, np.nan_to_num(np.divide(1, self._progress.reach), posinf=0)
-            )
+            seen = np.nan_to_num(np.divide(1, self._progress.reach), posinf=0)
+            curvature = np.fmax(curvature, seen * self._progress.is_hopeless(point))
             terms = curvature * size + self._around.slope_terms()
             residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))  # Of least squares.
             found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)

@@ -107,7 +107,8 @@ class Termination:
         at_limit, failed, random, noise, contradicted = map(unboxed, finding)
         self.findings.is_random = anyone(random)
         descent.space.retreat(problems)
-        descent.restart(problems & negate(at_limit) & (progress.failures > 0))
+        descent.restart(lost := problems & negate(at_limit) & (progress.failures > 0))
+        descent.search_nearby(lost)
         progress.loss_noise = where(problems, noise, progress.loss_noise)
         progress.note_contradiction(contradicted)
         progress.stalled = progress.stalled & negate(problems)
@@ -124,6 +125,8 @@ class Termination:
             return
         check = Check(self._descent, problems, may_move, self.findings)
         passed, self._moved = check.run(), check.moved
+        # What failed searches have left served the check, but must not pass to another loss.
+        self._descent.restart(passed & (run.progress.failures > 0))
         run.settled = where(check.refuted, FAILED, run.settled)
         run.verified = run.verified | passed
         self._end(passed, run.settled)

@@ -114,6 +114,10 @@ class FlatView:
         """For each entry of the layout, the one that now moves it."""
         return [block.kernel for block in self.blocks if block.parts[0].whole is not None]
 
+    def without_padding(self, row: Array) -> Array:
+        """The row with zeros in any columns that stand for no entry of a parameter."""
+        return row
+
     def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
         """As a checkpoint holds them. Their second axis is the height (0) or the width (1)."""
         return shares

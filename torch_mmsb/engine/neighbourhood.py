@@ -117,7 +117,7 @@ class Neighbourhood:
         """The same for all problems. It leaves torch's generators alone."""
         g = self.gradient()
         draw = self.ops.like(self._generator.standard_normal(g.shape[-1], np.float32), g)
-        return self.ops.xp.broadcast_to(draw, g.shape)
+        return self.ops.xp.broadcast_to(self._space.without_padding(draw), g.shape)
 
     @cached_property
     def _generator(self) -> np.random.Generator:

@@ -141,6 +141,9 @@ class SingleSpace(Space):
     def project(self, rows: Array) -> Array:
         return self.product.flat.project(rows)
 
+    def without_padding(self, row: Array) -> Array:
+        return self.product.flat.without_padding(row)
+
     def trial_covector(self) -> Array:
         flat = self.product.flat
         return flat.covectors(flat.read_gradient()[None], at_trial=True)[0]

@@ -170,6 +170,10 @@ class Space(ABC):
     def slope_terms(self) -> Number:
         """Σ|Gᵢuᵢ| at the last trial: the size of the terms that cancel in a slope."""
 
+    def without_padding(self, row: Array) -> Array:
+        """The row with zeros in any columns that stand for no entry of a parameter."""
+        return row
+
     def numbers(self, array: Array) -> Any:
         """Sums along rows as nested lists of numbers, the same on all ranks."""
         return self.objective.agree(self.ops.summed(array).tolist())

@@ -32,21 +32,29 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
             shares = flat.give_factors(_shares(value, flat), _side(name))
             for (parameter, number), share in shares.items():
                 entries[parameter][key_of(name, number)] = share
-        else:
-            for parameter, entry in entries.items():
-                entry[name] = beside(parameter, value) if isinstance(value, np.ndarray) else value
+        elif not isinstance(value, np.ndarray):
+            for entry in entries.values():
+                entry[name] = value
+    if arrays := {name: a for name, a in learned.items() if isinstance(a, np.ndarray)}:
+        # They go to a device together. `torch.distributed.checkpoint` loads in place, so each
+        # entry then needs copies of its own.
+        joined = torch.from_numpy(np.concatenate([array.ravel() for array in arrays.values()]))
+        widest = {p.device: p for p in sorted(entries, key=lambda p: p.dtype.to_real().itemsize)}
+        placed = {device: beside(parameter, joined) for device, parameter in widest.items()}
+        for parameter, entry in entries.items():
+            pieces = placed[parameter.device].split([array.size for array in arrays.values()])
+            for (name, array), piece in zip(arrays.items(), pieces, strict=True):
+                entry[name] = piece.view(array.shape).clone()
     return entries
 
 
-def beside(parameter: Tensor, array: Any) -> Tensor:
-    """A copy of a small array on the parameter's device, since hosts expect all state there.
+def beside(parameter: Tensor, array: Tensor) -> Tensor:
+    """A small array on the parameter's device, since hosts expect all state there.
 
-    It is in float64, unless the device may lack that. Each entry needs a copy of its own, because
-    `torch.distributed.checkpoint` loads in place.
+    It is in float64, unless the device may lack that.
     """
     is_wide = parameter.is_cpu or parameter.dtype.to_real() is torch.float64
-    values = array if isinstance(array, Tensor) else torch.from_numpy(np.ascontiguousarray(array))
-    return values.to(torch.float64 if is_wide else torch.float32, copy=True).to(parameter.device)
+    return array.to(torch.float64 if is_wide else torch.float32).to(parameter.device)
 
 
 def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | None:
@@ -129,4 +137,6 @@ def reveal_shared(state: State) -> None:
         for name in SHARED if isinstance(entry, dict) else ():
             if isinstance(entry.get(name), Uncast):
                 value = entry[name].value
-                entry[name] = beside(parameter, value) if isinstance(parameter, Tensor) else value
+                entry[name] = (
+                    beside(parameter, value).clone() if isinstance(parameter, Tensor) else value
+                )

@@ -71,6 +71,12 @@ class ShardedFlat(FlatView):
     def layout(self) -> list[Matrices]:
         return super().layout() if self.shares.replicate else self._tiling.layout
 
+    def without_padding(self, row: Array) -> Array:
+        real = {piece.values for piece in self.shares.pieces if not piece.is_padding}
+        columns = self._own.unpack(row[None], Buffer.scatter_coordinates)
+        kept = {values: own * (values in real) for values, own in columns.items()}
+        return self._own.pack(kept, Buffer.gather_coordinates)[0]
+
     def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
         return shares if self.shares.replicate else self._tiling.give_factors(shares, side)
 
