@@ -34,7 +34,7 @@ class CheckPolicy:
     fewest_calls: int = 4
     most_calls: int = 14
     long_share: float = 1 / 25
-    blind_calls: int = 40  # At a symmetric point. The saddle of a stretched N₂ takes up to 25.
+    blind_calls: int = 40  # At a symmetric point. It finds the saddle of a stretched N₂.
     stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
     # A verdict is in doubt if rounding hides this share of the loss. Fits in float32 that end at
     # their minimum are near 3e-5, and those that end a hundredth above it are beyond 5e-3.
