@@ -24,6 +24,10 @@ class Dense(Preconditioned):
             for plain, own in zip((-1.0, 0.0, 0.0), coefficients, strict=False)
         ]
 
+    def _step_length(self, run: Run) -> Number:
+        """Before the first pair, P lacks the unit of the loss, so its lengths do not count."""
+        return where(run.memory.pairs > 1, super()._step_length(run), 0.0)
+
     def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
         return where(aimed, 1.0, 0.0)
 

@@ -82,11 +82,15 @@ class Preconditioned(Direction, Quiet):
         the last metric, but no less than that of the projection of s onto Pg and Py.
         """
         (gg, gy), (_, yy) = self._products(rows, images, [plain[0][0], plain[2][2]])
-        gs, sy, length = plain[0][1], plain[1][2], run.memory.metric_length * run.memory.stretch
+        gs, sy, length = plain[0][1], plain[1][2], self._step_length(run)
         along_g, cosine = divide(gs, root(gg)), divide(gy, root(gg) * root(yy))
         across = divide(sy, root(yy)) - cosine * along_g
         least = along_g * along_g + across * across / maximum(1 - cosine * cosine, 1e-4)
         return [[gg, gs, gy], [gs, maximum(length * length, least), sy], [gy, sy, yy]]
+
+    def _step_length(self, run: Run) -> Number:
+        """That of s in the last metric."""
+        return run.memory.metric_length * run.memory.stretch
 
     def _products(self, rows: Array, images: Array, squares: list[Number]) -> Gram:
         """Those of the rows, which have these squares, with their images."""
