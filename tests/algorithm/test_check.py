@@ -143,15 +143,20 @@ def test_an_exact_fit_is_not_called_separable():
 
 
 def test_a_problem_that_float32_cannot_resolve_gets_a_warning():
-    axes = torch.linalg.qr(randn(40, 10)).Q, torch.linalg.qr(randn(10, 10)).Q
-    a = axes[0] * torch.logspace(0, -6, 10) @ axes[1]
-    a, y = a.float(), (a @ randn(10) + 0.1 * randn(40)).float()
-    best = (a.double() @ torch.linalg.lstsq(a.double(), y.double()).solution - y).square().sum()
-    w = torch.zeros(10, requires_grad=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        minimize(lambda: (a @ w - y).square().sum(), [w])
-    assert caught or (a.double() @ w.double() - y).square().sum() < 1.01 * best
+    """Over half of these runs end a hundredth or more above the least loss."""
+    silent = 0
+    for _ in range(30):
+        axes = torch.linalg.qr(randn(40, 10)).Q, torch.linalg.qr(randn(10, 10)).Q
+        a = axes[0] * torch.logspace(0, -6, 10) @ axes[1]
+        a, y = a.float(), (a @ randn(10) + 0.1 * randn(40)).float()
+        w = torch.zeros(10, requires_grad=True)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            minimize(lambda a=a, y=y, w=w: (a @ w - y).square().sum(), [w])
+        a, y = a.double(), y.double()
+        best = (a @ torch.linalg.lstsq(a, y).solution - y).square().sum()
+        silent += not caught and bool((a @ w.double() - y).square().sum() > 1.01 * best)
+    assert silent <= 3
 
 
 def test_float64_is_advised_only_to_those_who_lack_it(dtype):

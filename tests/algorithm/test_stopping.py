@@ -128,7 +128,7 @@ def test_rounding_in_a_stiff_coordinate_does_not_end_the_run(method):
     assert x.tolist() == pytest.approx([2**0.5, 3], rel=1e-2)
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed")
+@pytest.mark.filterwarnings("ignore:The line search failed", "ignore:.*too badly conditioned")
 @pytest.mark.parametrize("seed", range(20))
 def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method, seed):
     torch.manual_seed(seed)

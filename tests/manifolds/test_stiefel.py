@@ -25,7 +25,7 @@ def test_a_long_step_that_is_spread_out_takes_one_pass(shape):
     for t in (1.0, 8.0, 200.0):
         move = aimed_move(kernel, torch.randn(shape), t)
         with FlopCounterMode(display=False) as counter:
-            assert kernel.retract(move) is True
+            assert torch.as_tensor(kernel.retract(move)).all()
         work[t] = counter.get_total_flops()
     product = 2 * move.x.numel() * shape[-1]
     assert work[8.0] <= work[1.0] + product <= work[200.0] - 2 * product
@@ -37,7 +37,7 @@ def test_a_step_of_any_rank_and_length_ends_on_the_manifold(kind, seed, rank, ex
     torch.manual_seed(seed)
     kernel = kind(geoopt.Stiefel())
     move = aimed_move(kernel, torch.randn(60, rank) @ torch.randn(rank, 24), 10**exponent)
-    assert kernel.retract(move) is True
+    assert torch.as_tensor(kernel.retract(move)).all()
     y = move.y.double()
     assert (y.T @ y - torch.eye(24)).abs().max() < 64 * torch.finfo(torch.float32).eps
 

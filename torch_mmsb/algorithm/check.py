@@ -36,8 +36,8 @@ class CheckPolicy:
     long_share: float = 1 / 25
     blind_calls: int = 40  # At a symmetric point. It finds the saddle of a stretched N₂.
     stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
-    # A verdict is in doubt if rounding hides this share of the loss. Fits in float32 that end at
-    # their minimum are near 3e-5, and those that end a hundredth above it are beyond 5e-3.
+    # A stall is in doubt if this share of the loss seems left to gain. Fits in float32 that end a
+    # hundredth above their minimum expect more than that.
     doubt: float = 1e-3
     far: float = 1e-6  # A Newton step of this share of the parameters may lead to infinity.
 
@@ -145,12 +145,13 @@ class Check:
             model.gain = np.where(gains, -math.inf, model.gain)
 
     def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
-        """Whether rounding could hide a large gain, and the model has not ruled one out."""
+        """Whether the run or the model expects a large gain, which no step has found."""
         run = self._descent.run
-        size, wanted = abs(run.loss), self._wanted
-        is_coarse = (POLICY.doubt * size < wanted) & (10 * wanted < size)
-        is_unsolved = found.is_bent | (found.residual > 0.1) | (gain > POLICY.doubt * size)
-        return is_coarse & is_unsolved & (gain_left(run) > POLICY.doubt * size)
+        size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
+        # Beside a least loss of zero, every gain is large.
+        is_zero = (size <= 10 * self._wanted) & (size < POLICY.doubt * run.progress.gained)
+        is_unsolved = found.is_bent | (found.residual > 0.1)
+        return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
 
     def _calls(self) -> Number:
         """Those that the model may make.
