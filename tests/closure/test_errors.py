@@ -91,9 +91,10 @@ def test_a_stop_after_so_many_calls_propagates():
         minimize(loss, [x])
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed")  # Beyond what float32 holds.
+@pytest.mark.filterwarnings("ignore:The line search failed", "ignore:.*too badly conditioned")
 @pytest.mark.parametrize("start", range(10))
 def test_torchscript(start):
+    """Some of these runs go beyond what float32 holds."""
     torch.manual_seed(start)
     spd, (i, j) = geoopt.SymmetricPositiveDefinite(), torch.triu_indices(8, 8, 1)
     wanted = 5 * torch.pdist(torch.randn(8, 3))

@@ -150,7 +150,8 @@ class Check:
         size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
         # Beside a least loss of zero, every gain is large.
         is_zero = (size <= 10 * self._wanted) & (size < POLICY.doubt * run.progress.gained)
-        is_unsolved = found.is_bent | (found.residual > 0.1)
+        # At a well-conditioned minimum the residual is rounding and stays, but it promises nothing.
+        is_unsolved = found.is_bent | (found.residual > 0.1) & (gain > run.eps * size)
         return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
 
     def _calls(self) -> Number:
