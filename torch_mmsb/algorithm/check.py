@@ -36,8 +36,8 @@ class CheckPolicy:
     long_share: float = 1 / 25
     blind_calls: int = 40  # At a symmetric point. It finds the saddle of a stretched N₂.
     stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
-    # A stall is in doubt if this share of the loss seems left to gain. Fits in float32 that end a
-    # hundredth above their minimum expect more than that.
+    # A stall is in doubt if this share of the loss seems left to gain. Nearly all fits in float32
+    # that stall a hundredth above their minimum expect to gain more than this.
     doubt: float = 1e-3
     far: float = 1e-6  # A Newton step of this share of the parameters may lead to infinity.
 
@@ -148,9 +148,10 @@ class Check:
         """Whether the run or the model expects a large gain, which no step has found."""
         run = self._descent.run
         size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
-        # Beside a least loss of zero, every gain is large.
+        # A loss that has fallen to zero is exempt, since any gain is a large share of it.
         is_zero = (size <= 10 * self._wanted) & (size < POLICY.doubt * run.progress.gained)
-        # At a well-conditioned minimum the residual is rounding and stays, but it promises nothing.
+        # Rounding can keep the residual large even at a minimum. So the residual counts only if the
+        # model also promises a gain that the loss could show.
         is_unsolved = found.is_bent | (found.residual > 0.1) & (gain > run.eps * size)
         return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
 

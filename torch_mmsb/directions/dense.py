@@ -25,7 +25,7 @@ class Dense(Preconditioned):
         ]
 
     def _step_length(self, run: Run) -> Number:
-        """Before the first pair, P lacks the unit of the loss, so its lengths do not count."""
+        """0 for the first step, which was measured before P had learned the scale of the loss."""
         return where(run.memory.pairs > 1, super()._step_length(run), 0.0)
 
     def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:

@@ -89,7 +89,7 @@ class Preconditioned(Direction, Quiet):
         return [[gg, gs, gy], [gs, maximum(length * length, least), sy], [gy, sy, yy]]
 
     def _step_length(self, run: Run) -> Number:
-        """That of s in the last metric."""
+        """The length of s in the metric in which that step was taken."""
         return run.memory.metric_length * run.memory.stretch
 
     def _products(self, rows: Array, images: Array, squares: list[Number]) -> Gram:
