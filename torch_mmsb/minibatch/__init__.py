@@ -1,1 +1,1 @@
-"""All of `fit`: rows, sampling, the schedule of batch sizes, momentum and averaging."""
+"""The internals of `fit`: its data, its batches, its budget and its two stages."""

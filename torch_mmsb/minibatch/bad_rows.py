@@ -1,7 +1,7 @@
 """Finds the row that makes the loss or its gradient undefined.
 
-The ranks search in step, each in its own shard, and every decision is shared. DDP's forward pass is
-a collective, and its backward pass spreads a NaN to all.
+In a distributed fit the ranks search in lockstep, each in its own shard, and share every decision.
+They must, because DDP's forward pass is a collective, and its backward pass spreads a NaN to all.
 """
 
 import torch
@@ -21,7 +21,7 @@ NO_LABELS = (
 def explain_undefined(batches: Minibatches, error: Exception | None) -> str:
     """Why the batch's loss is undefined, or "" if all rows seem to be bad.
 
-    If the loss has raised an `error`, it is raised again, with the row if there is one.
+    If the loss has raised an `error`, it is raised again, and names the bad row if one is found.
     """
     parameters = batches.loss.parameters
     gradients = [parameter.grad for parameter in parameters]
@@ -48,7 +48,7 @@ class _Search:
         self.saw_good_and_bad = False
 
     def run(self) -> str | None:
-        """The name of a bad row."""
+        """Find a bad row by bisection and return its name, or `None` if none can be singled out."""
         first: dict[bool, Tensor] = {}
         for rows, _, _ in self._batches.each_chunk():
             first.setdefault(self._is_bad(rows), rows)
@@ -57,7 +57,8 @@ class _Search:
         if True not in first or (good := self._few_good(first.get(False), first[True])) is None:
             return None
         self.saw_good_and_bad = True
-        # Rows with no labels are undefined by themselves, but not beside good ones.
+        # A row without labels has an undefined loss on its own, but does not spoil good rows. So
+        # the suspects are always tested together with some good rows.
         suspects = first[True]
         while self._can_halve(suspects):
             left, right = _halves(suspects)
@@ -77,7 +78,7 @@ class _Search:
         return good
 
     def _convict(self, suspect: Tensor, good: Tensor) -> str | None:
-        """The ranks take turns to add their suspect."""
+        """Name the first suspect that spoils the good rows. The ranks test theirs in turn."""
         own_rank = self._ranks.rank if self._ranks else 0
         own = [int(self._loss.rows.in_data(suspect))]
         for rank, (row,) in enumerate(self._ranks.gather(own) if self._ranks else [own]):
@@ -91,7 +92,7 @@ class _Search:
         return self._anyone(len(rows) > 1)
 
     def _is_bad(self, rows: Tensor) -> bool:
-        # The fit has failed, so the passes no longer matter, but `max_eval` is a promise.
+        # The fit has already failed, so `max_passes` is ignored, but `max_eval` is a hard limit.
         if self._batches.budget.evaluations >= self._batches.budget.max_eval:
             raise BudgetSpent
         self._batches.budget.spend(0)

@@ -1,14 +1,14 @@
-"""Counts all that `fit` evaluates, its checks included, against `max_passes` and `max_eval`."""
+"""Counts every evaluation of `fit`, its checks included, against `max_passes` and `max_eval`."""
 
 import math
 from dataclasses import dataclass
 
-OVERDRAFT = 1.1  # The last checks may take the passes this far.
+OVERDRAFT = 1.1  # The checks after a fit may raise the passes to this multiple of `max_passes`.
 
 
 @dataclass
 class Budget:
-    """Its numbers are the same on all ranks.
+    """The limits of a fit and what it has spent so far. The counts are the same on all ranks.
 
     Attributes:
         passes: The rows evaluated so far, in multiples of the data.
@@ -32,7 +32,7 @@ class Budget:
         return OVERDRAFT * self.max_passes - self.passes
 
     def grant_check(self, passes: float, evaluations: int) -> bool:
-        """Spend this on a check, if there is room for it."""
+        """Charge the cost of a check if the budget allows it, and return whether it does."""
         fits = passes <= self.passes_for_checks and self.evaluations + evaluations <= self.max_eval
         if fits:
             self.spend(passes, evaluations)
@@ -41,24 +41,24 @@ class Budget:
 
 @dataclass(frozen=True)
 class Limit:
-    """The counts up to which a stage may run."""
+    """The counts of passes and evaluations up to which a stage may run."""
 
     budget: Budget
     passes: float
     evaluations: float
 
     def calls_left(self, share: float) -> float:
-        """On batches with this share of the data."""
-        calls = (self.passes - self.budget.passes) / share + 1e-6  # The passes are rounded.
+        """How many more calls it allows on batches that hold this share of the data."""
+        calls = (self.passes - self.budget.passes) / share + 1e-6  # 1e-6 absorbs rounding.
         calls = min(calls, self.evaluations - self.budget.evaluations)
         return calls if calls == math.inf else max(0, math.floor(calls))
 
     def after(self, passes: float) -> "Limit":
-        """The same, but at most so many passes from now."""
+        """This limit, lowered so that it allows at most `passes` more passes."""
         return Limit(self.budget, min(self.passes, self.budget.passes + passes), self.evaluations)
 
     def without(self, passes: float, evaluations: int) -> "Limit":
-        """The same, but leaving so much for later."""
+        """This limit, lowered so that it reserves these passes and evaluations for later."""
         return Limit(self.budget, self.passes - passes, self.evaluations - evaluations)
 
     def share(self, share: float) -> "Limit":

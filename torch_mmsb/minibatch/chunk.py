@@ -15,15 +15,18 @@ from .rows import Arguments, Rows
 
 class Term(NamedTuple):
     mean: Tensor
-    weight: Tensor | float  # A tensor only on another device than the CPU, where reading waits.
+    # The weight is a tensor only off the CPU, where reading it would wait for the device.
+    weight: Tensor | float
 
 
 class ChunkLoss:
-    """Equal rows and seeds give equal values, whatever the loss and the data set draw.
+    """Evaluates the user's loss on a chunk of rows.
+
+    Equal rows and seeds give equal values, even if the loss or the data set draws random numbers.
 
     Attributes:
-        is_weighted: Whether the loss has returned a weight. Otherwise that is the count of rows.
-        coarsest_eps: The precision of the coarsest tensor in its graph.
+        is_weighted: Whether the loss has returned a weight. If not, the weight is the row count.
+        coarsest_eps: The machine epsilon of the coarsest tensor in the loss's graph.
     """
 
     def __init__(
@@ -41,9 +44,10 @@ class ChunkLoss:
         self._kept: _Loaded | None = None
 
     def __call__(self, rows: Tensor, seed: int, divisor: float | None = None) -> Term:
-        """With a `divisor`, the gradient times the weight over that is added to `.grad`.
+        """Return the mean loss of these rows and its weight.
 
-        It uses up this seed and the next.
+        With a `divisor`, the gradient of mean · weight / divisor is added to `.grad`. The rows are
+        loaded under `seed`, and the loss runs under `seed + 1`.
         """
         with torch.enable_grad():
             arguments = self._load(rows, seed)
@@ -55,7 +59,7 @@ class ChunkLoss:
         return Term(mean.detach().clone(), weight)
 
     def _load(self, rows: Tensor, seed: int) -> Arguments:
-        """The loss may change its arguments, so it never gets the same ones twice."""
+        """Fetch the arguments of the loss. It may modify them, so each call gets fresh copies."""
         kept = self._kept
         if kept is not None and kept.rows is rows and kept.seed == seed:
             return _map_tensors(Tensor.clone, kept.arguments)
@@ -72,11 +76,12 @@ class ChunkLoss:
         return tensor.detach().requires_grad_()
 
     def _backward(self, mean: Tensor, factor: Tensor | float) -> None:
-        """Even an empty chunk goes backward, since the other ranks wait for it there."""
+        """Differentiate mean · factor, even for an empty chunk, since other ranks wait for it."""
         if isinstance(factor, float) and factor:
             self._differentiate(mean * factor)
             return
-        # The mean of nothing is 0/0, and so is its gradient, which a factor of 0 would not mend.
+        # The mean of an empty chunk is 0/0, and so is its gradient. A factor of 0 would leave that
+        # NaN, so the gradient is masked.
         counts = torch.as_tensor(factor != 0, device=mean.device)
         with _gradients_only_if(counts, self._fitted | _leaves_behind(mean)):
             self._differentiate(mean * factor)
@@ -114,7 +119,7 @@ class ChunkLoss:
 
 
 class _Loaded(NamedTuple):
-    """The last chunk, which a batch of one chunk need not fetch and collate again."""
+    """The last chunk that was loaded, so that a batch of one chunk is fetched only once."""
 
     arguments: Arguments
     rows: Tensor
@@ -122,7 +127,7 @@ class _Loaded(NamedTuple):
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether it is constant, and `_map_tensors` can copy all of it that a loss could change."""
+    """Whether the value needs no gradient, and `_map_tensors` can copy all its mutable parts."""
     if type(value) in (tuple, list, dict):
         return all(map(_is_plain, value.values() if type(value) is dict else value))
     if type(value) is Tensor:
@@ -131,16 +136,19 @@ def _is_plain(value: Any) -> bool:
 
 
 def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """Containers are made anew. torch's pytrees would take a tokenizer's output for a leaf."""
+    """Apply a function to each tensor in nested containers, which are rebuilt if they are built in.
+
+    torch's pytrees are no use here, since they treat a tokenizer's output as a leaf.
+    """
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (tuple, list):
         return type(value)(_map_tensors(function, part) for part in value)
     if type(value) is dict:
         return {key: _map_tensors(function, part) for key, part in value.items()}
-    if isinstance(
-        value, MutableMapping
-    ):  # It has just been loaded, and a copy may share its store.
+    # Any other mapping is changed in place. It has just been loaded, and a copy of it might share
+    # its storage anyway.
+    if isinstance(value, MutableMapping):
         value.update(_map_tensors(function, dict(value)))
     return value
 
@@ -159,7 +167,7 @@ def _leaves_behind(tensor: Tensor) -> set[Tensor]:
 
 @contextmanager
 def _gradients_only_if(condition: Tensor, leaves: Iterable[Tensor]) -> Iterator[None]:
-    """Otherwise the leaves get zeros. The condition is not read from its device."""
+    """Zero the gradients of the leaves unless the condition holds, without a device sync."""
 
     def masked(gradient: Any) -> Any:
         if gradient is None:

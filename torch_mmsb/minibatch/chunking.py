@@ -10,8 +10,10 @@ from torch import Tensor
 from ..arrays.ops import read
 from .minibatches import Minibatches
 
-CHECKED_ROWS, PARTS = 256, 8  # Chunks with so many rows together are each cut into so many parts.
-# A random loss is drawn so often. A gap of so many standard errors has odds of 1 in 6000.
+# The check takes enough chunks to hold CHECKED_ROWS rows, and cuts each into PARTS parts.
+CHECKED_ROWS, PARTS = 256, 8
+# A random loss is evaluated DRAWS times, and its mean gap must exceed STANDARD_ERRORS standard
+# errors. That happens by chance about once in 6000 checks.
 DRAWS, STANDARD_ERRORS = 6, 10
 
 ADVICE = (
@@ -23,7 +25,7 @@ ADVICE = (
 
 
 def chunks_to_check(batches: Minibatches) -> int:
-    """Of those of all the data. It is the same on all ranks."""
+    """How many chunks of the whole data set the check needs. It is the same on all ranks."""
     chunks = batches.chunks_of(batches.total)
     if batches.loss.is_weighted or (chunks == 1 and not batches.ranks):
         return 0
@@ -31,11 +33,14 @@ def chunks_to_check(batches: Minibatches) -> int:
 
 
 def depends_on_chunks(batches: Minibatches, eps: float, first_loss: float) -> bool:
-    """Compare the loss of some chunks with that of their parts. False if the budget has no room.
+    """Whether the loss of some chunks differs from that of their parts.
+
+    It returns False if the budget has no room for the comparison.
 
     Args:
-        eps: The precision of the loss's arithmetic.
-        first_loss: That from before the fit. Rounding does not shrink as fast as the loss does.
+        eps: The machine epsilon of the loss's arithmetic.
+        first_loss: The loss before the fit. It enters the estimate of the rounding error, which
+            does not shrink as fast as the loss does.
     """
 
     def anyone(flag: bool) -> bool:
@@ -73,23 +78,25 @@ def _gap(batches: Minibatches, chunks: list[Tensor], draw: int) -> tuple[float, 
     parts = [part for rows in chunks for part in _cut(rows)]
     whole, _ = _mean_over(batches, chunks, f"{draw} whole")
     cut, size = _mean_over(batches, parts, f"{draw} cut")
-    if missing := PARTS * len(chunks) - len(parts):  # These calls were counted, alike on all ranks.
+    # The budget charges every rank for PARTS calls a chunk, so the missing calls are made too.
+    if missing := PARTS * len(chunks) - len(parts):
         _mean_over(batches, parts[:1] * missing, "")
     return cut - whole, size
 
 
 def _cut(rows: Tensor) -> tuple[Tensor, ...]:
-    """Into stretches, which differ most if the data are sorted.
+    """Split the rows into consecutive parts, which differ most if the data are sorted.
 
-    None is a single row if that can be helped, since `squeeze()` breaks on one.
+    Parts of a single row are avoided where possible, since they break a loss that uses `squeeze()`.
     """
     return rows.tensor_split(min(PARTS, len(rows) // 2 if len(rows) >= 4 else len(rows)))
 
 
 def _mean_over(batches: Minibatches, pieces: list[Tensor], seed: str) -> tuple[float, float]:
-    """Of the losses, and of their sizes.
+    """The mean loss and the mean absolute loss of these pieces, weighted by their row counts.
 
-    Some have no answer: a part may lack labels, or a model may give no loss in evaluation mode.
+    Pieces without a finite loss are skipped. A part may lack labels, or a model may return no loss
+    in evaluation mode.
     """
     seeds, counts, means = random.Random(seed), [], []
     for rows in pieces:

@@ -1,6 +1,6 @@
-"""Each form that data take, behind one interface: fetch some rows by their numbers.
+"""One interface for every form of data: a column, whose rows are fetched by their numbers.
 
-SciPy's and pandas' types are known by their methods, so that neither library is imported.
+SciPy's and pandas' types are recognized by their methods, so that neither library is imported.
 """
 
 from collections.abc import Mapping, Sized
@@ -19,7 +19,7 @@ MASKED = (
 
 
 class Column:
-    """`rows` is always a tensor of row numbers on the CPU."""
+    """A source of `count` rows. The argument `rows` is always a CPU tensor of row numbers."""
 
     count: int
 
@@ -42,7 +42,7 @@ def is_indexed(data: Any) -> bool:
 
 
 def as_column(data: Any, parameters: list[Tensor]) -> Column:
-    """For an array, or for one entry of a tuple or a mapping."""
+    """Wrap an array, or one entry of a tuple or a mapping, in the `Column` that suits it."""
     if _is_scipy(data):  # A DOK matrix is also a mapping.
         return _from_scipy(data) if data.ndim > 1 else Array(data.toarray())
     if isinstance(data, Mapping):
@@ -123,7 +123,7 @@ class MapStyle(Column):
 
 
 class Items(MapStyle):
-    """A list as one column. Python's numbers, also in nested lists, make one tensor."""
+    """A list as one column. Python numbers, even in nested lists, become one tensor."""
 
     def __init__(self, data: Any, float_dtype: torch.dtype) -> None:
         super().__init__(data)
@@ -149,7 +149,8 @@ class Items(MapStyle):
 
 class Dense(Column):
     def __init__(self, data: Tensor, parameters: list[Tensor]) -> None:
-        # Any other graph behind the data is of an earlier point, and can be run backward only once.
+        # Data that are a parameter or a view of one keep their graph. Any other graph was built at
+        # an earlier point and can be run backward only once, so it is detached.
         is_fitted = any(data is p or data._base is p for p in parameters)
         self._data = data if is_fitted else data.detach()
         self._needs_grad = data.requires_grad and not is_fitted
@@ -172,11 +173,13 @@ class Array(Column):
 
 
 class Sparse(Column):
-    """Compressed rows, which torch cannot select from. They come as CSR or else as COO.
+    """A sparse array stored by compressed rows, since torch cannot select rows from one.
+
+    `take` returns a CSR tensor if `csr` is set, and otherwise a COO tensor.
 
     Args:
-        starts: Where each row's entries begin, and where those of the last end.
-        indices: Those of the entries along each further sparse axis.
+        starts: The offset of each row's first entry, followed by the total count of entries.
+        indices: The indices of the entries along each sparse axis after the first.
     """
 
     def __init__(

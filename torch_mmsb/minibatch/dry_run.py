@@ -1,4 +1,4 @@
-"""Two calls on a few rows, which show what the loss needs and which modules it calls."""
+"""Two trial calls on a few rows, which show the loss's memory, its precision and its modules."""
 
 import sys
 import threading
@@ -18,21 +18,24 @@ from .memory import MemoryMeter
 from .modules import Modules
 from .sampler import sample
 
-FEWEST_CALLS = 3  # With a lower `max_eval`, these calls would leave none for the result.
-BUDGET_SHARE = 0.05  # The most that they take of the passes.
+# The smallest `max_eval` for a dry run. With less, no call would be left for the result.
+FEWEST_CALLS = 3
+BUDGET_SHARE = 0.05  # The largest share of `max_passes` that the dry run may use.
 FEWEST_ROWS = 2  # Batch norm refuses a single row.
 TRIAL_ROWS = 32  # The most rows on which the memory is measured.
-MOST_ROWS = 4096  # In a chunk. They make the cost of a call negligible even for a small network.
+# The largest chunk that is chosen. At this size the overhead of a call is negligible even for a
+# small network.
+MOST_ROWS = 4096
 
 
 class Needs(NamedTuple):
     chunk_size: int
-    eps: float  # Of the coarsest dtype that the loss computes in, and at least that of float32.
-    calls: list[int]  # The rows of each call that was made.
+    eps: float  # The machine epsilon of the loss's coarsest dtype, and at least that of float32.
+    calls: list[int]  # The row count of each call that was made.
 
 
 def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: Budget) -> Needs:
-    """Add what the loss calls to `modules`, and find a chunk size unless there is one."""
+    """Add the modules that the loss calls to `modules`, and choose any missing chunk size."""
     if budget.max_eval < FEWEST_CALLS:
         return Needs(chunk_size or TRIAL_ROWS, MemoryMeter().eps, [])
     affordable = max(FEWEST_ROWS + 1, BUDGET_SHARE * budget.max_passes * loss.rows.count)
@@ -53,7 +56,7 @@ def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: B
 
 @contextmanager
 def uncompiled() -> Iterator[None]:
-    """A call on an odd number of rows is not worth a compilation."""
+    """Run compiled code eagerly, since a single call on an unusual shape is not worth compiling."""
     with ExitStack() as stack:
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -62,8 +65,8 @@ def uncompiled() -> Iterator[None]:
 
 def _measure(loss: ChunkLoss, rows: Tensor) -> MemoryMeter:
     torch.clear_autocast_cache()
-    # The loss may work only on all the rows, or hold an operator that cannot be watched, such as
-    # flex attention. If it has a fault, the first true call will raise that.
+    # Errors are ignored here. The loss may work only on all the rows, or use an operator that the
+    # meter cannot trace, such as flex attention. A real fault will raise again in the fit.
     with uncompiled(), MemoryMeter() as meter, suppress(Exception):
         loss(rows, seed=0)
     return meter
@@ -71,7 +74,7 @@ def _measure(loss: ChunkLoss, rows: Tensor) -> MemoryMeter:
 
 @contextmanager
 def _watching(modules: Modules) -> Iterator[None]:
-    """`params` need not be a module, and the loss may call others."""
+    """Record each module that is called. `params` need not be a module, or the only one used."""
     thread = threading.get_ident()
 
     def note(module: nn.Module, _: Any) -> None:

@@ -1,4 +1,4 @@
-"""The global random generators, seeded for a while and then left as they were."""
+"""Seeds the global random generators temporarily, and restores their states afterwards."""
 
 import random
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Generators:
-    """torch's for the CPU and for the devices of the parameters.
+    """Manages torch's generators for the CPU and for the devices of the parameters.
 
     Attributes:
         were_used: Whether anything has drawn from them while they were seeded.
@@ -23,7 +23,10 @@ class Generators:
         self._undo: list[Callable[[], None]] = []
 
     def restore(self, depth: int = 0) -> None:
-        """Give back the user's states. Call it last, since Ctrl-C can keep a block from that."""
+        """Restore the user's states.
+
+        Call it once more at the end of a fit, since Ctrl-C can interrupt a `with` block's cleanup.
+        """
         while len(self._undo) > depth:
             self._undo[-1]()
             self._undo.pop()
@@ -48,11 +51,15 @@ class Generators:
 
     @contextmanager
     def all_seeded(self, seed: int) -> Iterator[None]:
-        """Also Python's and NumPy's, which augmentations use. It is too slow for a cheap loss."""
+        """Like `seeded`, but also for Python's and NumPy's generators, which augmentations use.
+
+        It is too slow to wrap around every call of a cheap loss.
+        """
         pythons = partial(random.setstate, random.getstate())
         with self._undone_by(pythons, partial(np.random.set_state, np.random.get_state())):
             random.seed(seed)
-            # Both are Mersenne twisters, as torch's is, so equal seeds would give equal numbers.
+            # NumPy gets another seed. All three generators are Mersenne twisters, so equal seeds
+            # would give equal numbers.
             np.random.seed(random.getrandbits(32))
             with self.seeded(seed):
                 yield

@@ -1,8 +1,8 @@
 """Finds out by a trial whether the line search can finish a fit.
 
-Near a minimum its gains shrink by a steady factor from call to call. On a network they hardly
-shrink at all. The trial begins on samples, where it costs little and still teaches the
-preconditioner. Without those, a regression in raw units takes twice the passes.
+Near a minimum, the decrease of the loss shrinks by a steady factor from call to call. On a neural
+network it hardly shrinks at all. The trial begins on samples of the data, where calls are cheap and
+still train the preconditioner. Without the samples, a badly scaled regression needs more passes.
 """
 
 import bisect
@@ -15,26 +15,28 @@ from .budget import Limit
 from .search import Search, Trace
 from .session import Session
 
-# The first sample has at least this many rows, and this factor times the parameters' entries.
-# The others rise by that factor toward all the data.
+# The first sample has at least FIRST_SAMPLE rows, and at least GROWTH rows for each entry of the
+# parameters. Later samples grow by the factor GROWTH toward the whole data set.
 FIRST_SAMPLE, GROWTH = 1024, 4
-# The line search may spend the first share of the budget before it has to show that it converges.
-# Once it has solved a sample, it may spend the second share, since a hard start is then no sign of
-# a network: non-negative least squares can take 100 calls to find its zeros.
+# The shares of the budget that the line search may spend before it must show that it converges.
+# TRIAL_SHARE holds at first, and TRUSTED_SHARE once it has solved a sample. A slow start is then no
+# sign of a network: non-negative least squares can take 100 calls to find its active set.
 TRIAL_SHARE, TRUSTED_SHARE = 0.15, 0.5
-# Within those shares it gets this many calls, since raw units take up to 40 to learn. A first batch
-# that is larger than the first sample gets fewer. Fewer than the second number would show nothing.
-# A model whose parameters all have bounds is no network, and gets the whole second share.
+# Within those shares, the line search gets PATIENT_CALLS calls, since the preconditioner can take
+# 40 to learn the scales of raw data. A first batch of more than FIRST_SAMPLE rows gets fewer, but
+# at least FEWEST_CALLS, below which a trial shows nothing. A model whose parameters all have bounds
+# is not a network, so it gets all of TRUSTED_SHARE.
 PATIENT_CALLS, FEWEST_CALLS = 48, 6
-# A sample is solved when the last third of its calls has made less than this share of the gain.
-# With 3e-3, non-negative least squares takes a fifth more passes.
+# A sample counts as solved when the last third of its calls has made less than this share of the
+# total decrease. With a larger share, non-negative least squares takes more passes.
 SOLVED = 1e-4
 
 
 class Handover:
-    """
+    """Runs the trial, and judges whether a run of the line search is converging.
+
     Args:
-        limit: Up to where the samples may be solved.
+        limit: The limit on the budget for solving the samples.
     """
 
     def __init__(self, session: Session, search: Search, limit: Limit) -> None:
@@ -48,7 +50,7 @@ class Handover:
         self._samples = _sample_sizes(session.batches.total, entries)
 
     def is_promising(self) -> bool:
-        """Whether the trial is affordable and solves all samples. If not, nothing has moved."""
+        """Whether the trial is affordable and solves all samples. If not, its moves are undone."""
         session, total = self._session, self._batches.total
         calls = self._allowance.calls_left(min(self._samples, default=total) / total)
         if calls < FEWEST_CALLS or not session.iterations_left:
@@ -62,7 +64,10 @@ class Handover:
         return solves_all
 
     def _solves(self, size: int) -> bool:
-        """A sample that the budget cannot pay for, or that has no loss here, is passed over."""
+        """Whether the line search converges on a new sample of this size.
+
+        A sample that the budget cannot pay for, or whose loss is undefined, counts as solved.
+        """
         search = self._search
         self._batches.draw(size)
         if self._limit.calls_left(self._batches.share) < FEWEST_CALLS:
@@ -80,7 +85,7 @@ class Handover:
         return self._has_solved
 
     def test(self) -> Callable[[Trace], bool]:
-        """Tells from its trace whether a run on the present batch should go on."""
+        """A function that tells from its trace whether a run on the present batch should go on."""
         batches = self._batches
         if self._search.learns_whole_hessian:
             patience = math.inf
@@ -93,16 +98,16 @@ class Handover:
         return partial(self._is_converging, patience=max(FEWEST_CALLS, patience))
 
     def _is_converging(self, trace: Trace, patience: float) -> bool:
-        """After n calls, the late share must be below 2/n.
+        """Whether `_late_share` is below 2/n after n calls. It is not tested before `patience`.
 
-        After 12 calls on all the data it is below 0.1 for regressions and principal components, and
-        above 0.4 for small networks.
+        After 12 calls on all the data, that share is below 0.1 for regressions and principal
+        components, and above 0.4 for small networks.
         """
         calls = trace[-1][0]
         return calls < patience or self._late_share(trace) * calls < 2
 
     def _late_share(self, trace: Trace) -> float:
-        """The share of a run's gain that the last third of its calls has made, beyond noise."""
+        """The share of a run's decrease that the last third of its calls has made, beyond noise."""
         (_, first), (calls, last) = trace[0], trace[-1]
         _, earlier = trace[max(0, bisect.bisect(trace, (2 * calls / 3, math.inf)) - 1)]
         noise = self._session.solver.run.progress.loss_noise

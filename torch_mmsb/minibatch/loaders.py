@@ -1,4 +1,4 @@
-"""Which rows a `DataLoader` stands for. `fit` draws its own batches from those."""
+"""Finds the rows that a `DataLoader` would yield. `fit` draws its own batches from them."""
 
 import operator
 from collections.abc import Mapping, Sized
@@ -42,7 +42,7 @@ def batch_sampler_of(loader: DataLoader[Any]) -> BatchSampler:
 
 
 def require_plain_batches(loader: DataLoader[Any], generators: Generators) -> None:
-    """`fit` does not iterate over a loader, so an `__iter__` of its own must change no batch."""
+    """Raise if a loader's own `__iter__` changes its first batch, since `fit` never calls it."""
     if type(loader).__iter__ is DataLoader.__iter__:
         return
     sampler = batch_sampler_of(loader).sampler
@@ -63,7 +63,7 @@ def require_plain_batches(loader: DataLoader[Any], generators: Generators) -> No
 
 
 def _is_same(plain: Any, own: Any) -> bool:
-    """The device may differ, since the loss is to move its rows itself."""
+    """Whether two batches are equal. Devices may differ, since the loss must move its own rows."""
     if isinstance(plain, Mapping) and isinstance(own, Mapping):
         return _is_same(list(plain.items()), list(own.items()))
     if isinstance(plain, tuple | list) and isinstance(own, tuple | list):
@@ -80,7 +80,7 @@ def _is_same(plain: Any, own: Any) -> bool:
 
 
 def rows_of(sampler: Any) -> Any:
-    """The numbers of the rows, as a sequence. It may draw from the global generators."""
+    """The row numbers that a sampler yields. This may draw from the global generators."""
     kind = type(sampler)
     if isinstance(sampler, WeightedRandomSampler):
         raise ValueError(

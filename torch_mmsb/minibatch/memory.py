@@ -10,11 +10,13 @@ from torch.utils._pytree import tree_leaves
 
 
 class MemoryMeter(TorchDispatchMode):
-    """It sees what autograd does not: frozen layers, and those under activation checkpointing.
+    """Tracks the memory of the tensors that are created while it is active.
+
+    Unlike autograd, it also sees frozen layers, and layers under activation checkpointing.
 
     Attributes:
-        peak: The most bytes that the tensors made under it have held at once, on any device.
-        eps: That of the coarsest dtype that it has seen, and at least that of float32.
+        peak: The most bytes that those tensors have held at once, summed over all devices.
+        eps: The machine epsilon of the coarsest dtype seen, and at least that of float32.
     """
 
     def __init__(self) -> None:

@@ -16,13 +16,13 @@ from .sampler import StratifiedSampler, epoch
 
 
 class Minibatches:
-    """Calling it gives this rank's term of the batch's loss, whose gradient is left in `.grad`.
+    """Draws batches. A call returns this rank's term of the batch's loss, and fills `.grad`.
 
     All ranks make equally many forward and backward calls.
 
     Attributes:
-        total: The rows of all ranks.
-        size: Those of them in the batch.
+        total: The number of rows on all ranks together.
+        size: The number of rows in the batch, over all ranks.
     """
 
     def __init__(
@@ -35,23 +35,26 @@ class Minibatches:
         self._shards = ranks.gather(own) if ranks else [own]
         self.total = sum(count for count, _ in self._shards)
         self.size = 0
-        self._rows: Tensor | None = None  # Those of a batch from an epoch.
+        self._rows: Tensor | None = None  # The batch's rows, if it was drawn from an epoch.
         self._epoch: Iterator[Tensor] = iter(())
 
     @property
     def share(self) -> float:
-        """Of the data, in the batch."""
+        """The share of the data that the batch holds."""
         return self.size / self.total
 
     def chunks_of(self, size: int) -> int:
-        """How many calls of the user's loss such a batch takes on each rank."""
+        """How many calls of the user's loss a batch of this size takes on each rank."""
         return max(math.ceil(self._share(count, size) / most) for count, most in self._shards)
 
     def _share(self, count: int, size: int) -> int:
         return -(-count * size // self.total)
 
     def draw(self, size: int, is_measure: bool = False) -> None:
-        """Fix a new batch, of which each rank has its share. A measure is always the same one."""
+        """Draw a new batch, to which each rank contributes in proportion to its shard.
+
+        With `is_measure`, a given size always gives the same batch, so its losses can be compared.
+        """
         self.size, self._rows = size, None
         self._seed = self._measure_seed if is_measure else self._seeds.getrandbits(62)
         self._cut()
@@ -74,11 +77,12 @@ class Minibatches:
             self._chunks = [self._rows[i::chunks] for i in range(min(chunks, own))]
         elif chunks == 1:
             self._chunks = list(self._sampler)
-        self._means: list[float] = []  # Of the chunks, in the last call.
+        self._means: list[float] = []  # The mean loss of each chunk in the last call.
 
     def __call__(self, backward: bool = True) -> Tensor:
         self.budget.spend(self.share)
-        # The rows of a rank in the mean, were all shards sampled as densely as this one.
+        # The divisor is the batch's mean row count per rank, if every shard were sampled as densely
+        # as this one.
         divisor = self._sampler.size * self.total / (self.loss.rows.count * len(self._shards))
         terms = self._terms(divisor, backward)
         means, weights = (read(side) for side in zip(*terms, strict=True))
@@ -91,13 +95,16 @@ class Minibatches:
         return torch.tensor(loss, dtype=terms[0].mean.dtype, device="cpu")
 
     def each_chunk(self) -> Iterator[tuple[Tensor, int, bool]]:
-        """Its rows, its seed, and whether it counts. One that does not just keeps ranks in step."""
+        """Yield each chunk's rows, its seed, and whether it counts toward the loss.
+
+        A chunk that does not count is padding, which keeps the ranks in lockstep.
+        """
         for index, rows in enumerate(self._chunks or self._sampler):
             yield rows, self._seed + 2 * index, True
         yield from [(rows, self._seed, False)] * (self._sampler.chunks - self._sampler.size)
 
     def highest_chunks(self, count: int) -> list[Tensor]:
-        """The rows of those with the highest losses in the last call."""
+        """The rows of the `count` chunks that had the highest losses in the last call."""
         order = sorted(
             range(self._sampler.chunks), key=lambda i: self._means[i : i + 1], reverse=True
         )
@@ -122,7 +129,7 @@ class Minibatches:
                 parameter.grad = None
 
     def _halve_chunks(self, error: Exception) -> None:
-        """The batch keeps its rows, so a line search on it can go on."""
+        """Halve the chunk size. The batch keeps its rows, so a line search on it can go on."""
         size = math.ceil(self._sampler.size / self._sampler.chunks)
         if size == 1 or self.ranks:  # The other ranks may be waiting in `backward`.
             cure = "Pass a smaller chunk_size" if size > 1 else "No chunk_size can be smaller"

@@ -15,7 +15,7 @@ class Modules:
         self._first_values: dict[Tensor, Tensor] = {}
 
     def add(self, root: nn.Module) -> None:
-        """Before it is first called."""
+        """Track a module and its children. Call this before the module's first forward pass."""
         if root in self._modules:
             return
         self._modules.update(dict.fromkeys(root.modules()))
@@ -54,7 +54,7 @@ class Modules:
             statistic.copy_(self._first_values.get(statistic, statistic))
 
     def restore_spoiled_buffers(self) -> None:
-        """One NaN spoils a running statistic for good."""
+        """Reset the buffers that are no longer finite, since a running mean never loses a NaN."""
         for buffer, values in self._first_values.items():
             if values.isfinite().all() and not buffer.isfinite().all():
                 buffer.detach().copy_(values)
@@ -90,7 +90,11 @@ class Modules:
 
 
 def _is_kind(module: nn.Module, kind: type[nn.Module]) -> bool:
-    """A scripted layer keeps only the name of its class, and a traced one not even its options."""
+    """`isinstance` for layers that may be compiled by TorchScript.
+
+    A scripted layer keeps only the name of its class. A traced one has lost its options too, and
+    does not count.
+    """
     if not isinstance(module, torch.jit.ScriptModule):
         return isinstance(module, kind)
     original = getattr(nn, module.original_name, type)

@@ -21,7 +21,9 @@ from .minibatches import Minibatches
 from .modules import Modules
 from .rows import Rows
 
-STATISTICS_ROWS = 2**15  # They give a running mean to within 0.6% of a deviation.
+# The most rows from which running statistics are recomputed after a fit. They give a mean to within
+# 0.6% of a standard deviation.
+STATISTICS_ROWS = 2**15
 
 
 def read_rows(
@@ -31,7 +33,7 @@ def read_rows(
     generators: Generators,
     ranks: Ranks | None,
 ) -> Rows:
-    """If one rank's data have a fault, all ranks raise."""
+    """Wrap the data in `Rows`. If the data of one rank are faulty, all ranks raise."""
     count = 0
     try:
         with generators.all_seeded(0), _as_in_the_fit():  # A sampler may shuffle.
@@ -48,7 +50,10 @@ def read_rows(
 
 
 class Problem:
-    """Making one takes a dry run. The other calls are for after a call on all the data."""
+    """The batches and the modules of a fit, and the checks that follow it.
+
+    The constructor makes a dry run. The checks expect that the last call was on all the data.
+    """
 
     def __init__(
         self,
@@ -71,7 +76,7 @@ class Problem:
         budget.spend(sum(rows) / self.batches.total, max(calls))
 
     def cost_of_checks(self) -> tuple[float, int]:
-        """The passes and evaluations to keep for `depends_on_chunks` and `update_statistics`."""
+        """The passes and evaluations to reserve for `depends_on_chunks` and `update_statistics`."""
         batches, rows = self.batches, self._statistics_rows()
         checked = chunks_to_check(batches) / batches.chunks_of(batches.total)
         passes = 2 * checked + rows / batches.total
@@ -89,14 +94,17 @@ class Problem:
             return explain_undefined(self.batches, error)
 
     def depends_on_chunks(self, first_loss: float) -> bool:
-        """Dropout and batch norm are off meanwhile, so they are not to blame."""
+        """Whether chunking changes the loss, with dropout and batch norm in evaluation mode."""
         if self._modules.always_mix_rows or not chunks_to_check(self.batches):
             return False
         with _as_in_the_fit(), self._modules.evaluating(), uncompiled():
             return depends_on_chunks(self.batches, self._eps, first_loss)
 
     def update_statistics(self, wary: bool) -> None:
-        """Running statistics move a tenth a call, so they lag far behind a fit's long steps."""
+        """Recompute the running statistics of the norm layers at the fitted parameters.
+
+        By default they move only a tenth of the way in each call, so they lag far behind a fit.
+        """
         batches = self.batches
         self._modules.restore_spoiled_buffers()
         size = int(min(self._statistics_rows(), batches.budget.passes_for_checks * batches.total))
@@ -115,7 +123,7 @@ class Problem:
 
 @contextmanager
 def _as_in_the_fit() -> Iterator[None]:
-    """The user's autocast holds, but must not keep casts of the parameters at another point."""
+    """Leave inference mode and keep the user's autocast, but clear its stale parameter casts."""
     torch.clear_autocast_cache()
     try:
         with torch.inference_mode(False):

@@ -1,4 +1,4 @@
-"""What a user passes as data, as numbered rows that become the arguments of the loss."""
+"""Turns the user's data into numbered rows, which become the arguments of the loss."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,16 +11,17 @@ from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 from .columns import Column, Columns, MapStyle, as_column, is_array, is_indexed, is_pandas
 from .loaders import batch_sampler_of, rows_of
 
-MOST_ARGUMENTS = 8  # A longer list of tensors is one of rows.
+MOST_ARGUMENTS = 8  # The most columns in a list. A longer list of tensors is a list of rows.
 
 Arguments = tuple[Any, ...]
 
 
 class Rows:
-    """
+    """The user's data, from which a chunk of rows is loaded by their numbers.
+
     Attributes:
-        count: How many there are.
-        batch_size: That of a `DataLoader`, or `None`.
+        count: The number of rows.
+        batch_size: The batch size if the data are a `DataLoader`, and otherwise `None`.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Rows:
         while _acts_as(Subset, data):
             selections.append(data.indices)
             data = data.dataset
-        # A list is one of rows if anything says so.
+        # A `Subset`, a loader or a `collate_fn` shows that a list holds rows and not columns.
         self._column = _column_of(data, parameters, bool(selections or collate_fn))
         self._numbers = _select(self._column.count, selections)
         self.count = self._column.count if self._numbers is None else len(self._numbers)
@@ -54,12 +55,12 @@ class Rows:
         return chunk if isinstance(chunk, tuple) else (chunk,)
 
     def in_data(self, rows: Tensor) -> Tensor:
-        """Their numbers in the data set behind any `Subset` or loader."""
+        """The numbers of these rows in the data set behind any `Subset` or loader."""
         return rows if self._numbers is None else self._numbers[rows]
 
 
 def _acts_as(kind: Any, data: Any) -> bool:
-    """Whether it is of this class, or of a subclass that fetches its rows in the same way."""
+    """Whether `data` is of this class, or of a subclass that fetches its rows in the same way."""
     methods = ("__getitem__", "__getitems__", "__len__")
     same = all(getattr(type(data), name, None) is getattr(kind, name, None) for name in methods)
     return isinstance(data, kind) and same
@@ -83,7 +84,7 @@ def _column_of(data: Any, parameters: list[Tensor], is_data_set: bool) -> Column
 
 
 def _names_columns(data: Mapping[Any, Any], is_data_set: bool) -> bool:
-    """A mapping from 0, 1, 2 and so on holds rows, unless it was made from a table's columns."""
+    """Whether the keys name columns. Keys 0, 1, 2, ... number rows, except in a pandas table."""
     if not all(key in data for key in range(max(len(data), 1))):
         return True
     return not is_data_set and all(map(is_pandas, data.values()))
@@ -96,7 +97,10 @@ def _holds_columns(data: tuple[Any, ...] | list[Any], is_data_set: bool) -> bool
 
 
 def _select(count: int, selections: list[Any]) -> Tensor | None:
-    """The rows that nested subsets leave, the outermost first, or `None` for all in order."""
+    """The row numbers that nested subsets select, or `None` for all rows in order.
+
+    `selections` holds the indices of each subset, with the outermost first.
+    """
     numbers = None
     for indices in reversed(selections):
         if isinstance(indices, range) and indices == range(count):

@@ -1,4 +1,4 @@
-"""Draws a batch in chunks, with no list of all the rows."""
+"""Draws a batch in chunks, without building a list of all the rows."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,11 +8,11 @@ from torch import Tensor
 
 
 class StratifiedSampler:
-    """One row from each of `size` stretches of the data, the same at every iteration.
+    """Draws one row from each of `size` consecutive strata, the same rows at every iteration.
 
-    No row comes twice, each is as likely as any other, and `chunks` has no say in which are drawn.
-    Each chunk spans all the data, so it is a fair sample of them even if they are sorted. The next
-    chunk takes the rows beside them, so the pages of a memory map are read once.
+    No row comes twice, all rows are equally likely, and `chunks` does not affect which are drawn.
+    Each chunk spans all the data, so it is a fair sample even if they are sorted. The next chunk
+    takes neighbouring rows, so the pages of a memory map are read once.
     """
 
     def __init__(self, rows: int, size: int, chunks: int, seed: int) -> None:
@@ -23,7 +23,8 @@ class StratifiedSampler:
 
     def in_order(self, order: Iterable[int]) -> Iterator[Tensor]:
         rows, size, chunks = self.rows, self.size, min(self.chunks, self.size)
-        # Each run of `chunks` strata is dealt out from its own place, since rows may be periodic.
+        # Each run of `chunks` strata is dealt to the chunks from a random offset, since the data
+        # may be periodic.
         runs = np.arange(0, size, chunks)
         turns = self._random(size + runs) % chunks if chunks > 1 else 0
         shift = self._random(np.array([-1])) % rows
@@ -51,5 +52,5 @@ def epoch(rows: int, size: int, seed: int) -> Iterator[Tensor]:
 
 
 def sample(rows: int, size: int) -> Tensor:
-    """A fair sample of up to so many of the rows, which is always the same."""
+    """A fair sample of at most `size` rows, which is the same at every call."""
     return next(iter(StratifiedSampler(rows, min(size, rows), chunks=1, seed=0)))

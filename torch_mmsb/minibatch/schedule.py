@@ -1,7 +1,8 @@
-"""Shares the budget of a fit between its two stages.
+"""Divides the budget of a fit between its two stages.
 
-The steps go first, for one pass. Then the line search gets a trial, and finishes the fit if it
-converges there. Otherwise the steps go on from where they were, and get the rest of the budget.
+The stochastic steps go first, for at most one pass. Then the line search gets a trial, and finishes
+the fit if it converges there. Otherwise the steps resume where they were, with the rest of the
+budget.
 """
 
 import copy
@@ -14,21 +15,25 @@ from .search import Search, Trace
 from .session import Session
 from .steps import Steps
 
-# The default batch has √(rows of the budget)/4 rows, within these limits. So four times the budget
-# buys twice the steps.
+# The limits of the default batch size, which is √n/4 for a budget of n rows. So four times the
+# budget buys twice the steps.
 SMALLEST_BATCH, LARGEST_BATCH = 16, 1024
-# On large data the batch grows to keep a pass within the first number of steps, as long as the run
-# keeps the second. With more steps, their own work takes several times as long as the loss does.
+# On large data the batch grows so that a pass has at most STEPS_A_PASS steps, as long as the whole
+# run keeps FEWEST_STEPS. With smaller batches, the optimizer takes several times as long as the
+# loss does.
 STEPS_A_PASS, FEWEST_STEPS = 256, 1000
-# The steps get at most so many passes. Then the line search goes on, since only it converges.
+# The most passes for the stochastic steps. The line search gets any further ones, since only it can
+# converge.
 MOST_PASSES = 1000
-# With fewer passes than the first, the start and the end are compared on a sample, which has this
-# share of the budget. With fewer than the second, the result is that of the sample too.
+# With fewer than EXACT_COMPARISON passes, the losses at the start and the end are compared on a
+# sample, which costs SAMPLE_SHARE of the budget. With fewer than EXACT_RESULT passes, the reported
+# result comes from that sample too.
 EXACT_COMPARISON, EXACT_RESULT, SAMPLE_SHARE = 3, 2, 0.05
 
 
 class Schedule:
-    """
+    """Runs the stages of a fit.
+
     Args:
         checks: The passes and the evaluations to leave for the checks that follow the fit.
     """
@@ -45,7 +50,7 @@ class Schedule:
         self._before_measures = self._end.without(sum(measures) / total, len(measures))
 
     def run(self) -> None:
-        """It ends with the result in the solver's run, and with the result's batch drawn."""
+        """Run the fit. The solver's run then holds the result, and its batch is still drawn."""
         batches, search = self._batches, self.search
         is_small = batches.total <= GROWTH * FIRST_SAMPLE
         needs_no_steps = batches.total <= GROWTH * SMALLEST_BATCH or (
@@ -78,7 +83,8 @@ class Schedule:
         )
         handover = Handover(session, search, plan)
         is_promising = handover.is_promising()
-        if has_bad_row:  # The other rows have been fitted, and now it is to be named.
+        # The other rows have been fitted. Now the bad row must be hit, so that it can be named.
+        if has_bad_row:
             self._measure(self._result_rows, iterates=self._result_rows == total)
             return
         if is_promising:
@@ -95,7 +101,7 @@ class Schedule:
         self._finish(bool)
 
     def _default_batch(self) -> int:
-        """It is larger where `max_iter` or `max_eval` allows too few steps to use the passes."""
+        """The default batch size, raised if `max_iter` or `max_eval` would leave passes unused."""
         budget, total = self._session.budget, self._batches.total
         rows = min(self._before_measures.passes - budget.passes, MOST_PASSES) * total
         steps = min(budget.max_eval, max(self._session.iterations_left, 1))

@@ -14,11 +14,11 @@ Trace = list[tuple[int, float]]  # The count of calls and the loss, at each poin
 
 
 class Search:
-    """Its pairs and its preconditioner carry over from one run to the next.
+    """Runs the line search. Its pairs and its preconditioner carry over from run to run.
 
     Attributes:
         error: What the loss raised at the start of the last run, if anything.
-        trace: That of the last run.
+        trace: The trace of the last run.
     """
 
     def __init__(self, session: Session) -> None:
@@ -29,7 +29,7 @@ class Search:
 
     @property
     def learns_whole_hessian(self) -> bool:
-        """If so, the count of iterations that it needs is of the order of the count of entries."""
+        """Whether it runs dense BFGS, which needs about as many iterations as there are entries."""
         return self._solver.choose(self._solver.options).learned_kind is Kind.DENSE
 
     @property
@@ -38,16 +38,16 @@ class Search:
         return self.error is None and self._solver.run.status != Status.NON_FINITE.value
 
     def learn_at_once(self) -> None:
-        """A closure over much data is costly, so "auto" need not wait for signs of bad scales."""
+        """Turn "auto" into "learned". Calls on large data cost too much to wait for bad scaling."""
         if self._preconditioner == "auto":
             self._preconditioner = "learned"
 
     def run(
         self, limit: Limit, goes_on: Callable[[Trace], bool] = bool, is_shown: bool = True
     ) -> None:
-        """Evaluate the batch, even beyond the limit, and iterate up to the limit.
+        """Evaluate the batch once, even if the limit is spent, and then iterate up to the limit.
 
-        Iterations that are not shown to the observer do not count either.
+        Unless `is_shown`, the observer does not see the iterations, and they are not counted.
         """
         session, solver, budget = self._session, self._solver, self._session.budget
         calls, first_call = limit.calls_left(session.batches.share), budget.evaluations

@@ -23,12 +23,12 @@ def place(solver: Solver) -> None:
 
 
 class Session:
-    """Use it inside `own_modes()`.
+    """The state that both stages work on. Use it inside `own_modes()`.
 
     Attributes:
         closure: The loss of the present batch, under the user's autocast.
         is_watched: Whether the observer reads the parameters.
-        interrupted: Whether it has ended the fit.
+        interrupted: Whether the observer has ended the fit.
     """
 
     def __init__(
@@ -39,7 +39,8 @@ class Session:
         modes = Modes(parameter.device.type for parameter in solver.set.parameters)
         self.own_modes = modes.suspended
         self.closure = partial(modes.restored(batches))
-        vars(self.closure)["coarsest_eps"] = batches.loss.coarsest_eps  # Its value has no graph.
+        # The batch's loss has no graph from which the solver could read its precision.
+        vars(self.closure)["coarsest_eps"] = batches.loss.coarsest_eps
 
     @property
     def iterations_left(self) -> int:
@@ -57,7 +58,7 @@ class Session:
         return Snapshot(self.solver.set.parameters)
 
     def loss(self, backward: bool = False) -> float:
-        """The batch's, to be minimized, or NaN where it is undefined."""
+        """The batch's loss, with the sign that is minimized, or NaN where it is undefined."""
         ranks, parameters = self.solver.ranks, self.solver.set.parameters
         torch.clear_autocast_cache()
         for parameter in parameters if backward else ():

@@ -8,7 +8,7 @@ from ..closure.shards import local
 
 
 class Snapshot:
-    """It holds this rank's entries."""
+    """It copies only the entries that this rank holds."""
 
     def __init__(self, parameters: list[Tensor]) -> None:
         self._parameters = parameters

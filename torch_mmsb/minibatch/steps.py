@@ -11,22 +11,23 @@ from ..stochastic.options import decay
 from .budget import Limit
 from .session import Session
 
-# A step may leave the loss's domain, as it does at a negative variance. The run then returns to a
-# point at most this many steps back, and goes on with steps half as long.
+# The number of steps between snapshots. If a step leaves the loss's domain, as at a negative
+# variance, the run returns to the last snapshot and goes on with steps half as long.
 SAFE_PERIOD = 16
-# The defaults of the optimizer suit batches of up to the first size. From the second on, gradients
-# are so steady that it pays to follow them three times as far, with these decay rates. On three
-# networks with batches of 512, that lowers the loss by a tenth to a quarter.
+# Batches of up to NOISY_BATCH rows use the settings NOISY, which are the optimizer's defaults. From
+# STEADY_BATCH rows on, the gradients have so little noise that the longer steps of STEADY pay.
+# Sizes in between interpolate. On the three models of `benchmarks.large_data` with batches of 512,
+# STEADY lowers the loss by a tenth to a quarter.
 NOISY_BATCH, STEADY_BATCH = 128, 512
 NOISY, STEADY = (1.0, 0.9, 0.99), (3.0, 0.95, 0.95)  # The factor on the steps, β₁ and β₂.
 
 
 class Steps:
-    """Between its runs, the parameters hold the running average of the points.
+    """Runs the steps. Between runs, the parameters hold the running average of the points.
 
     Args:
-        size: The rows of a batch.
-        end: Where the steps have decayed to zero.
+        size: The number of rows in a batch.
+        end: The limit at which the step size has decayed to zero.
     """
 
     def __init__(self, session: Session, size: int, end: Limit) -> None:
@@ -41,13 +42,13 @@ class Steps:
         )
 
     def run(self, limit: Limit, count: int) -> None:
-        """Take so many steps, up to the limit, or until going back gives no defined loss."""
+        """Take `count` steps. Stop early at the limit, or if the last snapshot fails as well."""
         session, optimizer = self._session, self._optimizer
         optimizer.train()
         try:
             self._run(limit, self._taken + count)
         except BaseException:
-            # The average of shards needs all ranks, and the others may have met no error.
+            # Averaging shards is a collective, and the other ranks may not have raised.
             if not any(map(is_dtensor, session.solver.set.parameters)):
                 optimizer.eval()
             raise
@@ -69,9 +70,9 @@ class Steps:
             self._lr, has_failed = self._lr / 2, True
 
     def _step(self, loss: float) -> bool:
-        """False if the gradient was not finite."""
+        """Take one step. Return False if the gradient was not finite."""
         session, optimizer, run = self._session, self._optimizer, self._session.solver.run
-        # The plan counts this step, which the budget has already been charged for.
+        # The 1 is for this step, whose evaluation has already been charged to the budget.
         left = min(self._end.calls_left(self._share) + 1, session.iterations_left)
         total_steps = self._taken + int(left)
         optimizer.param_groups[0]["lr"] = self._lr * decay(self._taken + 1, total_steps)
