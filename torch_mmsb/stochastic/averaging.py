@@ -7,8 +7,8 @@ the next power of two in place of t. So a step changes it only in the rows that 
 
 from torch import Tensor
 
-# p. Most of the weight is then on the last sixth of the steps. With 3, the mean loss of the tuning
-# models is 3% higher.
+# The exponent p, which puts most of the weight on the last sixth of the steps. With 3, the mean
+# loss of the tuning models of `benchmarks.loops` is 3% higher.
 POWER = 6
 
 
@@ -17,7 +17,7 @@ def _horizon(steps: int) -> int:
 
 
 def rescale(lag: Tensor, step: int) -> None:
-    """Prepare the whole sum for this step."""
+    """Rescale all rows of the sum if this step moves on to the next power of two."""
     if _horizon(step) != _horizon(step - 1):
         lag.mul_(0.5**POWER)
 
@@ -27,5 +27,5 @@ def add_move(lag: Tensor, move: Tensor, step: int) -> None:
 
 
 def average(point: Tensor, lag: Tensor, steps: int) -> Tensor:
-    """It lies near the manifold, but not on it."""
+    """The running average, which lies near the manifold but not on it."""
     return point - lag * (_horizon(steps) / steps) ** POWER

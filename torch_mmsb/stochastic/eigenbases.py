@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# An axis gets a basis only if it is at most this long, and at most so many times as long as the
-# other axis. These limits bound the work of a step and the memory of the bases.
+# An axis gets a basis only if its length is at most LONGEST_AXIS, and at most GREATEST_RATIO times
+# that of the other axis. These limits bound the work of a step and the memory of the bases.
 LONGEST_AXIS, GREATEST_RATIO = 512, 8
-# Steps between two renewals of the bases. With 10, the mean loss of the tuning models is only 2%
-# lower, for four times the decompositions.
+# The number of steps between two renewals of the bases. With 10, the mean loss of the tuning models
+# of `benchmarks.loops` is only 2% lower, for four times the decompositions.
 RENEWAL_PERIOD = 40
 EARLY_RENEWALS = (1, 4, 13)
 SIDES = ("left", "right")
 
 
 def sides_of(shape: tuple[int, ...]) -> Iterator[tuple[str, int]]:
-    """The sides of such matrices that get a basis, each with its length."""
+    """The sides that get a basis in matrices of this shape, each with its length."""
     rows, columns = shape[-2:]
     for side, length, other in zip(SIDES, (rows, columns), (columns, rows), strict=True):
         if other > 1 and 1 < length <= min(LONGEST_AXIS, GREATEST_RATIO * other):
@@ -58,7 +58,10 @@ class Side(NamedTuple):
 
 
 def _eigenvectors(factor: Tensor) -> Tensor:
-    """Rounding would choose among the eigenvectors of equal eigenvalues, so a ramp decides."""
+    """The eigenvectors of a factor, with a small ramp added to its diagonal to break ties.
+
+    Otherwise rounding would choose among the eigenvectors of equal eigenvalues.
+    """
     limits = torch.finfo(factor.dtype)
     matrix = factor / factor.abs().amax((-2, -1), keepdim=True).clamp_min(limits.tiny)
     ramp = torch.linspace(1, 2, factor.shape[-1], dtype=factor.real.dtype, device=factor.device)

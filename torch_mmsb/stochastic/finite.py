@@ -1,4 +1,4 @@
-"""Finds gradients that are not finite, without a wait for the device."""
+"""Finds gradients that are not finite, without waiting for the device."""
 
 import math
 
@@ -11,10 +11,11 @@ from .layouts import own_gradient
 
 
 def non_finite(parameters: list[Tensor]) -> Tensor:
-    """A flag for each parameter's gradient, which is the same on all ranks that share it."""
+    """Flags each parameter whose gradient is not finite. All ranks of a shard get equal flags."""
     gradients = [_entries(own_gradient(parameter)) for parameter in parameters]
-    # An infinity or a NaN survives in the largest entry. On the CPU that norm is twenty times as
-    # slow as the usual one, which may overflow, and so it only gets a second look.
+    # The maximum norm is finite exactly if all entries are. On the CPU it is twenty times as slow
+    # as the 2-norm, so there it only rechecks a 2-norm that is not finite, which may have
+    # overflowed.
     is_quick = all(gradient.is_cpu for gradient in gradients)
     flags = _flags(gradients, 2) if is_quick else None
     if flags is None or flags.any():

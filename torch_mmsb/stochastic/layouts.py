@@ -10,7 +10,7 @@ from ..manifolds.registry import follow, kernels_of, manifold_of
 
 
 class Layout:
-    """All entries, in place. The tensors are shaped like a parameter, or like a stack of them."""
+    """Works on all entries, in place. Tensors have a parameter's shape, or are stacks of such."""
 
     def read(self, own: Tensor) -> Tensor:
         """The contiguous values to work on, from the entries that this process holds."""
@@ -32,13 +32,13 @@ class Layout:
 
 
 class TouchedRows(Layout):
-    """The rows that a sparse gradient names. The others and their means stay as they are."""
+    """Works on the rows that a sparse gradient touches. Other rows and their state stay fixed."""
 
     def __init__(self, gradient: Tensor) -> None:
         gradient = gradient.to_sparse_coo().coalesce()
         indices, self.gradient = gradient.indices(), gradient.values()
         self._rows = indices[0]
-        if len(indices) > 1:  # It names single entries.
+        if len(indices) > 1:  # The gradient lists single entries, not whole rows.
             self._rows, places = indices[0].unique(return_inverse=True)
             rows = self.gradient.new_zeros(len(self._rows), *gradient.shape[1:])
             self.gradient = rows.index_put_((places, *indices[1:]), self.gradient)
@@ -68,7 +68,7 @@ def layout_of(parameter: Tensor) -> Layout:
 
 
 def has_free_rows(parameter: Tensor) -> bool:
-    """Whether its manifold lets any choice of rows move without the others."""
+    """Whether the parameter's manifold lets any subset of its rows move without the others."""
     if is_dtensor(parameter) or not parameter.dim():
         return False
     count, *row = parameter.shape

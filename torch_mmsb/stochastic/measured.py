@@ -14,7 +14,7 @@ from .soap import RiemannianSOAP
 
 
 class Lengths(NamedTuple):
-    """In the metric of the manifolds, over all parameters."""
+    """The norms of the gradient and the step, over all parameters, in the manifolds' metric."""
 
     gradient: float
     step: float
@@ -22,11 +22,11 @@ class Lengths(NamedTuple):
 
 class _Silence(Messages):
     def warn_once(self, message: str, kind: str | None = None) -> None:
-        """The fit's own solver has already said all that there is to say of the parameters."""
+        """Stay silent, since the solver of `fit` has already warned about these parameters."""
 
 
 class MeasuredSOAP(RiemannianSOAP):
-    """It has one group, and its caller turns autograd and autocast off."""
+    """It takes a single parameter group, and its caller must turn autograd and autocast off."""
 
     @cached_property
     def _messages(self) -> Messages:

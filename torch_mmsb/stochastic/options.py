@@ -8,8 +8,8 @@ from ..optim.options import BOOLEAN, COUNT, NON_NEGATIVE, NONE, Allowed, check, 
 
 Group = dict[str, Any]
 
-# The steps decay over this last share of a run. With a decay from the very start, while the step
-# sizes are still being found, a short fine-tuning ends 8% higher.
+# The final share of a run over which the step size decays. With a decay from the very start, while
+# the step sizes are still being found, a short fine-tuning ends at a higher loss.
 DECAYING_SHARE = 0.85
 
 DECAY_RATE = number("in [0, 1)", lambda value: 0 <= value < 1)
@@ -31,7 +31,7 @@ class GroupOptions(NamedTuple):
     maximize: bool
 
     def saved(self, group: Group) -> Group:
-        """In types that `torch.load` opens. A scheduler may hold a tensor `lr`, so that stays."""
+        """The options in types that `torch.load` opens. A tensor `lr` is kept for its scheduler."""
         return self._asdict() | ({"lr": group["lr"]} if isinstance(group["lr"], Tensor) else {})
 
 
@@ -48,7 +48,7 @@ def read_options(group: Group) -> GroupOptions:
 
 
 def decay(step: int, total_steps: int | None) -> float:
-    """The factor on a step, counted from 1. It falls in a line, to 0 after the last step."""
+    """The factor on step number `step`, from 1. It falls linearly to 0 after the last step."""
     if total_steps is None:
         return 1.0
     return min(1.0, max(0.0, 1 - (step - 1) / total_steps) / DECAYING_SHARE)

@@ -22,22 +22,24 @@ from ..manifolds.registry import Path, follow
 from . import eigenbases
 from .step_size import Profile, StepSize
 
-# √v has this share of its mean added, so that entries of pure rounding error take no full step.
+# The share of its mean that is added to √v, so that an entry whose gradient is only rounding error
+# does not take a full step.
 FLOOR = 1e-6
-# After the first steps, only every third gradient teaches the bases and the step size.
+# The bases and the step size learn from each of the first CLOSE_STEPS gradients, and after that
+# from one in every LESSON_PERIOD.
 CLOSE_STEPS, LESSON_PERIOD = 12, 3
-FACTOR_DECAY = 0.99  # For each step.
+FACTOR_DECAY = 0.99  # The decay rate, per step, of the running means of GGᴴ and GᴴG.
 
 
 class Step(NamedTuple):
     """What all parts of a parameter share in one step."""
 
-    number: int  # From 1.
+    number: int  # The number of the step, counted from 1.
     betas: tuple[float, float]
-    lr: float  # With the decay toward `total_steps`.
+    lr: float  # It includes the decay toward `total_steps`.
     weight_decay: float
     counts: float | Tensor  # 1, or on a device a tensor that is 0 if the step is to be skipped.
-    lengths: list[Tensor] | None  # If given, it gets the norms of each gradient and step, in turn.
+    lengths: list[Tensor] | None  # If given, each part appends its gradient's and its step's norm.
 
     def rate(self, beta: float) -> float | Tensor:
         """The weight of the newest term in a running mean with Adam's correction of its bias."""
@@ -52,7 +54,7 @@ class Means(NamedTuple):
 
 
 class MovingPart:
-    """Its methods take whole parameters, or stacks of them with one more axis in front."""
+    """The step of one part. Its methods take whole parameters, or stacks with a leading axis."""
 
     def __init__(self, index: int, kernel: Kernel, path: Path, shape: torch.Size) -> None:
         self.kernel, self.path, self._index = kernel, path, index
@@ -63,18 +65,19 @@ class MovingPart:
         self._axes = tuple(range(-len(self._shape), 0))
         width, is_curved = min(self._shape[-2:]), self._unit is not None
         self._profile = Profile(width, own.numel(), len(self._shape), is_curved)
-        # After a rotation, a step that is cut off at an edge would no longer end at a minimum.
+        # A manifold with bounds gets no bases. Clipping a step at a bound is the right projection
+        # only if the preconditioner is diagonal.
         rotates = len(self._shape) > 1 and not kernel.has_edges
         self._lengths = dict(eigenbases.sides_of(self._shape)) if rotates else {}
 
     def _matrices(self, own: Tensor) -> Tensor:
-        """A view in which each filter of a convolution is one row, and a number is a vector."""
+        """A view in which each filter of a convolution is one row, and a scalar is a vector."""
         if self._dimensions > 2 and not (self.kernel.ndim or self.path):
             return own.flatten(1 - self._dimensions)
         return own if self._dimensions else own.unsqueeze(-1)
 
     def new_state(self, like: Tensor) -> dict[str, Tensor]:
-        """The entries that it keeps beside the two means, which have the parameter's shape."""
+        """Its new state entries, apart from m and √v, which belong to the whole parameter."""
         shape, batch = (1,) * len(self._shape), self._shape[:-2]
         state = {name: like.real.new_zeros(shape) for name in StepSize._fields}
         for side, length in self._lengths.items():
@@ -83,7 +86,7 @@ class MovingPart:
         return {f"{name}_{self._index}": value for name, value in state.items()}
 
     def attach(self, state: Mapping[str, Tensor], rotates: bool) -> None:
-        """Work on these entries from now on. Unless it `rotates`, no basis is used."""
+        """Work on these state entries from now on. The bases are used only if `rotates` is set."""
         own = {
             key.rpartition("_")[0]: state[key] for key in state if key.endswith(f"_{self._index}")
         }
@@ -94,7 +97,10 @@ class MovingPart:
         ]
 
     def begin(self, points: Tensor) -> None:
-        """Find σ. In flat space it is at least that of a usual initialization."""
+        """Set σ and the first step size.
+
+        In flat space, σ is at least the size of an entry in a usual random initialization.
+        """
         x, size = follow(self.path, points), self._size.typical_entry
         if self._unit is not None:
             size.fill_(self._unit)
@@ -161,10 +167,13 @@ class MovingPart:
     def _cosine(
         self, x: Tensor, gradient: Tensor, momentum: Tensor, scale: Tensor, typical: Tensor
     ) -> Tensor:
-        """In the inner product Σ ab/√v, so that its sign is that of the slope along the step."""
+        """The cosine between the gradient and the momentum, in the inner product Σ ab/√v.
+
+        In that inner product its sign tells whether the loss still falls along the last step.
+        """
         unit = (scale / typical).sqrt_().mul_(typical)
         gradient, momentum = gradient / unit, momentum / unit
-        if self.kernel.has_edges:  # An entry that is held on an edge says nothing of the step size.
+        if self.kernel.has_edges:  # An entry that is held at a bound says nothing of the step size.
             gradient, momentum = (
                 self._matrices(self.kernel.along_face(x, v.reshape_as(x)))
                 for v in (gradient, momentum)
@@ -176,5 +185,5 @@ class MovingPart:
 
 
 def _lessons(number: int) -> int:
-    """For how many steps this one teaches the bases and the step size."""
+    """How many steps this gradient stands for in learning the bases and the step size, or 0."""
     return 1 if number <= CLOSE_STEPS else LESSON_PERIOD * (number % LESSON_PERIOD == 0)

@@ -20,15 +20,15 @@ State = MutableMapping[Tensor, Entry]
 
 
 def parameter_set(groups: list[Group]) -> ParameterSet:
-    """Making one checks that the parameters can be optimized."""
+    """The `ParameterSet` of these groups. Building it checks that they can be optimized."""
     dtypes = (*DTYPES, torch.bfloat16, torch.float16)
     return ParameterSet(groups, "projection", sharded=True, dtypes=dtypes)
 
 
 def fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
-    """Its state, which follows any change of its device, its dtype or its options.
+    """The parameter's state, adapted to any change of its device, its dtype or its options.
 
-    A change of its shape or of its manifold's layout begins the state anew.
+    A change of its shape or of its manifold's layout resets the state.
     """
     entry = state.get(parameter)
     if not entry or not entry["step"] or misfit(entry, parameter):
@@ -42,11 +42,13 @@ def fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
 
 
 class Plan:
-    """
+    """The stacks that a step works on. They are rebuilt only when a parameter or its state changes.
+
     Attributes:
-        parameters: Those that have a gradient.
-        stacks: The same in stacks, for each group.
-        unread: Flags of gradients that were not finite, which are still on their device.
+        parameters: The parameters that have a gradient.
+        stacks: For each group, the stacks of those parameters.
+        unread: For recent steps, the parameters and their `non_finite` flags, which have not yet
+            been read from the device.
     """
 
     def __init__(self) -> None:
@@ -85,13 +87,13 @@ class Plan:
 
 
 def _mark(parameter: Tensor, group: Group) -> Hashable:
-    """All that the choice of a parameter's stack rests on, beside its state."""
+    """The properties that decide a parameter's stack, apart from its state."""
     kind = parameter.shape, parameter.dtype, parameter.device
     return kind, id(manifold_of(parameter)), group["total_steps"] is None
 
 
 def _sorted(parameters: list[Tensor], state: State, averages: bool) -> list[list[Tensor]]:
-    """The members of each stack."""
+    """Sort the parameters into stacks, and return the members of each."""
     alike = defaultdict(list)
     for parameter in parameters:
         entry = fitting_entry(state, parameter, averages)

@@ -86,7 +86,11 @@ class RiemannianSOAP(torch.optim.Optimizer):
         self._complete_state()
 
     def _complete_state(self) -> None:
-        """accelerate swaps the parameters in the groups, and a user may clear the state."""
+        """Give state to exactly the listed parameters.
+
+        This is needed because accelerate swaps the parameters in the groups, and a user may clear
+        the state.
+        """
         listed = {p: group for group in self.param_groups for p in group["params"]}
         for parameter in [p for p in self.state if p not in listed]:
             del self.state[parameter]
@@ -149,7 +153,11 @@ class RiemannianSOAP(torch.optim.Optimizer):
                 stack.stay_on_manifold()
 
     def _screen_gradients(self) -> float | Tensor:
-        """1 if all are finite, and otherwise 0. A device is asked only when bases are renewed."""
+        """1 if all gradients are finite, and otherwise 0.
+
+        Off the CPU the answer stays a tensor. The flags are read, for the warning, only when the
+        bases are renewed and at the last step.
+        """
         plan, flags = self._plan, non_finite(self._plan.parameters)
         plan.unread.append((plan.parameters, flags))
         number, is_finite = self.param_groups[0]["steps_taken"] + 1, ~flags.any()
@@ -196,7 +204,8 @@ class RiemannianSOAP(torch.optim.Optimizer):
             return
         with self._own_modes():
             names = parameter_set(groups)
-            # The points come last, since their manifold's curvature may be among the others.
+            # Parameters on manifolds come last, since their manifold's curvature may be one of the
+            # plain parameters.
             for parameter, entry in sorted(self._averaged(), key=lambda e: bool(manifold_of(e[0]))):
                 self._put_average(parameter, entry, names)
             fsdp.reshard(self.state)
@@ -230,7 +239,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
                     yield parameter, fitting_entry(self.state, parameter, averages=True)
 
     def state_dict(self) -> dict[str, Any]:
-        """A checkpoint, in either mode. As Adam's, it shares its tensors with the optimizer."""
+        """A checkpoint, in either mode. Like Adam's, it shares its tensors with the optimizer."""
         self._complete_state()
         return super().state_dict()
 
@@ -260,6 +269,6 @@ class RiemannianSOAP(torch.optim.Optimizer):
 
 
 def _hide_entries(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-    """torch would cast each tensor to its parameter's dtype, and so round the master copies."""
+    """Hide the state from torch, whose cast to each parameter's dtype would round master copies."""
     state = {key: Uncast(entry) for key, entry in saved["state"].items() if entry}
     return saved | {"state": state}

@@ -15,8 +15,8 @@ from .layouts import Layout, TouchedRows, layout_of, own_gradient
 from .part import Means, Step
 from .state import ENTRYWISE, Entry, parts_of, precise, working_dtype
 
-# The most entries of a stack. A step's temporary tensors have that size, so this bounds them. The
-# CPU launches no kernels, and so gains nothing from large stacks.
+# The most entries in a stack, which bounds the size of a step's temporary tensors. The CPU has no
+# cost of kernel launches, so it gains nothing from large stacks.
 MOST_ENTRIES, MOST_ENTRIES_ON_CPU = 2**24, 2**20
 
 
@@ -26,7 +26,7 @@ def stack_size(parameter: Tensor) -> int:
 
 
 def stack_key(parameter: Any, entry: Entry) -> Hashable:
-    """Equal for parameters that can share a stack."""
+    """A key that is equal for parameters that can share a stack."""
     signatures = tuple(part.signature for part in parts_of(parameter))
     if entry["sparse"] or any(family is None for family, *_ in signatures):
         return id(parameter)
@@ -36,9 +36,9 @@ def stack_key(parameter: Any, entry: Entry) -> Hashable:
 
 
 class Stack:
-    """It keeps their state in stacked tensors, and each parameter's entry holds views of those.
+    """Keeps the state of its parameters in stacked tensors, of which their entries hold views.
 
-    A single parameter gets no further axis, since a user's manifold need not take one.
+    A single parameter gets no leading axis, since a user's manifold may not accept one.
     """
 
     def __init__(self, parameters: list[Tensor], entries: list[Entry]) -> None:
@@ -56,7 +56,7 @@ class Stack:
         self._read_manifold()
 
     def holds(self, state: Mapping[Tensor, Entry]) -> bool:
-        """False once the user or a library has replaced any of the state."""
+        """Whether `state` still holds this stack's views. A user or a library may replace them."""
         return all(
             state.get(parameter) is entry
             and all(map(operator.is_, map(entry.get, self._state), views))
@@ -71,7 +71,7 @@ class Stack:
             entry |= {n: value.clone() for n, value in entry.items() if isinstance(value, Tensor)}
 
     def _read_manifold(self) -> None:
-        """Kernels keep a curvature or bounds that they have read, so a change needs new ones."""
+        """Build the kernels anew, since they cache the manifold's curvature or bounds."""
         self._parts, self._stamp = parts_of(self.parameters[0]), self._manifold_stamp()
         for part in self._parts:
             part.attach(self._state, rotates=not self._entries[0]["sparse"])
@@ -84,7 +84,7 @@ class Stack:
         return bool(self._stamp) and self._manifold_stamp() != self._stamp
 
     def step(self, step: Step, maximize: bool) -> None:
-        """`step.number` is replaced by the count of these parameters' own steps."""
+        """Take one step. `step.number` is replaced by these parameters' own count of steps."""
         step = step._replace(
             number=self._entries[0]["step"] + 1, weight_decay=step.weight_decay * self._is_plain
         )

@@ -15,8 +15,9 @@ from .part import MovingPart
 
 Entry = dict[str, Any]
 
-# These have the parameter's shape, and are sharded with it. `point` is the master copy of a
-# parameter in half precision, and holds the newest point of any other while the average is in use.
+# The state entries that have the parameter's shape, and are sharded with it. `point` is the master
+# copy of a half-precision parameter. It also holds any parameter's newest point while the model
+# holds the average.
 ENTRYWISE = ("momentum", "root_variance", "lag", "point")
 
 
@@ -30,7 +31,7 @@ def working_dtype(parameter: Tensor) -> torch.dtype:
 
 
 def new_entry(parameter: Tensor, averages: bool, device: str | None = None) -> Entry:
-    """With a `device`, its tensors are whole, even if the parameter is sharded."""
+    """The initial state of a parameter. With a `device`, its tensors are never sharded."""
     own, dtype = local(parameter), working_dtype(parameter)
     like = torch.empty(0, dtype=dtype, device=device or own.device)
 
@@ -62,7 +63,7 @@ def misfit(entry: Any, parameter: Tensor) -> str | None:
 
 
 def adopted(entry: Entry, parameter: Tensor, averages: bool) -> Entry:
-    """A copy on the parameter's device, in its shards, and with the entries that it now needs."""
+    """A copy of the entry with the parameter's device and sharding, and the keys it now needs."""
     fresh = new_entry(parameter, averages)
     for name in fresh.keys() & entry.keys():
         if not isinstance(fresh[name], Tensor):

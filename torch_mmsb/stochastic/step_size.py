@@ -7,11 +7,11 @@ they have been too long. So log d follows the cosine between the two:
 
 The cosine alone is short-sighted: under noise it shrinks the steps long before that pays. The
 second term therefore draws d toward an anchor a. The anchor is the largest d so far, but at most
-the share that usually suits a tensor of this width when it is trained from scratch. In flat
-space it also rises with the square root of any growth of the entries. Without that, a matrix
-factorization whose factors must grow twentyfold ends a third higher.
+the share that usually suits a tensor of this width when it is trained from scratch. In flat space
+it also rises with the square root of any growth of the entries. Without that, the model
+`factorization`, whose factors must grow twentyfold, ends at a loss that is a third higher.
 
-The figures below are from the tuning models of `benchmarks.loops`.
+The figures in this module are from the tuning models of `benchmarks.loops`.
 """
 
 import math
@@ -20,16 +20,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The first d is at most this. It can grow tenfold within some tens of steps.
+# The largest initial d. From there d can grow tenfold within some tens of steps.
 FIRST = 0.01
-# A stronger pull suits short runs, and a weaker one long runs. From 0.25 to 0.4, either changes by
-# less than 2%.
+# The strength of the pull toward the anchor. A stronger pull suits short runs, and a weaker one
+# long runs. Between 0.25 and 0.4, the loss of either changes by less than 2%.
 PULL = 0.3
-# The rate starts here, and has halved after so many steps. If it starts at 0.7, hyperbolic
-# embeddings leave the origin too soon and end 6% higher.
+# The rate at which log d adapts starts at RATE, and has halved after HALF_LIFE steps. If it starts
+# at 0.7, the hyperbolic embeddings of `hierarchy` leave the origin too soon, and the loss ends 6%
+# higher.
 RATE, HALF_LIFE = 0.3, 150
-# The anchor starts at the usual share, unless the tensor is wider than this and is no random draw.
-# Then it is likely pretrained, and that share would ruin it: MiniLM ends at the loss of guessing.
+# The largest width at which the anchor always starts at `usual_share`. A wider tensor that does not
+# look randomly initialized is probably pretrained, and starts at `cautious_share`. The usual share
+# would ruin it: MiniLM then ends at the loss of random guessing.
 NARROW = 128
 
 
@@ -47,12 +49,15 @@ class Profile(NamedTuple):
 
     @property
     def cautious_share(self) -> float:
-        """At a width of 768, this gives steps of 2e-5, as are usual in fine-tuning with Adam."""
+        """The anchor for pretrained weights. At width 768 it gives Adam's usual steps of 2e-5."""
         return self.usual_share * max((NARROW / self.width) ** 2.5, 0.01)
 
     @property
     def largest_share(self) -> float:
-        """A curved manifold has a size of its own. In flat space this only prevents overflow."""
+        """The upper limit on d.
+
+        A curved manifold has a size of its own. In flat space the limit only prevents overflow.
+        """
         return 0.5 if self.is_curved else 1e6
 
 
@@ -64,7 +69,7 @@ class StepSize(NamedTuple):
     typical_entry: Tensor
 
     def begin(self, matrices: Tensor, profile: Profile) -> None:
-        """Start from the `typical_entry`, and from the values of the tensors."""
+        """Set the first anchor and step size, from `typical_entry` and the tensors' values."""
         size, anchor, typical = self
         anchor.fill_(profile.usual_share)
         if profile.width > NARROW:
@@ -77,7 +82,7 @@ class StepSize(NamedTuple):
     def adapt(
         self, cosine: Tensor, matrices: Tensor, profile: Profile, step: int, weight: float | Tensor
     ) -> None:
-        """`weight` counts the steps that this cosine stands for."""
+        """Update the step size and the anchor. `weight` counts the steps that the cosine covers."""
         size, anchor, typical = self
         # The cosine of a few entries is mostly noise, so it gets a lower rate.
         rate = RATE / (1 + step / HALF_LIFE) / (1 + 10 / math.sqrt(profile.entries))
@@ -94,10 +99,11 @@ class StepSize(NamedTuple):
 
 
 def _looks_random(matrices: Tensor) -> Tensor:
-    """Whether the lengths of the rows or the columns vary as much as independent entries make them.
+    """Whether the norms of the rows and columns vary as they would with independent entries.
 
-    The ratio is near 1 for a random initialization. For the wide matrices of MiniLM, DistilBERT and
-    DistilGPT-2 its median is from 18 to 69. It is 0 for a rotation, and undefined for zeros.
+    The ratio of their variance to the expected one is near 1 for a random initialization, and far
+    above 1 for the wide matrices of pretrained language models. It is 0 for a rotation, and
+    undefined for zeros.
     """
     squares = matrices.abs().square()
     spreads = (squares.mean(axis).var(-1) * squares.shape[axis] for axis in (-2, -1))
