@@ -14,12 +14,12 @@ from ..engine.batch.space import BatchSpace
 from ..result import Status
 from .solver import Solver, descend
 
-IDLE_SHARE = 0.25  # Of the problems in the arrays that are done, before they leave them.
+IDLE_SHARE = 0.25  # Finished problems are dropped from the arrays once they exceed this share.
 
 
 @dataclass
 class Outcomes:
-    """The numbers of all problems, each as in `Run`."""
+    """The results of all problems. Each field is an array of the field of that name in `Run`."""
 
     status: np.ndarray
     loss: np.ndarray
@@ -67,7 +67,7 @@ class BatchSolver:
             values[self._space.product.index] = getattr(descent.run, name)
 
     def outcomes(self) -> Outcomes:
-        """Those so far, with each problem's parameters at the point that they describe."""
+        """The outcomes so far. It also moves each problem's parameters to its accepted point."""
         if self._descent is not None:
             self._space.retreat(self._space.everyone)
             self._record(self._descent)

@@ -21,7 +21,8 @@ from ..engine.buffers import Vectors
 FORMAT_VERSION = 3
 METHODS = {1: "MMSB", 2: "RiemannianCG", 3: "RiemannianLBFGS"}
 TENSORS = ("previous_step", "gradient_change")
-# Other fields are their own keys. These have the keys that the first format gave them.
+# The checkpoint keys of the fields that have been renamed since the first format. Every other field
+# is saved under its own name.
 KEYS = {
     "curvature": "bend",
     "failures": "strikes",
@@ -36,7 +37,7 @@ Entry = dict[str, Any]
 
 
 def _places() -> list[tuple[str, str, str]]:
-    """For each field of a run: its key, the member that has it or "", and its name there."""
+    """For each field of a run: its key, the member of `Run` that holds it or "", and its name."""
     run, members = Run(), {"memory": "", "progress": "", "search": "search_"}
     places = [(own.name, "", own.name) for own in fields(run) if own.name not in members]
     for member, prefix in members.items():
@@ -45,7 +46,7 @@ def _places() -> list[tuple[str, str, str]]:
 
 
 def _flattened(key: str, value: Any) -> Entry:
-    """The fields of a named tuple get their names after its key."""
+    """One entry for a value, or for a named tuple one entry `key_field` for each field."""
     if not isinstance(value, tuple):
         return {key: value}
     parts = zip(value._fields, value, strict=True)  # type: ignore[attr-defined]
@@ -81,7 +82,7 @@ RUN_KEYS = (*numbers_of(Run()), "format_version", "method", "alternative")
 
 
 def newest_entry(state: State) -> Entry:
-    """The entries agree, unless a partial load has filled only some of them."""
+    """The entry with the most evaluations. Entries differ only after a partial load."""
     entries = (e for e in state.values() if isinstance(e, dict) and "format_version" in e)
     return max(entries, key=lambda entry: entry.get("evaluations", 0), default={})
 
@@ -107,7 +108,7 @@ def write_run(state: State, run: Run, rule: Rule, **others: Any) -> None:
 
 
 def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
-    """Give zero pairs to the parameters that have none of the right shape, and then restart."""
+    """Give zero pairs to parameters that lack them in the right shape. If any do, restart."""
     lead = (rule.capacity,) if rule.keeps_history else ()
     lacking = [
         p for p in parameters if not state.get(p) or state[p][TENSORS[0]].shape != lead + p.shape
@@ -147,7 +148,7 @@ def write_pairs(state: State, pairs: tuple[Vectors, Vectors], rule: Rule) -> Non
 def release(state: State, parameters: list[Tensor]) -> None:
     """Free the pairs and what was learned, while a step works on its own copy.
 
-    What is left is a valid state without them, in case a signal handler saves it.
+    The state that remains is still valid, in case a signal handler saves it meanwhile.
     """
     drop_learned(state)
     for parameter, entry in state.items():

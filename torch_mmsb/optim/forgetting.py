@@ -3,12 +3,14 @@
 import math
 from collections import deque
 
-WINDOW = 25  # Steps that are judged together. A shorter loop may well mean to fit each target.
-# The steps must lose at least this share of their gains again. A loop that is still making headway
-# loses less.
+# The number of steps that are judged together. A shorter loop may well be meant to fit each target
+# in turn.
+WINDOW = 25
+# The warning needs the changes of batch to undo more than this share of what the steps gain. A loop
+# that is still making progress loses less.
 LOST_SHARE = 0.8
-# The usual rise at a change of batch must be at least this share of the loss, and of all progress
-# so far. Otherwise the batches agree well enough with each other.
+# The warning also needs the median rise at a change of batch to exceed this share of the loss, and
+# of all progress so far. Otherwise the batches agree well enough with each other.
 SIZE = 0.2
 
 ADVICE = (
@@ -25,7 +27,7 @@ class Forgetting:
         self._steps: deque[tuple[float, float]] = deque(maxlen=WINDOW + 1)
 
     def shows_after(self, start: float, end: float) -> bool:
-        """Whether the latest steps show it, given the losses before and after one more."""
+        """Record the losses before and after a step, and tell whether the loop is forgetting."""
         if not math.isfinite(start + end):
             return False
         self._first = self._first if self._steps else start

@@ -1,6 +1,7 @@
-"""A preconditioner's state as entries of a checkpoint, each shaped like its parameter or its axes.
+"""Converts a preconditioner's state to and from the per-parameter entries of a checkpoint.
 
-Numbers and small arrays belong to no one parameter, so all have them.
+A tensor is shaped like its parameter, or like one of its axes. Numbers and small arrays belong to
+no single parameter, so every entry has a copy of them.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ from ..preconditioners.base import Factors, SavedRows
 from ..preconditioners.matrices import AXES
 from .checkpoint import Entry, State
 
-# The small arrays.
+# The names of the small arrays that every entry has a copy of.
 SHARED = ("history_inverse", "history_curvatures", *(f"bfgs_{name}" for name in dense.ARRAYS))
 
 
@@ -36,8 +37,8 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
             for entry in entries.values():
                 entry[name] = value
     if arrays := {name: a for name, a in learned.items() if isinstance(a, np.ndarray)}:
-        # They go to a device together. `torch.distributed.checkpoint` loads in place, so each
-        # entry then needs copies of its own.
+        # The arrays are joined for a single transfer to each device. `torch.distributed.checkpoint`
+        # loads in place, so each entry then needs copies of its own.
         joined = torch.from_numpy(np.concatenate([array.ravel() for array in arrays.values()]))
         widest = {p.device: p for p in sorted(entries, key=lambda p: p.dtype.to_real().itemsize)}
         placed = {device: beside(parameter, joined) for device, parameter in widest.items()}
@@ -49,16 +50,16 @@ def entries_of(learned: base.State, flat: FlatView) -> dict[Tensor, Entry]:
 
 
 def beside(parameter: Tensor, array: Tensor) -> Tensor:
-    """A small array on the parameter's device, since hosts expect all state there.
+    """Move a small array to the parameter's device, where training frameworks expect all state.
 
-    It is in float64, unless the device may lack that.
+    The result is in float64, unless the device may lack that dtype.
     """
     is_wide = parameter.is_cpu or parameter.dtype.to_real() is torch.float64
     return array.to(torch.float64 if is_wide else torch.float32).to(parameter.device)
 
 
 def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | None:
-    """What the entries hold under the names of a fresh state. `None` if they lack a part of it."""
+    """Read the saved values for the names in `fresh`. `None` if the entries lack some of them."""
     entries = {parameter: state[parameter] for parameter in flat.parameters}
     learned: base.State = {}
     first = entries[flat.parameters[0]]
@@ -82,7 +83,7 @@ def state_from(state: State, fresh: base.State, flat: FlatView) -> base.State | 
 
 
 def key_of(name: str, number: int) -> str:
-    """That of a factor of one of a parameter's parts. A product of manifolds has several."""
+    """The key of a factor for one part of a parameter. A product manifold has several parts."""
     return f"{name}_{number}" if number else name
 
 
@@ -95,7 +96,7 @@ def _shares(factors: Factors, flat: FlatView) -> FactorShares:
     for array, parts in zip(factors.arrays, flat.owners(), strict=True):
         chunks = () if array is None else as_torch(array).chunk(len(parts))
         for part, share in zip(parts, chunks, strict=False):
-            # `load_state_dict` casts it like this, and a resumed run must have its bits.
+            # `load_state_dict` casts to this dtype, and a resumed run must match bit for bit.
             kind = part.values.dtype if share.is_complex() else part.values.dtype.to_real()
             # torch broadcasts a checkpoint as raw memory, which would transpose a column-major one.
             shares[part.parameter, part.number] = share.to(

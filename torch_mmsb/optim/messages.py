@@ -20,7 +20,7 @@ from ..warning import warn
 from . import forgetting
 from .parameters import ParameterSet
 
-LONG_RUN = 300  # Iterations
+LONG_RUN = 300  # The iterations after which an unfinished run gets the advice `CRAWL`.
 CRAWL = (
     'A run this slow is often badly scaled: pass preconditioner="auto", which learns the scales '
     "from the run itself."
@@ -54,7 +54,7 @@ class Messages:
             warn(message)
 
     def result(self, run: Run, preconditioner: Any) -> Result:
-        """That of the run, with what there is to add to the message of its status."""
+        """The run's `Result`, with advice added to the message of its status."""
         slow = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
         crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
         digits = more_digits(run.eps) * (run.status == Status.PRECISION_LIMIT.value)
@@ -85,7 +85,7 @@ class Messages:
 
 
 def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> str:
-    """The causes of a run's status."""
+    """The likely causes of a run's status, as sentences for its message."""
     run, obstacle, causes = descent.run, descent.space.objective.obstacle, []
     if run.status != Status.BUDGET_USED.value and (loss := find_precision_loss(parameters)):
         causes.append(loss.reason)
@@ -101,7 +101,7 @@ def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> s
 
 
 def describe(findings: Findings, parameters: ParameterSet) -> str:
-    """What the check of a minimum has found that a user should know, in spite of its success."""
+    """The warnings from the check of a minimum, which apply even though the run has converged."""
     names = [parameters.name(parameter) for parameter in dict.fromkeys(findings.receding)]
     if names:
         return (
@@ -151,7 +151,7 @@ def only_euclidean(parameters: ParameterSet) -> str:
 
 
 def find_precision_loss(parameters: ParameterSet) -> PrecisionLoss | None:
-    """The gravest case of a parameter at the limit of its dtype, in a whole sentence."""
+    """The worst case of a parameter at the limit of its dtype, with a full sentence as reason."""
 
     def described(parameter: Tensor) -> PrecisionLoss | None:
         if not (found := precision_loss(parameter)):

@@ -25,7 +25,7 @@ NEW_NUMBERS = ("gained", "reach", "contradictions", "least_size")
 
 
 def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
-    """In the older formats, one parameter held the numbers of the run and all that was learned."""
+    """Upgrade a state in place. In older formats one parameter held all but the pairs."""
     versions = {key: entry.get("format_version", FORMAT_VERSION) for key, entry in state.items()}
     holder = min(versions, key=versions.__getitem__)
     if versions[holder] == FORMAT_VERSION:
@@ -60,7 +60,7 @@ def _used(state: State, listed: list[Tensor], entries: int) -> list[Tensor]:
 
 @torch.no_grad()
 def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> dict[Tensor, Entry]:
-    """Format 2 had a tuple of numbers and one of tensors, whose places gave their meaning."""
+    """Convert what format 2 had learned: two tuples, of numbers and tensors, read by position."""
     values, tensors = np.array(old.get("metric_numbers", ())), list(old.get("metric_tensors", ()))
     if not used or any(map(is_dtensor, used)) or not (len(values) or rule.keeps_history):
         return {}
@@ -97,7 +97,10 @@ def _learned(old: Entry, used: list[Tensor], state: State, rule: type[Rule]) -> 
 
 
 def _factors(tensors: list[Tensor], flat: FlatView) -> base.State:
-    """Q and Q⁻¹ for each axis, but for a width of one. Complex entries were pairs of real ones."""
+    """Read Q and Q⁻¹ for each axis. A matrix of width 1 has no right factor.
+
+    The old format stored complex entries as pairs of real ones.
+    """
     waiting = iter(tensors)
     names = [f"{side}_{part}" for side in AXES for part in ("factor", "inverse")]
     factors = {name: Factors([]) for name in names}
@@ -111,7 +114,10 @@ def _factors(tensors: list[Tensor], flat: FlatView) -> base.State:
 
 
 def _stiff_directions(tensors: list[Tensor], flat: FlatView) -> base.State:
-    """One for each axis that was short enough to be dense, once the run had looked at a pair."""
+    """Read the stiff directions, one for each axis that was short enough for a dense factor.
+
+    They were saved only once the run had screened a pair.
+    """
     directions = {f"{side}_stiff_direction": Factors([]) for side in AXES}
     for matrices in flat.layout():
         for own, length in zip(directions.values(), matrices.shape[1:], strict=True):
@@ -123,9 +129,10 @@ def _stiff_directions(tensors: list[Tensor], flat: FlatView) -> base.State:
 
 
 def adopt_lie_coordinates(state: State, flat: FlatView) -> None:
-    """Older formats learned large square frames in ambient coordinates, with a factor a side.
+    """Convert what an older format has learned for large square frames to Lie-algebra coordinates.
 
-    The change needs the point, so it waits for a step: the model may be loaded after the optimizer.
+    Those formats used ambient coordinates, with a factor for each side. The conversion needs the
+    point, so it waits for a step: the model may be loaded after the optimizer.
     """
     for parts in flat.owners():
         for part in parts:
@@ -133,7 +140,8 @@ def adopt_lie_coordinates(state: State, flat: FlatView) -> None:
             if not (part.kernel.skew and f"right_factor{suffix}" in state[parameter]):
                 continue
             entry = state[parameter] = dict(state[parameter])
-            path = part.path if part.values.shape == part.whole else part.path[:-1]  # Not a slab's.
+            # If the part is a slab, the last step of its path is dropped to get the whole.
+            path = part.path if part.values.shape == part.whole else part.path[:-1]
             x = follow(path, parameter.detach())
             for name in {"history_steps", "history_changes"} & entry.keys():
                 entry[name] = entry[name].clone(memory_format=torch.contiguous_format)
@@ -145,7 +153,11 @@ def adopt_lie_coordinates(state: State, flat: FlatView) -> None:
 
 
 def _shared_factor(left: Tensor, right: Tensor, x: Tensor) -> Tensor:
-    """AGB is A·V·xBxᴴ for V = Gxᴴ. This is a Q whose QQᴴ is the mean of those two, at one size."""
+    """One factor Q that replaces the left and right factors of the preconditioner G ↦ AGB.
+
+    In terms of V = Gxᴴ, that map is V ↦ A·V·xBxᴴ. QQᴴ is the mean of A and xBxᴴ, after both have
+    been scaled to the same size.
+    """
     left, right = (q if q.shape[-1] > 1 else torch.diag_embed(q[..., 0]) for q in (left, right))
     left, right = left.to(x.dtype), x @ right.to(x.dtype).conj()
     balance = (torch.linalg.matrix_norm(right) / torch.linalg.matrix_norm(left)).sqrt()[

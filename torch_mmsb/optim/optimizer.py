@@ -26,7 +26,8 @@ from .workspace import Workspace
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-# The wrapper around it only hides it from dynamo, and spends a second on importing that.
+# torch's `add_param_group` without its wrapper, which only hides it from dynamo and spends a second
+# on importing dynamo.
 append_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
 
@@ -36,7 +37,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     _rule: ClassVar[type[Rule]]
     _workspace: Workspace | None = None
     _constructing = False
-    _may_be_saved = True  # If not, the state needs no room for what a checkpoint may bring.
+    _may_be_saved = True  # If False, the state gets no placeholders for loading a checkpoint.
 
     def __new__(cls, *_: Any, **options: Any) -> "Self":
         check_names(cls, options)
@@ -68,7 +69,9 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     def _solver(self) -> Solver:
         if self._workspace is None or not self._workspace.serves(self.param_groups):
-            self._workspace = None  # Its arrays go first, and a fault must not leave it in place.
+            # Drop the old workspace first, to free its arrays and so that an error cannot leave it
+            # in use.
+            self._workspace = None
             self._workspace = Workspace(self.param_groups, self._rule)
         return Solver(self._workspace, self.state, self._messages)
 
@@ -106,7 +109,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return loss
 
     def _refill_state(self) -> None:
-        """The user may have cleared the state, or a host may have swapped the parameters."""
+        """Match the state to the groups.
+
+        The user may have cleared the state, or a framework may have swapped the parameters.
+        """
         listed = {parameter for group in self.param_groups for parameter in group["params"]}
         if not any(self.state.get(parameter) for parameter in listed):
             self._solver()
@@ -134,7 +140,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self._refill_state()
 
         def portable(group: dict[str, Any]) -> dict[str, Any]:
-            # With `None` for its process group, the copy asks for one when it is needed.
+            # A process group becomes `None`, so that the copy asks for one when it needs it.
             return group | {n: _portable(group[n], None) for n in ("distributed", "preconditioner")}
 
         groups = [portable(group) for group in self.param_groups]
@@ -153,7 +159,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             for name, default in (state.get("defaults") or self.defaults).items():
                 if name != "differentiable":  # torch adds it to the defaults on loading.
                     group.setdefault(name, default)
-            if hasattr(self, "param_groups"):  # What no checkpoint can hold stays as it is.
+            # A checkpoint cannot hold a process group or a function, so the present ones are kept.
+            if hasattr(self, "param_groups"):
                 own = self.param_groups[0]
                 group["distributed"] = own["distributed"]
                 if callable(own["preconditioner"]):
@@ -163,16 +170,16 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
 
 def _portable(option: Any, for_a_process_group: Any) -> Any:
-    """Neither a process group nor a function can be saved."""
+    """The option in a form that can be saved, which a process group or a function cannot."""
     if is_process_group(option):
         return for_a_process_group
     return None if callable(option) else option
 
 
 def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: Any) -> Solver:
-    """The core for a new run, with the arguments read as the class `method` reads them.
+    """The solver for a new run, with the arguments read as the class `method` reads them.
 
-    It learns a preconditioner, unless the caller has chosen one or a `scaling`.
+    The preconditioner defaults to "auto", unless the caller has chosen one or a `scaling`.
     """
     if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
         raise ValueError(

@@ -18,7 +18,7 @@ from ..engine.transports import TRANSPORTS
 
 
 class Allowed(NamedTuple):
-    """A set of values, with the words for it."""
+    """A set of allowed values, with its description for error messages."""
 
     words: str
     contains: Callable[[Any], bool]
@@ -48,7 +48,7 @@ def option(allowed: Allowed) -> Any:
 
 
 def count(least: int) -> Allowed:
-    """Whole floats count too, since 1e4 is how people write a budget."""
+    """The integers from `least` on. Whole floats count, since people write a budget as 1e4."""
     return Allowed(
         f"an integer ≥ {least}",
         lambda value: type(value) in (int, float) and value >= least and value % 1 == 0,
@@ -95,7 +95,7 @@ ALIASES = {
 
 @cache
 def _keywords(function: Callable[..., Any]) -> list[str]:
-    """Those that it takes, or none if it takes any."""
+    """The names of a function's arguments, or an empty list if it takes `**kwargs`."""
     arguments = inspect.signature(function).parameters.values()
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
     return [] if takes_any else [argument.name for argument in arguments]
@@ -125,7 +125,7 @@ def check_names(method: Any, names: Iterable[str], front_door: Any = None) -> No
 
 
 def plain(value: Any) -> Any:
-    """Python's own types for NumPy's and torch's, which schedules and sweeps tend to produce."""
+    """Convert NumPy's and torch's types, which schedulers and sweeps produce, to Python's own."""
     if isinstance(value, np.generic | np.ndarray | Tensor):
         value = value.item() if math.prod(value.shape) == 1 else value.tolist()
     return tuple(map(plain, value)) if isinstance(value, list | tuple) else value

@@ -12,7 +12,9 @@ from ..manifolds.placement import DTYPES, obstacle
 from ..manifolds.registry import manifold_of
 from ..manifolds.slots import restore_sharded, stripped, track
 
-NOTICEABLE = 1e-4  # Nearer points, such as float32 values cast to float64, are mended silently.
+# The distance from its manifold beyond which projecting a parameter gives a warning. Nearer points,
+# such as float32 values cast to float64, are projected silently.
+NOTICEABLE = 1e-4
 
 
 def as_groups(params: Any) -> list[dict[str, Any]]:
@@ -30,7 +32,7 @@ def as_groups(params: Any) -> list[dict[str, Any]]:
 class ParameterSet:
     """The trainable, non-empty parameters of some groups, each once.
 
-    They may be DTensors only if the caller can work on `sharded` ones.
+    DTensors are refused unless `sharded` is set.
     """
 
     def __init__(
@@ -85,7 +87,7 @@ class ParameterSet:
         return f"Parameter {label} with shape {tuple(parameter.shape)}"
 
     def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
-        """The plain parameters that are among these, or in the place of a constrained one."""
+        """The plain parameters that are in `constrained`, or have replaced a constrained one."""
         placed = {parameter for parameter, _ in stripped()}
         lost = {p for p in self.parameters if p in constrained and manifold_of(p) is None}
         return [p for p in self.parameters if p in lost or p in placed]

@@ -1,4 +1,4 @@
-"""The core behind every front door: from a stored state into the loop and back."""
+"""The solver behind every entry point. It loads the state, runs the loop and saves the state."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,18 +28,19 @@ from .workspace import Workspace
 
 
 class Solver:
-    """Takes steps on the parameters of a workspace, which change `state`."""
+    """Takes steps on the parameters of a workspace, and keeps `state` up to date."""
 
     def __init__(self, workspace: Workspace, state: checkpoint.State, messages: Messages) -> None:
         self._workspace, self.set = workspace, workspace.set
         self.options, self.rule = workspace.options, workspace.rule
-        # The run's numbers need a parameter to stay with, even if all are frozen.
+        # The run's numbers are stored in a parameter's state, so one is needed even if all are
+        # frozen.
         holders = self.set.trainable or self.set.listed[:1]
         self.ranks = find_ranks(self.options.distributed, holders)
         checkpoint.prepare(state, holders, self.rule)
         self.run = checkpoint.read_run(state)
         self._state, self._store, self.messages = state, Store(state, self.rule), messages
-        self.first_loss = math.nan  # The one to be minimized, at the start of the last step.
+        self.first_loss = math.nan  # The minimized loss at the start of the last step.
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
 
     def result(self) -> Result:
@@ -57,7 +58,7 @@ class Solver:
         observer: Observer | None = None,
         **changes: Any,
     ) -> Any:
-        """`step`, with no word of how it ended. `changes` replace options for this call."""
+        """Like `step`, but with no warning of a failure. `changes` override this call's options."""
         options = replace(self.options, **changes) if changes else self.options
         self.run.sign = -1.0 if options.maximize else 1.0
         objective = Objective(
@@ -113,7 +114,11 @@ class Solver:
         return any(parameter.grad is not None for parameter in self._unused)
 
     def _end_without_gradient(self, loss: float) -> None:
-        """With nothing to fit the run has converged, but no gradient is not a zero gradient."""
+        """End a step in which no parameter got a gradient.
+
+        With no trainable parameters the run has converged. Otherwise it has failed, since a missing
+        gradient is not a zero gradient.
+        """
         run, self.messages.cause = self.run, ""
         status = Status.LINE_SEARCH_FAILED if self._unused else Status.CONVERGED
         if math.isfinite(loss):
@@ -144,7 +149,7 @@ class Solver:
             yield SingleSpace(product, objective), choice
 
     def choose(self, options: Options, problems: int = 1) -> Choice:
-        """The kind of direction for each of so many problems."""
+        """Choose the kind of direction, given how many problems the parameters hold."""
         option = options.preconditioner if options.preconditioner in LEARNING else None
         return Choice(option, None, self.set.real_entries // problems, self.rule)
 
@@ -185,7 +190,7 @@ def descend(
     last_iteration: float,
     observer: Observer,
 ) -> Findings:
-    """Take a descent from its first evaluation to the statuses in its run, in either space."""
+    """Run a descent from its first loss until its run has a status, for one problem or a batch."""
     descent.running = descent.start(loss)
     termination = Termination(descent, last_iteration, observer)
     if anyone(descent.running):

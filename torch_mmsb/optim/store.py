@@ -19,7 +19,8 @@ from . import checkpoint
 from .learned import entries_of, state_from
 from .migration import adopt_lie_coordinates
 
-# The rows of a history. A rule that keeps one has them as its pairs, which are tangent vectors.
+# The names of a history's rows. A rule that keeps a history saves them as its pairs, in the form of
+# tangent vectors.
 HISTORY = ("history_steps", "history_changes")
 
 
@@ -40,7 +41,7 @@ class Store:
 
     @contextmanager
     def direction(self, space: SingleSpace, choice: Choice, run: Run) -> Iterator[Direction]:
-        """The direction for a step. However that ends, the state then holds all that it left."""
+        """Yield the direction for a step, and save its state however the step ends."""
         state, product = self._state, space.product
         direction = self._load(space, choice)
         if not run.memory.pairs:
@@ -56,7 +57,7 @@ class Store:
                 checkpoint.write_run(state, run, self._rule, alternative=True)
             if saves:
                 self._save(direction, product)
-            else:  # The error may be this rank's alone, and must not wait for the others.
+            else:  # Saving is a collective, and this rank may be the only one that has raised.
                 run.memory, run.search = StepMemory(), WolfeSearch()
 
     def _load(self, space: SingleSpace, choice: Choice) -> Direction:
@@ -101,7 +102,7 @@ class Store:
                 )
 
     def complete(self, space: SingleSpace, choice: Choice) -> None:
-        """Add the entries that any run of this kind may come to have, as they are at its start.
+        """Add every entry that a run of this kind may come to have, with its initial value.
 
         `torch.distributed.checkpoint` loads only the keys that the new optimizer's state has.
         """

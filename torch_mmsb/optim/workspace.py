@@ -19,7 +19,9 @@ from ..manifolds.placement import ROUNDING_ULPS
 from .options import read_options
 from .parameters import ParameterSet
 
-SIMPLE = (int, float, bool, str, type(None))  # An option of another type may change in place.
+# The immutable types of options. Any other may change in place, so comparing it with its earlier
+# value would prove nothing.
+SIMPLE = (int, float, bool, str, type(None))
 
 
 class Workspace:
@@ -49,7 +51,7 @@ class Workspace:
 
     @contextmanager
     def product(self, parameters: list[Tensor], *options: Any) -> Iterator[Product]:
-        """That of `make_product`. One whose step has ended in an error is not used again."""
+        """Yield `make_product`'s result, which later steps reuse unless this one raises."""
         if self._description is None or not self._keeps_arrays:
             yield make_product(parameters, *options)
             return
@@ -70,7 +72,11 @@ class Workspace:
 
 
 def _describe(parameter: Tensor) -> tuple[Any, ...]:
-    """Whoever holds it also holds the parameter and its manifold, so no id is used twice."""
+    """The properties of a parameter whose change calls for a new workspace.
+
+    Whoever keeps the description also keeps the parameter and its manifold alive, so no id is
+    reused.
+    """
     memory = parameter.data_ptr(), parameter.shape, parameter.stride(), parameter.dtype
     manifold = getattr(parameter, "manifold", None)
     return id(parameter), parameter.requires_grad, memory, parameter.device, manifold
