@@ -14,7 +14,8 @@ class Backward:
     """Adds gradients to the parameters' `.grad`, as `loss.backward()` would.
 
     The loss may use tensors with graphs of their own, such as an upstream layer's output. That
-    graph is not freed, and no other leaf's `.grad` changes. The first loss decides how.
+    graph is not freed, and no other leaf's `.grad` changes. The graph of the first loss decides
+    which form of backward pass all calls use.
 
     Args:
         whole: Whether the backward pass must visit every leaf, as the hooks of torch's
@@ -61,7 +62,7 @@ def graph_nodes(loss: Tensor) -> Iterator[Any]:
 
 
 def coarsest_eps(loss: Any) -> float:
-    """The precision of the coarsest tensor in a loss's graph, as under autocast. 0 without one."""
+    """The machine epsilon of the coarsest tensor in a loss's graph, or 0 if it has no graph."""
     nodes = graph_nodes(loss) if isinstance(loss, Tensor) else ()
     dtypes = {result.dtype for node in nodes for result in getattr(node, "_input_metadata", ())}
     return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)

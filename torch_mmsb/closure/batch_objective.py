@@ -18,7 +18,7 @@ BATCH_FORM = """
 
 
 class BatchObjective(Objective):
-    """`evaluate` gives an array of losses. `name` describes a parameter in a message."""
+    """An objective whose `evaluate` returns an array. `name` describes a parameter in messages."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class BatchObjective(Objective):
         self._name, self._count = name, len(parameters[0])
 
     def _run(self, *arguments: Any) -> tuple[Any, Number]:
-        """The first gradient comes in two halves, which shows whether the problems are coupled.
+        """Call the closure. The first gradient is taken in two halves, to detect coupled problems.
 
         Each half has a call of its own, since a compiled graph can be differentiated only once.
         """

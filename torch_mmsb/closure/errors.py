@@ -17,7 +17,7 @@ _OUT_OF_MEMORY = re.compile(
     "out of memory|allocate memory|not enough memory|bad_alloc|ALLOC_FAILED"
 )
 
-# Bugs, interruptions and exhausted resources, which no value of a parameter explains.
+# Errors that no value of a parameter can explain: bugs, interruptions and exhausted resources.
 _NEVER = (
     AttributeError,
     EOFError,
@@ -49,12 +49,12 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def may_be_local(error: Exception) -> bool:
-    """Whether the error could belong to the point, which only further calls can tell."""
+    """Whether the parameters' values could have caused the error. Only further calls can tell."""
     return not (isinstance(error, _NEVER) or is_out_of_memory(error))
 
 
 def origin(error: Exception) -> tuple[object, ...]:
-    """Equal for errors of one class from one line."""
+    """A key that is equal for errors of the same class that were raised on the same line."""
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next

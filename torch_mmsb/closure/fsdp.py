@@ -1,4 +1,4 @@
-"""What `fully_shard` knows of a parameter. torch has no public way from one to its module."""
+"""Reads the private records of `fully_shard`. No public API maps a parameter to its module."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -25,7 +25,7 @@ def _records() -> Iterator[tuple[Any, Any]]:
 def owners(parameters: Iterable[Tensor]) -> list[Any]:
     """The sharded modules of these parameters.
 
-    One may keep a gathered copy after a forward pass, and goes on using that until its `reshard`.
+    Such a module may keep a gathered copy after a forward pass, and uses it until its `reshard`.
     """
     wanted = set(parameters)
     return list({id(m): m for m, record in _records() if record.sharded_param in wanted}.values())
@@ -76,5 +76,5 @@ def slots() -> Iterator[tuple[Tensor, nn.Module, str]]:
 
 
 def gathered_copies() -> set[Tensor]:
-    """The parameters that stand in a module between a forward pass and its backward pass."""
+    """The unsharded copies that replace the parameters between a forward and a backward pass."""
     return {r._unsharded_param for _, r in _records() if hasattr(r, "_unsharded_param")}

@@ -1,4 +1,4 @@
-"""torch's global modes, which must hold inside the user's closure and not in our arithmetic."""
+"""torch's global modes, which must hold inside the user's closure but not in our arithmetic."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,8 @@ import torch
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-# torch's settings of precision, as (backend, operation). One that is "none" follows its parent.
+# The keys of torch's float32 precision settings, as (backend, operation). A setting of "none"
+# inherits from its parent.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _PRODUCTS = ("cuda", "matmul"), ("mkldnn", "matmul")
 
@@ -28,7 +29,7 @@ class _Switch(NamedTuple):
 
 
 def _precision_switches() -> list[_Switch]:
-    """Products of float32 in TF32 or bfloat16 would push points off their manifolds."""
+    """The switches that turn off TF32 and bfloat16 products, which push points off manifolds."""
     if not hasattr(torch.backends, "fp32_precision"):
         return _older_precision_switches()
     if all(torch._C._get_fp32_precision_getter(*key) in ("none", "ieee") for key in _PRODUCTS):
@@ -37,7 +38,7 @@ def _precision_switches() -> list[_Switch]:
 
 
 def _older_precision_switches() -> list[_Switch]:
-    """Before torch 2.9, one setting says it all."""
+    """The switches for torch before 2.9, which has a single precision setting."""
     precision = torch.get_float32_matmul_precision()
     exact = precision == "highest"
     return [] if exact else [_Switch(torch.set_float32_matmul_precision, precision, "highest")]
@@ -46,8 +47,8 @@ def _older_precision_switches() -> list[_Switch]:
 def _read_precision() -> _Precision:
     """The settings as the user made them.
 
-    A getter gives an inherited value in place of "none", and the overall getter raises if the
-    backends contradict it. So each is read with all settings before it cleared.
+    A getter returns the inherited value in place of "none", and the overall getter raises if the
+    backends contradict it. So each setting is read after all earlier ones have been cleared.
     """
     by_backend = {}
     for key in (*_PARENTS, *_PRODUCTS):
@@ -59,7 +60,7 @@ def _read_precision() -> _Precision:
 
 
 def _write_precision(precision: _Precision) -> None:
-    torch.set_float32_matmul_precision(precision.overall)  # It overwrites those of `_PRODUCTS`.
+    torch.set_float32_matmul_precision(precision.overall)  # This also overwrites `_PRODUCTS`.
     for key, value in precision.by_backend.items():
         torch._C._set_fp32_precision_setter(*key, value)
 
@@ -77,7 +78,7 @@ class Modes:
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
-        """Turn them off, and autograd and inference mode too."""
+        """Turn these modes off, along with autograd and inference mode."""
         _set(self._switches, ours=True)
         try:
             with torch.inference_mode(False), torch.no_grad():
@@ -91,7 +92,7 @@ class Modes:
         return _with_switches(function, self._switches)
 
     def in_backward(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function, with the user's precision of products. Autocast stays off, as is usual."""
+        """Wrap a backward pass in the user's matmul precision. Autocast stays off, as is usual."""
         return _with_switches(function, self._precision)
 
 
@@ -112,7 +113,7 @@ def _with_switches(function: Callable[..., Any], switches: list[_Switch]) -> Cal
 
 
 def untraced(function: Function) -> Function:
-    """Keep `torch.compile` out of the function, with no import of dynamo if nobody uses that.
+    """Keep `torch.compile` out of the function, without importing dynamo if nobody else has.
 
     A line search branches on numbers, so tracing it would make a graph for each path.
     """

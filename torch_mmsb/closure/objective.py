@@ -46,12 +46,12 @@ class Objective:
         self.parameters = parameters
         self.calls = 0
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
-        self.eps = 0.0  # The precision of the loss's own dtype.
+        self.eps = 0.0  # The machine epsilon of the loss's own dtype if that is float32.
         self.obstacle: Exception | None = None  # The last error that shortened a step.
         modes = Modes(parameter.device.type for parameter in parameters)
         self.session = modes.suspended  # All calls are made inside it.
         self._closure = modes.restored(closure)
-        self._owner = closure  # One that differentiates its own terms may know their precision.
+        self._owner = closure  # A closure that calls `backward` itself may have a `coarsest_eps`.
         self.is_lagrangian: bool = getattr(closure, "is_lagrangian", False)
         self._first_graph: Any = None
         self._max_eval = max_eval or math.inf
@@ -69,7 +69,7 @@ class Objective:
 
     @cached_property
     def coarsest_eps(self) -> float:
-        """The precision of the coarsest tensor behind the loss, as far as its graph shows."""
+        """The machine epsilon of the coarsest tensor behind the loss, as far as its graph shows."""
         return max(coarsest_eps(self._first_graph), getattr(self._owner, "coarsest_eps", 0.0))
 
     def require_call(self) -> None:
@@ -77,7 +77,7 @@ class Objective:
             raise BudgetSpent
 
     def agree(self, numbers: Any) -> Any:
-        """Numbers on which a decision rests, made the same on all ranks."""
+        """Make numbers on which a decision rests the same on all ranks."""
         return self._ranks.agree(numbers) if self._ranks else numbers
 
     def anyone(self, flag: bool) -> bool:
@@ -89,7 +89,7 @@ class Objective:
             parameter.grad = None
 
     def at_trial(self, retreat: Callable[[], None]) -> float:
-        """The loss, or NaN where the closure finds it undefined.
+        """The loss at a trial point, or NaN if the closure finds it undefined there.
 
         `retreat` puts the parameters back at the accepted point.
         """
@@ -124,9 +124,10 @@ class Objective:
         return None
 
     def raise_obstacle(self) -> None:
-        """Raise the error that bars the way, unless it only says where the loss is undefined.
+        """Raise the error that blocked the line search, unless it is a numerical one.
 
-        A user's own stop at a low loss and a bug in a late branch both look like a border at first.
+        A user's exception to stop at a low loss, or a bug in a branch that is reached late, at
+        first looks like the border of the loss's domain.
         """
         if self.obstacle is not None and not is_numerical(self.obstacle):
             raise self.obstacle
@@ -180,7 +181,8 @@ class Objective:
             if stale and self.calls > 1:
                 advice = f"The closure must compute the loss anew at each call:{CLOSURE_FORM}"
                 raise RuntimeError(advice) from error
-            # Otherwise the closure may have called `backward`, and reached none of our parameters.
+            # A graph that was already freed in the first call is no error: the closure may have
+            # called `backward` itself, and reached none of our parameters.
             if "a second time" not in str(error):
                 raise
         self._densify()

@@ -64,7 +64,7 @@ def _check_meshes(group: Any, parameters: list[Any]) -> None:
 
 
 def first_non_finite(tensors: Sequence[Tensor]) -> int | None:
-    """The index of the first with NaN or infinity. If any is sharded, all its ranks must ask."""
+    """The index of the first tensor with NaN or infinity. With shards, this is a collective."""
     counts = [not local(tensor).isfinite().all() for tensor in tensors]
     if shard := next(filter(None, map(shard_of, tensors)), None):
         counts = Ranks(shard.group, list(tensors)).total(counts)
@@ -130,7 +130,7 @@ class Ranks:
         return table.tolist()
 
     def share(self, parameters: list[Tensor]) -> None:
-        """Give all ranks the values of the first that holds the same entries."""
+        """Copy each parameter's values from the first rank that holds the same entries."""
         for parameter in parameters:
             values = local(parameter).to(self._device).contiguous()
             real = torch.view_as_real(values) if values.is_complex() else values  # For torch 2.6.
@@ -145,7 +145,7 @@ class Ranks:
         return bool(count)
 
     def average(self, loss: float, parameters: list[Tensor]) -> float:
-        """The mean loss, whose gradient is left in `.grad`.
+        """Average the loss over the ranks and return it. The gradients in `.grad` are averaged too.
 
         DistributedDataParallel has averaged the gradients of its own module already. Doing it
         again changes nothing there, and covers every parameter outside that module. The gradient of
@@ -169,7 +169,7 @@ def _gradient(parameter: Tensor) -> Tensor:
 
 
 def _device(parameter: Any) -> torch.device:
-    """The shards of a DTensor may be kept on the CPU, while its mesh is on another device."""
+    """The device for collectives. A DTensor's shards may be on the CPU while its mesh is not."""
     offloaded = is_dtensor(parameter) and parameter.is_cpu
     return torch.device(parameter.device_mesh.device_type) if offloaded else parameter.device
 

@@ -16,7 +16,7 @@ class Shard(NamedTuple):
     group: Any
 
     def of(self, whole: Tensor, lead: int = 0) -> Tensor:
-        """That range of a tensor which has `lead` more axes in front."""
+        """This rank's range of a whole tensor, which has `lead` extra leading axes."""
         return whole.narrow(self.axis + lead, self.start, self.length)
 
 
@@ -26,7 +26,7 @@ def is_dtensor(tensor: object) -> bool:
 
 
 def misplacement(tensor: Any) -> str | None:
-    """Why we cannot serve its placement, as the end of a sentence, or `None`."""
+    """Why the tensor's placement is not supported, as the end of a sentence, or `None`."""
     if not is_dtensor(tensor):
         return None
     kinds = [type(placement).__name__ for placement in tensor.placements]
@@ -39,13 +39,13 @@ def misplacement(tensor: Any) -> str | None:
 
 
 def _splits(tensor: Any) -> list[int]:
-    """The axes of the mesh along which it is split."""
+    """The axes of the mesh along which the tensor is split."""
     sizes = zip(tensor.placements, tensor.device_mesh.shape, strict=True)
     return [i for i, (placement, size) in enumerate(sizes) if placement.is_shard() and size > 1]
 
 
 def shard_of(tensor: Any) -> Shard | None:
-    """`None` if every rank holds all of it."""
+    """This rank's shard of the tensor, or `None` if every rank holds all of it."""
     if not (is_dtensor(tensor) and (splits := _splits(tensor))):
         return None
     mesh, mesh_axis = tensor.device_mesh, splits[0]
@@ -65,14 +65,14 @@ def local(tensor: Any) -> Tensor:
 
 
 def whole(tensor: Any) -> Tensor:
-    """All its entries. For a DTensor, all ranks must ask."""
+    """The whole tensor. For a DTensor this is a collective, which all ranks must call."""
     return tensor.detach().full_tensor() if is_dtensor(tensor) else tensor.detach()
 
 
 def placed_like(parameter: Any, own: Tensor, axis: int, size: int) -> Tensor:
-    """`own` as this rank's part of a tensor that is split as the parameter is, but along `axis`.
+    """Wrap `own` as this rank's shard of a DTensor on the parameter's mesh, split along `axis`.
 
-    That axis has this `size` over all ranks.
+    `size` is the length of that axis over all ranks.
     """
     from torch.distributed.tensor import DTensor
     from torch.distributed.tensor import Shard as Along
@@ -84,7 +84,7 @@ def placed_like(parameter: Any, own: Tensor, axis: int, size: int) -> Tensor:
 
 
 def stack_like(parameter: Any, own: Tensor) -> Tensor:
-    """A tensor like the parameter with more axes in front, from this rank's part of it."""
+    """Wrap `own`, which may have extra leading axes, as a tensor sharded like the parameter."""
     if not is_dtensor(parameter):
         return own
     lead, shard = own.dim() - parameter.dim(), shard_of(parameter)
