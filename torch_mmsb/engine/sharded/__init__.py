@@ -1,5 +1,5 @@
-"""The backend for DTensor parameters. `engine.factory` is the only way in.
+"""The backend for DTensor parameters. Other modules reach it only through `engine.factory`.
 
-The ranks among which the parameters are split each work on their own columns of the rows g, s, y
-and u, with the kernels of one process, and add up their inner products.
+Each rank works on its own columns of the rows g, s, y and u, with the same kernels as a single
+process uses. The ranks add up their inner products.
 """

@@ -1,6 +1,7 @@
-"""Carries whole parameters, and stacks like them, between their shards and their workers.
+"""Moves whole parameters, and stacks of their shape, between their shards and their workers.
 
-Each rank adds what it has to zeros, and the sum is the whole. Small tensors travel together.
+Each rank pads its part with zeros, so that a sum over the ranks gives the whole tensor. Small
+tensors share one collective.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ Source = Callable[[Piece], Tensor]
 
 
 def gather(pieces: list[Piece], own: Source, ranks: Ranks) -> Iterator[tuple[Piece, Tensor]]:
-    """For the pieces that this rank works on, the whole of which each rank has its `own` part."""
+    """Assemble each rank's `own` part, and yield the whole for the pieces this rank works on."""
 
     def padded(piece: Piece) -> Tensor:
         part, parameter = own(piece), piece.parameter
@@ -51,7 +52,7 @@ def scatter(
 
 
 def _sums(pieces: list[Piece], term: Source, ranks: Ranks) -> Iterator[tuple[Piece, Tensor]]:
-    """A parameter at a time, or as many as fill a slab."""
+    """Sum each piece's `term` over the ranks, in buckets of about one slab or one large piece."""
     bucket: list[Piece] = []
     entries = 0
     for piece in pieces:

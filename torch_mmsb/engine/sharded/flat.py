@@ -1,4 +1,4 @@
-"""This rank's columns of the rows."""
+"""The flat view of a sharded product, which holds this rank's columns of each row."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +19,7 @@ from .tiling import Tiling
 
 
 class RowOps(TorchOps):
-    """For rows of which each rank has some columns."""
+    """Array operations for rows whose columns are split among the ranks."""
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
@@ -35,7 +35,7 @@ class RowOps(TorchOps):
 
 
 class ShardedFlat(FlatView):
-    """`pack` takes, and `unpack` gives, tensors that are sharded as the parameters are."""
+    """A flat view whose `pack` takes, and `unpack` gives, tensors sharded like the parameters."""
 
     def __init__(self, buffers: list[Buffer], shares: Shares) -> None:
         super().__init__(buffers, shares.parameters)
@@ -48,7 +48,11 @@ class ShardedFlat(FlatView):
         return as_torch(super().rows())
 
     def owners(self) -> list[list[Part]]:
-        """With the parameters in place of their stand-ins. A stack would differ by rank."""
+        """The parts of each block, with the parameters in place of their stand-ins.
+
+        Unless all is replicated, stacks are split into single parts, since they would differ by
+        rank.
+        """
         owners = super().owners()
         if not self.shares.replicate:
             owners = [[part] for parts in owners for part in parts]

@@ -1,4 +1,4 @@
-"""Tall frames whose rows are split over the ranks. All that they share is p × p."""
+"""Tall frames whose rows are split over the ranks, which exchange only p × p matrices."""
 
 from typing import Any
 
@@ -20,11 +20,11 @@ class _FrameOps(TorchOps):
 
 
 class _SplitStiefelKernel(StiefelKernel):
-    """It is never stacked or cut, so that all ranks reach its sums in the same order."""
+    """A kernel that is never stacked or cut, so that all ranks reach its sums in the same order."""
 
     array_generic = False
     family = None
-    slope = Kernel.slope  # This rank's term, with no sum.
+    slope = Kernel.slope  # It gives this rank's term, and does not sum over the ranks.
 
     def for_shape(self, shape: tuple[int, ...]) -> Kernel:
         return self
@@ -38,6 +38,9 @@ _SPLIT = {StiefelKernel: _SplitStiefelKernel, GrassmannKernel: _SplitGrassmannKe
 
 
 def split_by_rows(kernel: Kernel, ranks: Ranks) -> Kernel | None:
-    """The kernel for this rank's rows, if the other one sums over rows through `cross` alone."""
+    """A version of the kernel for this rank's rows, or `None` if there is none.
+
+    Only a kernel whose sums over rows all go through `cross` has one.
+    """
     ops: Any = _FrameOps(ranks)
     return _SPLIT[type(kernel)](kernel.manifold, ops) if type(kernel) in _SPLIT else None  # type: ignore[index]

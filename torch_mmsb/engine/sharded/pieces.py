@@ -44,7 +44,10 @@ class Piece:
 
 
 def share_out(parameters: list[Tensor], ranks: Ranks, replicate: bool) -> list[Piece]:
-    """With `replicate`, all ranks work on all entries. Otherwise each entry has one worker."""
+    """Assign the parameters to the ranks, so that each entry has one worker.
+
+    With `replicate`, all ranks work on all entries instead.
+    """
     pieces = [
         Piece(p, shard_of(p), None if replicate else parts_of_shard(p, manifold_of(p), ranks))
         for p in parameters
@@ -86,7 +89,8 @@ def parts_of_shard(parameter: Tensor, manifold: Any, ranks: Ranks) -> Parts | No
             return None
         own: Kernel | None = None
         if axis < len(shape) - kernel.ndim:
-            stride = shape[axis] // parameter.shape[shard.axis]  # Of axes that the path has joined.
+            # The stride exceeds 1 if the path has merged other axes into this one.
+            stride = shape[axis] // parameter.shape[shard.axis]
             own = kernel.restricted(axis - len(shape), stride * shard.start, stride * shard.length)
         elif axis == len(shape) - 2 and shape[-2] > shape[-1] and _fills(shape[-2], ranks):
             own = split_by_rows(kernel, ranks)
@@ -97,7 +101,7 @@ def parts_of_shard(parameter: Tensor, manifold: Any, ranks: Ranks) -> Parts | No
 
 
 def split_axis(parameter: Tensor, shard: Shard, path: Path) -> tuple[torch.Size, int | None]:
-    """The shape of a whole part, and its axis that the shards cut into ranges, if one is."""
+    """The shape of a whole part, and the axis that the shards cut into ranges, or `None`."""
     longer = [size + (axis == shard.axis) for axis, size in enumerate(parameter.shape)]
     shape, other = (
         follow(path, torch.empty(size, device="meta")).shape for size in (parameter.shape, longer)
@@ -108,7 +112,7 @@ def split_axis(parameter: Tensor, shard: Shard, path: Path) -> tuple[torch.Size,
 
 
 def _is_one_range(kernel: Kernel, dimensions: int, axis: int) -> bool:
-    """Whether a range of this axis is one of the matrices that a preconditioner sees, too."""
+    """Whether a range of this axis is also a contiguous range in the preconditioner's matrices."""
     return any(axes and axes[0] == axis for axes in matrix_axes(dimensions, kernel.ndim))
 
 

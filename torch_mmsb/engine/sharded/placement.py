@@ -16,7 +16,7 @@ from .pieces import parts_of_shard
 def nearest_shard(
     parameter: Tensor, shard: Shard, manifold: Any, name: str
 ) -> tuple[Tensor, float]:
-    """This rank's part of `nearest_point`. If any rank's has none, all raise."""
+    """This rank's part of `nearest_point`. If a shard has no nearest point, all ranks raise."""
     ranks = Ranks(shard.group, [parameter])
     parts = parts_of_shard(parameter, manifold, ranks)
     if parts is None or any(isinstance(kernel, StiefelKernel) for kernel, _ in parts):
@@ -36,7 +36,7 @@ def nearest_shard(
 def precision_loss_of_shards(
     parameter: Tensor, shard: Shard, manifold: Any
 ) -> PrecisionLoss | None:
-    """The gravest that any rank finds."""
+    """The worst loss of precision that any rank finds."""
     ranks = Ranks(shard.group, [parameter])
     parts = parts_of_shard(parameter, manifold, ranks)
     if parts is None:

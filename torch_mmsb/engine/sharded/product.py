@@ -19,7 +19,7 @@ from .shares import Shares
 
 
 class ShardedProduct(Product):
-    """It moves plain tensors that stand in for the parameters, and gives out DTensors.
+    """A product that moves plain stand-ins for the parameters, and returns DTensors.
 
     All ranks must make the same calls, and get the same numbers from them.
     """
@@ -40,7 +40,8 @@ class ShardedProduct(Product):
         for block in self.blocks:
             block.kernel.note_optimized(parameters)
 
-        # What steers the run must not depend on the kinds of block that this rank happens to have.
+        # These values steer the run, so they come from all parameters, and not from the blocks that
+        # this rank happens to have.
         kernels = [kernel for p in parameters for kernel, _ in kernels_of(manifold_of(p))]
         self.eps, self.longest_step = limits_of(parameters)
         self.has_edges = any(kernel.has_edges for kernel in kernels)
@@ -77,7 +78,7 @@ class ShardedProduct(Product):
         return super().slope()
 
     def move(self, t: float) -> bool:
-        """Every block moves, whatever becomes of the others, since some need all the ranks."""
+        """Move to a trial point. All blocks move even if one fails, since some use collectives."""
         if not self.at_trial:
             self.shares.remember_copies()
         self.at_trial = True
@@ -93,7 +94,7 @@ class ShardedProduct(Product):
         return bool(self._total([super().pull_inside()])[0])
 
     def undo(self) -> None:
-        """With no word to the other ranks, since this one alone may have raised an error."""
+        """Undo the trial without a collective, since this rank alone may have raised an error."""
         if self.at_trial:
             for block in self.blocks:
                 block.write(block.x)
@@ -116,6 +117,6 @@ class ShardedProduct(Product):
 
 
 def _moves_curvature(kernels: list[Kernel], parameters: Collection[Tensor]) -> bool:
-    """Whether a manifold's own parameter moves. All ranks need it before they move its points."""
+    """Whether a manifold's own parameter is optimized. All ranks then need it before retracting."""
     manifolds = (kernel.manifold for kernel in kernels if kernel.manifold is not None)
     return any(own in parameters for manifold in manifolds for own in manifold.parameters())

@@ -13,11 +13,13 @@ from .pieces import Piece, share_out
 
 
 class Shares:
-    """With `replicate`, every rank works on all entries, and no number needs a sum.
+    """This rank's pieces of the parameters.
+
+    With `replicate`, every rank works on all entries, so nothing is summed over the ranks.
 
     Attributes:
-        stand_ins: This rank's tensors. One zero of each kind comes first, so that all ranks have
-            the same buffers in the same order, and none has an empty one.
+        stand_ins: The plain tensors that this rank works on. A zero for each dtype and device comes
+            first, so that all ranks have the same buffers in the same order, and none is empty.
     """
 
     def __init__(self, parameters: list[Tensor], ranks: Ranks, replicate: bool) -> None:
@@ -25,7 +27,8 @@ class Shares:
         self.pieces = share_out(parameters, ranks, replicate)
         self._copied = [piece for piece in self.pieces if piece.is_copied]
         self._in_place = [p for p in self.pieces if not (p.is_copied or p.is_padding)]
-        self._remembered: list[Tensor] = []  # This rank's parts of those that are copied.
+        # This rank's shards of the copied parameters, for undo.
+        self._remembered: list[Tensor] = []
         kinds = dict.fromkeys((p.dtype, local(p).device) for p in parameters if not replicate)
         zeros = [torch.zeros(1, dtype=dtype, device=device) for dtype, device in kinds]
         self.stand_ins = zeros + [p.values for p in self.pieces if p.values is not None]
@@ -33,7 +36,7 @@ class Shares:
             _values(piece).copy_(whole)
 
     def total(self, terms: Any) -> Any:
-        """The sums of each rank's nested list of numbers."""
+        """The sums over the ranks of a nested list of numbers."""
         return terms if self.replicate else self.ranks.total(terms)
 
     def read_gradients(self) -> None:
@@ -43,7 +46,7 @@ class Shares:
             _values(piece).grad = whole.clone() if whole._base is not None else whole
 
     def drop_gradients(self) -> None:
-        """Those of the last point must not lie beside the next call's."""
+        """Free the gradients of the last point before the next call allocates new ones."""
         for values in self.stand_ins:
             values.grad = None
 
@@ -64,7 +67,7 @@ class Shares:
             local(piece.parameter).copy_(part)
 
     def take(self, stacks: Vectors) -> dict[Tensor, Tensor]:
-        """Stacks like the stand-ins, from stacks like the parameters."""
+        """Convert stacks that are shaped like the parameters to stacks like the stand-ins."""
 
         def own(piece: Piece) -> Tensor:
             return own_part(piece.parameter, stacks[piece.parameter])

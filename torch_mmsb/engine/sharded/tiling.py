@@ -16,7 +16,7 @@ Key = tuple[Tensor, int]  # A parameter, and the number of its part.
 
 
 class Tiling:
-    """`parts` are this rank's, in the order of a row."""
+    """The layout of this rank's matrices. `parts` are its parts, in their order within a row."""
 
     def __init__(self, shares: Shares, parts: list[Part]) -> None:
         self._ranks = shares.ranks
@@ -52,14 +52,17 @@ class Tiling:
             self._own[parameter, number] = whole._replace(shape=tuple(own), split=split)
 
     def _cut(self, key: Key, side: int) -> tuple[int, Split] | None:
-        """The axis of a factor that is split, if one is."""
+        """The split axis of a factor and its `Split`, or `None` if the factor is not split."""
         split = self._own[key].split if key in self._own else None
         if split is None or split.axis not in (0, side + 1):
             return None
         return min(split.axis, 1), split
 
     def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
-        """A factor is a DTensor if it is cut as its parameter is. All ranks get any other whole."""
+        """Turn this rank's shares of the factors into tensors for a checkpoint.
+
+        A factor that is split as its parameter is becomes a DTensor. All ranks get any other whole.
+        """
         given, offered = {}, {}
         for order, key in enumerate(self._keys):
             if (share := shares.get(key)) is None:
