@@ -15,7 +15,7 @@ from .vectors import flatten, unflatten
 def active_lagrangian(
     loss: Loss, constraints: Constraints, hessian: Hessian
 ) -> tuple[Loss, Tensor]:
-    """f + Σλc with the multipliers of this point, and the gradients of the active c, in rows."""
+    """The Lagrangian f + Σλc at this point's multipliers, and the active gradients as rows."""
     parameters, space = loss.parameters, hessian.space
     evaluate = Loss(constraints, parameters).evaluate
     scales = Scales(constraints, evaluate, parameters)
@@ -24,8 +24,8 @@ def active_lagrangian(
     values = evaluate()
     jacobian, values = Jacobian(values, parameters), values.detach()
 
-    # A fit leaves an error of the size of its tolerance, relative to the terms, or to the whole
-    # point where the terms vanish with their sum.
+    # A fit leaves a violation of the size of its tolerance. That is relative to the constraint's
+    # terms, or to the size of the whole point where the terms go to zero with their sum.
     share = POLICY.leniency * max(POLICY.tolerance, POLICY.rounding * scales.eps)
     whole = scales.length * scales.gradients
     margins = share * torch.where(scales.is_vanishing, whole, scales.terms)
@@ -40,7 +40,8 @@ def active_lagrangian(
         weights[row] = 1 / scales.gradients[row]
         gradient = unflatten(jacobian.transposed(weights), parameters)
         own, tangent = flatten(gradient).norm(), space.pull(gradient)[0]
-        # The manifold may hold a constraint already, and another one may hold everywhere.
+        # A constraint that the manifold already enforces, or that holds everywhere, has no tangent
+        # gradient beyond rounding. It gets a normal of zero.
         free = flatten(space.lift(tangent[None] / tangent.norm())) if tangent.any() else None
         rate = 0 if free is None else (flatten(gradient) @ free).abs() / free.norm()
         normal.copy_(tangent * (rate > scales.eps**0.5 * own.clamp_min(1)))

@@ -18,7 +18,10 @@ MULTIPLIERS = {
 
 
 class Constraints:
-    """The values come in the order of the arguments. Each has the shape of its first call."""
+    """Calls the user's functions and joins their values, in the order of the arguments.
+
+    Each function must keep the shape that it returned at its first call.
+    """
 
     def __init__(
         self, equalities: Function | None, inequalities: Function | None, l1: Function | None = None
@@ -41,7 +44,7 @@ class Constraints:
         return torch.cat([piece.to(pieces[0].device) for piece in pieces])
 
     def rows(self, kind: str) -> slice:
-        """Where the values of this kind are."""
+        """The slice of the joined values that belongs to this kind."""
         counts = [self._shapes[name].numel() if name in self._shapes else 0 for name in MULTIPLIERS]
         index = list(MULTIPLIERS).index(kind)
         return slice(sum(counts[:index]), sum(counts[: index + 1]))
@@ -58,7 +61,7 @@ class Constraints:
         return low, high
 
     def breaches(self, values: Tensor) -> Tensor:
-        """How far each is from holding. An entry of the L1 term is no constraint, and has 0."""
+        """The violation of each constraint. Entries of the L1 term get 0."""
         breaches = values.abs()
         breaches[self.rows("inequalities")] = values[self.rows("inequalities")].clamp_min(0)
         breaches[self.rows("l1")] = 0
@@ -68,7 +71,7 @@ class Constraints:
         return float(values[self.rows("l1")].abs().sum()) if "l1" in self._functions else 0.0
 
     def split(self, values: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """Those of the equalities and the inequalities, in the shapes that these return."""
+        """The values of the equalities and of the inequalities, each in its original shape."""
         shaped = {name: values[self.rows(name)].reshape(s) for name, s in self._shapes.items()}
         return shaped.get("equalities"), shaped.get("inequalities")
 

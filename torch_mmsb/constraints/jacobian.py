@@ -13,8 +13,10 @@ from ..manifolds.registry import follow, kernels_of, manifold_of
 from .vectors import flatten
 
 SEED = 0x1AC0_B1A4
-# Products with random signs. They give a norm to about a fifth, and exactly for a bound. The terms
-# only set a tolerance, and get fewer. Up to their sum, a backward pass for each row costs less.
+# The numbers of products with random sign vectors that estimate the rows' norms and the sizes of
+# their terms. They give a norm to about a fifth, and exactly for a simple bound. The terms only set
+# a tolerance, so they get fewer. With no more rows than probes, a backward pass for each row is
+# cheaper.
 NORM_PROBES, TERM_PROBES = 12, 4
 
 
@@ -26,7 +28,7 @@ class RowSizes(NamedTuple):
 
 
 class Jacobian:
-    """Of values with a graph, with respect to the parameters as one real vector."""
+    """The Jacobian of values that have a graph, with respect to the flattened real parameters."""
 
     def __init__(self, values: Tensor, parameters: list[Tensor]) -> None:
         self._values, self._parameters = values, parameters
@@ -41,13 +43,13 @@ class Jacobian:
         return RowSizes(*self._by_rows(lambda row: _norm(torch.stack([row, row * sizes])), 2))
 
     def times(self, vectors: list[Tensor]) -> Tensor:
-        """J times each of them, in rows."""
+        """The product of J with each vector, as the rows of a matrix."""
         if product := self._product:
             return torch.stack([product(vector) for vector in vectors])
         return self._by_rows(torch.stack(vectors).mv, len(vectors))
 
     def _by_rows(self, numbers: Callable[[Tensor], Tensor], count: int) -> Tensor:
-        """So many numbers from each row of J, in columns."""
+        """Apply `numbers` to each row of J. Its `count` results make one column of the output."""
         found = self._values.new_empty(count, len(self._values))
         for index in range(len(self._values)):
             unit = torch.zeros_like(self._values)
@@ -101,7 +103,7 @@ def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Ten
 
 
 def entry_sizes(parameter: Tensor) -> Tensor:
-    """Each entry's size, or its point's where a step's rounding mixes the entries of a point."""
+    """The size of each entry. Where a step's rounding mixes a point's entries, it is their RMS."""
     sizes = parameter.detach().abs().contiguous()
     for kernel, path in kernels_of(manifold_of(parameter)):
         if kernel.ndim and (kernel.ambient_metric or kernel.tall):
@@ -111,6 +113,6 @@ def entry_sizes(parameter: Tensor) -> Tensor:
 
 
 def _norm(rows: Tensor) -> Tensor:
-    """Along the last axis, with no overflow of the squares."""
+    """The norm along the last axis, computed so that the squares cannot overflow."""
     largest = rows.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
     return (rows / largest).norm(dim=-1) * largest.squeeze(-1)

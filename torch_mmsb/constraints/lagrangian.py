@@ -1,8 +1,8 @@
 """The augmented Lagrangian, with each constraint in units of its own gradient.
 
 For values c, scales s, multipliers λ and a penalty ρ, the weights are w = ρ/s². The next
-multipliers are λ⁺ = λ + wc, clipped to their range. That is all numbers for an equality, those
-from 0 on for an inequality, and those from −1 to 1 for an entry of the L1 term. Then
+multipliers are λ⁺ = λ + wc, clipped to their range. The range is all numbers for an equality, [0,
+∞) for an inequality, and [−1, 1] for an entry of the L1 term. Then
 
     L = f + Σ (λ⁺c − ½wr²),   with the residuals r = (λ⁺ − λ)/w.
 
@@ -48,7 +48,8 @@ class Lagrangian:
         self._constant: float | None = None
         self._unfinished_calls = 0
         self.barrier = 0.0  # μ
-        self.barred = torch.zeros(0, dtype=torch.long, device="cpu")  # The rows that have it.
+        # The rows that have a barrier.
+        self.barred = torch.zeros(0, dtype=torch.long, device="cpu")
 
     @property
     def was_undefined(self) -> bool:
@@ -59,7 +60,8 @@ class Lagrangian:
         self.multipliers, self.scales, self.penalty = multipliers, scales, penalty
         self._scaled = multipliers * scales  # Products of two scales may leave float32's range.
         self._range = self._constraints.multiplier_range(scales)
-        self._limits = [(end * scales - self._scaled) / penalty for end in self._range]  # Of r/s.
+        # These are the limits of r/s, which keep λ⁺ within its range.
+        self._limits = [(end * scales - self._scaled) / penalty for end in self._range]
 
     def __call__(self) -> Tensor:
         self._unfinished_calls += 1
@@ -83,14 +85,15 @@ class Lagrangian:
             self._require_constant(number)
             loss = number
         total = loss + (added.to(loss) if isinstance(loss, Tensor) else added)
-        if values.element_size() < total.element_size():  # The solver reads the precision from it.
+        # The solver reads the precision from the dtype of the total, so it gets the coarser one.
+        if values.element_size() < total.element_size():
             total = total.to(values.dtype)
         number += self._sign * self._constraints.l1_norm(values.detach())
         self._samples[total.item()] = Sample(number, values.detach().clone())
         return total
 
     def accept(self, total: float) -> Sample:
-        """The sample at which the closure returned this. All others are dropped."""
+        """The sample at which the closure returned `total`. All other samples are dropped."""
         self._samples = {total: self._samples[total]}
         return self._samples[total]
 
@@ -102,7 +105,7 @@ class Lagrangian:
         return self._scaled.abs() / self.penalty * self.scales
 
     def estimates(self, values: Tensor) -> Tensor:
-        """The multipliers λ⁺. That of an inequality with room to spare is exactly 0."""
+        """The next multipliers λ⁺. An inequality with enough slack gets exactly 0."""
         estimates = (self._scaled + self.penalty * (values / self.scales)) / self.scales
         return estimates.clamp(*self._range)
 
@@ -126,7 +129,7 @@ class Lagrangian:
         return torch.where(tight & (eps**0.5 * stiffness > force), factors, 1.0)
 
     def _require_constant(self, loss: float) -> None:
-        """Otherwise the penalty's gradient would hide that the loss has none."""
+        """Raise if a loss without a gradient changes, which the penalty's gradient would hide."""
         if self._constant is None:
             self._constant = loss
         if math.isfinite(loss) and loss != self._constant:

@@ -10,20 +10,21 @@ from .policy import POLICY
 
 
 class Penalty:
-    """That of each constraint, as a multiple of what the scales of the problem call for.
+    """The penalty of each constraint, as a multiple of what the scales of the problem call for.
 
-    It is `growth`, which all share, times its own `relief` of at most 1.
+    It is the common factor `growth`, times the constraint's own `relief`, which is at most 1.
     """
 
     def __init__(self, like: Tensor) -> None:
         self.growth, self.relief = 1.0, torch.ones_like(like)
         self._failures = self._reliefs = 0
-        self._needed = torch.zeros_like(like, dtype=torch.bool)  # Their relief went too far.
+        # Flags the constraints whose penalty was lowered too far and had to grow again.
+        self._needed = torch.zeros_like(like, dtype=torch.bool)
         self._begin_anew()
 
     def _begin_anew(self) -> None:
         self.stalls = 0  # Rounds in a row that have not brought the constraints nearer.
-        self._vain_growth = 1.0  # Over those rounds.
+        self._vain_growth = 1.0  # The factor by which the penalty has grown in those rounds.
         self._record, self._idle = math.inf, 0  # The least residual, and the rounds since.
 
     @property
@@ -32,7 +33,10 @@ class Penalty:
 
     @property
     def leniency(self) -> float:
-        """A residual that sets no record this near to the tolerance is held up by rounding."""
+        """The factor on the tolerances, which is above 1 after two rounds without a record.
+
+        A residual that has stopped falling so near to the tolerance is held up by rounding.
+        """
         return POLICY.leniency if self._idle > 1 else 1.0
 
     @property
@@ -59,7 +63,7 @@ class Penalty:
         self._grow(POLICY.growth**POLICY.most_stalls, unmet)
 
     def soften(self, shares: Tensor) -> None:
-        """Take these as the reliefs, except where a stall has shown the need for more."""
+        """Set the reliefs to `shares`, but lower no penalty that has proved to be needed."""
         self.relief = torch.where(self._needed, self.relief.maximum(shares), shares)
 
     def relieve(self, factors: Tensor) -> bool:
@@ -73,7 +77,10 @@ class Penalty:
         return True
 
     def keeps_failing(self, failed: bool) -> bool:
-        """Whether the search has failed twice in a row, and not for the size of the penalty."""
+        """Record whether the line search failed, and tell whether it has failed twice in a row.
+
+        Failures do not count once the penalty has grown so much that it may be their cause.
+        """
         self._failures = (self._failures + 1) * failed
         return self._failures > 1 and self._vain_growth <= POLICY.growth**POLICY.most_stalls
 

@@ -93,7 +93,7 @@ class Rounds:
         return [parameter.detach().clone() for parameter in self._parameters], self._sample
 
     def _needs_barrier(self) -> bool:
-        """Whether a search has failed at a border of the loss, which inequalities may describe."""
+        """Whether a search failed at the border of the loss's domain, and a barrier may help."""
         run = self._solver.run
         failed = run.progress.failures or run.status == Status.LINE_SEARCH_FAILED.value
         if not (failed and self._lagrangian.was_undefined) or self._lagrangian.barrier:
@@ -105,7 +105,7 @@ class Rounds:
         return self._constraints.flags("inequalities", values) & (values < 0) & values.isfinite()
 
     def _begin_barrier(self) -> None:
-        """Start again, with a barrier that keeps the steps away from that border."""
+        """Restart from the first point, with a barrier that keeps the steps inside the domain."""
         self._penalty = Penalty(self._sample.values)
         self._lagrangian.multipliers = torch.zeros_like(self._sample.values)
         self._retreat(*self._first)
@@ -117,7 +117,9 @@ class Rounds:
     def _prepare(self, estimates: Tensor | None) -> None:
         """Give the Lagrangian of the next round its multipliers, scales and penalty."""
         lagrangian, scales = self._lagrangian, self._scales
-        if self._penalty.stalls:  # Too weak a penalty has put the point here. It sets no scale.
+        # After a stall the point reflects too weak a penalty, so its size and curvature are not
+        # used.
+        if self._penalty.stalls:
             scales.measure()
         elif scales.has_moved():
             self._measure_anew()
@@ -126,7 +128,8 @@ class Rounds:
         if estimates is None:
             estimates = torch.zeros_like(self._sample.values)
         else:
-            # An estimate's error grows with its weight, and a weight that was too large shows now.
+            # An estimate's error grows with its weight. If the new scales show that the weight was
+            # too large, only a part of the update is taken.
             trust = penalty / lagrangian.penalty * (lagrangian.scales / units).square()
             estimates = lagrangian.multipliers.lerp(estimates, (POLICY.trust * trust).clamp_max(1))
         lagrangian.set(estimates, units, penalty)
@@ -134,7 +137,7 @@ class Rounds:
         scales.note_shifts(lagrangian.shifts())
 
     def _measure_anew(self) -> None:
-        """The loss's curvature too, if the budget then leaves the round a call."""
+        """Measure the scales, and the loss's curvature too if that leaves the round a call."""
         if (left := self._calls_left()) == 1:
             self._scales.measure()
             return
@@ -149,7 +152,8 @@ class Rounds:
         # Until the constraints hold, the user's tolerance must not stop a round before it moves.
         self._may_finish = self._is_feasible()
         self._earlier, self._course = self._course, None
-        solver.run.loss = math.nan  # No verdict on the last Lagrangian holds for this one.
+        # The solver must not carry over its verdict on the previous round's Lagrangian.
+        solver.run.loss = math.nan
         solver.advance(
             self._lagrangian,
             self._observe,
@@ -183,7 +187,8 @@ class Rounds:
         status = Status(run.status)
         if status is Status.NON_FINITE or not run.entries or self._course is None:
             return status
-        # The solver may have made further calls nearby, with the very same loss.
+        # Evaluate the constraints again. The stored sample may be from a nearby call that happened
+        # to give the same loss.
         self._sample = self._sample._replace(values=self._values().detach().clone())
         if self._unbounded.is_shown(self._sign * self._sample.loss, run, flatten(self._parameters)):
             self._is_unbounded = True
@@ -217,19 +222,20 @@ class Rounds:
         return Status.INFEASIBLE if is_broken else Status.LINE_SEARCH_FAILED
 
     def _is_at_limit(self) -> bool:
-        """Whether an earlier round ended by rounding, at a point that was no better or worse."""
+        """Whether an earlier round ended at the precision limit, with the same loss as this one."""
         loss = self._sample.loss
         same = abs(loss - self._loss_at_limit) <= LOSS_ULPS * self._scales.eps * abs(loss)
         return same and self._is_feasible(POLICY.leniency)
 
     def _relieve(self, status: Status) -> bool:
-        """Whether a penalty was so stiff that it may be what stopped the solver, and is lowered."""
+        """Lower any penalty so stiff that it may have stopped the solver. True if there was one."""
         (loss, values), scales = self._sample, self._scales
         if not len(values):
             return False
         factors = self._lagrangian.reliefs(values, scales.terms, scales.eps)
-        # To the solver, the sudden wall of an inequality can look like rounding or like a fault.
-        # So the walls are softened for as long as that lowers the loss.
+        # The curvature jumps where an inequality becomes active, which the solver can mistake for
+        # rounding or for a fault. So their penalties are lowered for as long as the loss gains by
+        # it.
         gain = self._loss_at_walls - self._sign * loss
         if status is not Status.CONVERGED and gain > LOSS_ULPS * scales.eps * abs(loss):
             self._loss_at_walls = self._sign * loss
@@ -242,7 +248,7 @@ class Rounds:
         return spent or not options.lr or self.recorder.stopped
 
     def _retreat(self, points: list[Tensor], sample: Sample) -> None:
-        """Go back to the start of the round, under a larger penalty."""
+        """Go back to an earlier point, and prepare a round there with the present penalty."""
         for parameter, point in zip(self._parameters, points, strict=True):
             parameter.copy_(point)
         self._sample = sample
@@ -279,7 +285,7 @@ class Rounds:
             return self._modes.restored(self._constraints)()
 
     def _completed(self, result: Result, status: Status) -> Result:
-        """The solver's result, about the user's loss and constraints."""
+        """The solver's result, restated for the user's loss and constraints."""
         multipliers = self._lagrangian.all_multipliers(self._sample.values)
         return replace(
             result,

@@ -16,17 +16,17 @@ from .vectors import assign, flatten
 
 
 class Scales:
-    """`evaluate` gives the values of the constraints, with their graph.
+    """Measures the scales. `evaluate` returns the values of the constraints, with their graph.
 
     Attributes:
         gradients: For each constraint, how fast it changes with the parameters.
-        terms: The size of the terms that it is made of.
-        is_vanishing: Whether those go to zero with their sum, as for x ≥ 0.
-        is_stationary: Whether it has no gradient to speak of, beside its value.
-        length: The size of the largest point at which it was measured.
-        is_guess: Whether `length` is instead the distance to the constraints, by their slopes.
-        curvature: The `common` one of `Curvature`.
-        shares: Each constraint's share of it.
+        terms: For each constraint, the size of the terms that it is a sum of.
+        is_vanishing: Whether those terms go to zero with their sum, as for x ≥ 0.
+        is_stationary: Whether a constraint's gradient is negligible compared with its value.
+        length: The largest norm of the points at which the curvature was measured.
+        is_guess: Whether `length` is instead a linear estimate of the distance to the constraints.
+        curvature: The loss's curvature across the constraints, from `Curvature.common`.
+        shares: Each constraint's share of that curvature.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Scales:
         return bool((point - self._point).norm() > POLICY.far * point.norm())
 
     def measure(self, objective: Objective | None = None) -> None:
-        """With an `objective`, the `length` and the `curvature` too."""
+        """Measure the constraints. With an `objective`, update `length` and `curvature` too."""
         values, point = self._evaluate(), flatten(self._parameters)
         jacobian, values = Jacobian(values, self._parameters), finite_part(values.detach())
         norms, self.terms = map(finite_part, jacobian.rows())
@@ -67,13 +67,13 @@ class Scales:
             self.shares = found.shares
 
     def _curvature_of_l1(self, values: Tensor) -> float:
-        """That of the parabola which rounds a kink off over the size of the entries."""
+        """The curvature of a parabola that smooths the L1 term's kink over the entries' size."""
         rows = self._constraints.rows("l1")
         gradients, sizes = self.gradients[rows], values[rows].abs()
         return POLICY.l1_curvature * float(finite_part(gradients.sum() / (sizes / gradients).sum()))
 
     def nearly_hold(self) -> bool:
-        """Whether the constraints hold to a thousandth of their terms here. It keeps nothing."""
+        """Whether the constraints hold here to a thousandth of their terms. It changes no scale."""
         values = self._evaluate()
         terms = Jacobian(values, self._parameters).rows().terms
         return bool((self._constraints.breaches(values.detach()) <= 1e-3 * terms).all())
@@ -85,8 +85,9 @@ class Scales:
     def tolerances(self) -> Tensor:
         """For each constraint, the largest residual that counts as zero.
 
-        Where the terms vanish with their sum, as for x ≥ 0, the size to compare with is how far
-        the loss has pushed against the constraint. If it has not, only a floor is left. An
+        A residual is compared with the size of the constraint's terms. Where the terms vanish with
+        their sum, as for x ≥ 0, it is compared with the largest shift |λ|/w, which shows how hard
+        the loss has pushed against the constraint. If there was none, only a tiny floor is left. An
         entry of the L1 term is compared with the other entries.
         """
         whole = self.length * self.gradients
@@ -96,7 +97,7 @@ class Scales:
         return (share * sizes).maximum(self.eps**2 * whole)
 
     def _cover_flat(self, point: Tensor, values: Tensor, norms: Tensor) -> Tensor:
-        """The norms of the gradients, with other sizes for those that are only rounding error.
+        """The norms of the gradients, with a substitute wherever a norm is only rounding error.
 
         A constraint may hold everywhere, or have no gradient at this point. Its second differences
         over a step of √ε show ε times the size of its terms in either case: as rounding in the
@@ -118,8 +119,8 @@ class Scales:
         is_flat = bends > self.eps**0.5 * self.length * norms.maximum(values.abs() / self.length)
         self._bends = bends * is_flat  # The next probes may miss this rounding.
         self.terms = torch.where(is_flat, self.terms.maximum(bends / self.eps), self.terms)
-        # One that responds to no step in spite of its gradient is constant. That gradient is
-        # rounding too.
+        # A constraint that has a gradient but responds to no step is constant, and its gradient is
+        # rounding error too.
         is_constant = ~responds & (terms > self.eps**0.25 * values.abs())
         self.terms = torch.where(is_constant, (terms / self.eps).clamp_min(1), self.terms)
         return torch.where(is_flat | is_constant, self.terms / self.length, norms)

@@ -9,7 +9,7 @@ from .scales import Scales
 
 
 class Unbounded:
-    """Compares later points with the start, which has these scales. `loss` is to be minimized."""
+    """Compares later points with the start, whose `scales` it gets. Losses are to be minimized."""
 
     def __init__(self, scales: Scales) -> None:
         self._scales, self._length = scales, scales.length
