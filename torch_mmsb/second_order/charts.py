@@ -27,8 +27,8 @@ class Chart:
     """The kernel's own coordinates, in which its metric is the dot product.
 
     Attributes:
-        length: For each point, how far its coordinates go before it or its tangent space has
-            changed by its own size. It is 0 at the origin.
+        length: For each point, the distance in coordinates over which the point or its tangent
+            space changes by its own size. It is 0 at the origin.
     """
 
     def __init__(self, kernel: Kernel, x: Tensor) -> None:
@@ -41,7 +41,7 @@ class Chart:
         return type(self)(self.kernel, x)
 
     def lift(self, w: Tensor) -> Tensor:
-        """Uw."""
+        """The tangent vector Uw that has the coordinates w."""
         return self._tangent(self.kernel.unwhiten(self._frame, w))
 
     def pull(self, covector: Tensor) -> Tensor:
@@ -49,13 +49,14 @@ class Chart:
         return self.kernel.whiten(self._frame, self._gradient(self.x, covector))
 
     def project(self, w: Tensor) -> Tensor:
-        """w without the part that stands for no tangent vector."""
+        """Remove the part of w that corresponds to no tangent vector."""
         return self.kernel.whiten(self._frame, self.lift(w))
 
     def bend(self, w: Tensor, covector: Tensor) -> Tensor:
         """The derivative of `pull(covector)` along Uw, by a difference of fourth order."""
         limits, u = torch.finfo(w.dtype), self.lift(w)
-        # The fifth root would balance the errors. This leaves room for a `length` that is too long.
+        # A step of ε^(1/5) would balance truncation and rounding. The shorter ε^(1/4) allows for a
+        # `length` that is too long.
         step = limits.eps**0.25 * or_one(self.length) / or_one(self.norm(w))
         near, far = (
             self._gradient(self.x + h * u, covector) - self._gradient(self.x - h * u, covector)
@@ -64,7 +65,7 @@ class Chart:
         return self._coordinates((8 * near - far) / (12 * step))
 
     def norm(self, v: Tensor) -> Tensor:
-        """That of each point's entries."""
+        """The norm of each point's entries."""
         axes = tuple(range(-self.kernel.ndim, 0))
         return torch.linalg.vector_norm(v, dim=axes, keepdim=True) if axes else v.abs()
 
@@ -96,7 +97,8 @@ class FlatChart(Chart):
 
     def lift(self, w: Tensor) -> Tensor:
         free = w.clone()
-        # No gradient draws an entry off its bound, so all on a bound are held.
+        # With a zero gradient nothing pulls an entry off its bound, so `confine` holds every entry
+        # that is on one.
         self.kernel.confine(self.x, torch.zeros_like(free), free)
         return free
 
@@ -123,7 +125,8 @@ class GradientChart(Chart):
         return self._tangent(w)
 
     def _coordinates(self, v: Tensor) -> Tensor:
-        return v  # `proju` need not leave a tangent vector alone, as geoopt's own show.
+        # `proju` is not applied, since it may change a tangent vector, as some of geoopt's do.
+        return v
 
 
 class BallChart(Chart):
@@ -190,7 +193,7 @@ def make_chart(kernel: Kernel, x: Tensor) -> Chart:
 
 
 def _is_nearly_singular(x: Tensor) -> bool:
-    """If so, affine-invariant coordinates would spread the Hessian beyond the dtype's digits."""
+    """Whether affine-invariant coordinates would leave the Hessian too ill-conditioned."""
     values = torch.linalg.eigvalsh(x.nan_to_num(0, 0, 0))
     return bool((values[..., 0] < torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1]).any())
 

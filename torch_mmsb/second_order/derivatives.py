@@ -14,7 +14,7 @@ from .tangent_space import TangentSpace
 
 
 class Loss:
-    """A user's loss, or their batch of losses, times `sign`."""
+    """The user's loss, or batch of losses. Its gradients are multiplied by `sign`."""
 
     def __init__(
         self, function: Callable[[], Any], parameters: list[Tensor], sign: float = 1.0
@@ -43,7 +43,7 @@ class Loss:
 
     @contextmanager
     def at(self, points: Sequence[Tensor]) -> Iterator[None]:
-        """Lend the parameters other values. Graphs that hold them see no change afterwards."""
+        """Give the parameters other values temporarily. Graphs that hold them stay valid."""
         own = [parameter.data for parameter in self.parameters]
         try:
             for parameter, point in zip(self.parameters, points, strict=True):
@@ -55,7 +55,7 @@ class Loss:
             torch.clear_autocast_cache()
 
     def evaluate_nearby(self) -> Tensor | None:
-        """The loss at a point of our own choice, or `None` if it is undefined there."""
+        """The loss at a point that we chose and the user did not, or `None` if it is undefined."""
         try:
             return self.evaluate()
         except Exception as error:
@@ -69,7 +69,7 @@ class Hessian:
 
     Attributes:
         gradients: The Euclidean gradients, whose graph reaches all that the loss used.
-        eps: The precision of the parameters and the loss.
+        eps: The machine epsilon of the coarsest dtype among the parameters and the loss.
     """
 
     def __init__(self, loss: Loss, value: Tensor, space: TangentSpace) -> None:
@@ -87,7 +87,8 @@ class Hessian:
     def change(self, step: Sequence[Tensor], inputs: Sequence[Any]) -> list[Any]:
         """How a step of the parameters changes the loss's gradient in these inputs.
 
-        For an input that is an edge of the graph, no change is `None`.
+        An input may be a tensor or an edge of the graph. Where the gradient does not depend on it,
+        a tensor gets zeros and an edge gets `None`.
         """
         pairs = [(g, u) for g, u in zip(self.gradients, step, strict=True) if g.requires_grad]
         products: Sequence[Tensor | None] = [None] * len(inputs)

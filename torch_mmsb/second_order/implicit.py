@@ -36,7 +36,7 @@ FAILURES = {
 
 
 def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
-    """Copies of the parameters, which minimize the loss, as functions of all else that it uses."""
+    """Copies of the minimizing parameters, differentiable in all other tensors of the loss."""
     with loss.session():
         value, own = loss.evaluate(), set(loss.parameters)
         leaves = (node.variable for node in graph_nodes(value) if hasattr(node, "variable"))
@@ -44,7 +44,8 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
             return tuple(parameter.detach().clone() for parameter in loss.parameters)
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
         defect, balance = examine(loss, hessian, mixed=True)
-    # A loss with a defect may hide its inputs from G. It must still get its error.
+    # If the loss has a defect, the graph of G may not reach the loss's inputs. The loss itself is
+    # then an input too, so that a backward pass still arrives here and reports the defect.
     inputs = [*hessian.gradients, value] if defect else hessian.gradients
     return _Minimum.apply(hessian, defect, balance, *inputs)  # type: ignore[no-untyped-call]
 
@@ -74,7 +75,7 @@ class _Minimum(torch.autograd.Function):
 
 
 class _FirstOrderOnly(torch.autograd.Function):
-    """Ties values to all that they depend on, so that no second derivative can pass them by."""
+    """Ties values to all that they depend on, so that any second derivative raises an error."""
 
     @staticmethod
     def forward(ctx: Any, values: list[Tensor], *_: Tensor) -> Any:

@@ -10,9 +10,10 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
 class PlainKernels:
-    """Both switches are global. So the first thread to enter sets them, and the last resets them.
+    """A context that threads can share. The first to enter sets the switches, and the last resets.
 
-    It is also needed in backward passes, where a checkpoint repeats its forward pass.
+    Both switches are global. Backward passes need the context too, since activation checkpointing
+    repeats the forward pass in them.
     """
 
     def __init__(self) -> None:

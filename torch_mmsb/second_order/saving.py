@@ -1,4 +1,4 @@
-"""Lets an inner solve save tensors for its backward passes, in whatever mode the caller is."""
+"""Lets an inner solve save tensors for its backward passes, whatever mode the caller is in."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def own_saved_tensors() -> AbstractContextManager[Any]:
-    """Suspend the caller's hooks, as of a checkpoint, which allows only one backward pass."""
+    """Suspend the caller's saved-tensor hooks, since a checkpoint's allow one backward pass."""
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks("It raises if there are any."):
             return nullcontext()

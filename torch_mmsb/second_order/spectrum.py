@@ -1,8 +1,9 @@
 """The Hessian of one problem as a dense matrix, and which of its eigenvalues are truly zero.
 
-A symmetry's eigenvalue is about as large as what is left of the gradient, with either sign, and a
-true one can be smaller. A Newton step tells them apart: it takes the first away, and keeps the
-second. All of this is in float64 on the CPU, with each point scaled to a curvature of 1.
+The eigenvalue along a symmetry is about as large as the remaining gradient, with either sign, and a
+true eigenvalue can be smaller. A Newton step tells them apart: it shrinks the first kind, and
+leaves the second as it is. All of this is in float64 on the CPU, with each point scaled to a
+curvature of 1.
 """
 
 from dataclasses import dataclass
@@ -19,11 +20,16 @@ from .tangent_space import TangentSpace
 @dataclass(frozen=True)
 class SpectrumPolicy:
     rounding: float = 4.0  # Eigenvalues within this many rounding errors are zero.
-    longest_step: float = 0.01  # As a share of a point's size, since it may be far from a minimum.
+    # The longest Newton step, as a share of a point's size. The point may be far from a minimum.
+    longest_step: float = 0.01
     change: float = 0.5  # An eigenvalue that the step changes by this share is zero.
-    mixing: float = 4.0  # A part of an eigenvector counts from this many times its error,
-    least_share: float = 1e-12  # and from this share of its square, for the error of the point.
-    tangent: float = 0.01  # A projector's singular values are 0, or about 1 or more.
+    # A point takes part in an eigenvector if its component exceeds this many times its error.
+    mixing: float = 4.0
+    # The least squared component that counts, which allows for the error of the point itself.
+    least_share: float = 1e-12
+    # The singular value of the projector above which a direction is tangent. Those values are
+    # either 0, or about 1 or more.
+    tangent: float = 0.01
 
 
 POLICY = SpectrumPolicy()
@@ -74,9 +80,10 @@ class HessianSpectrum:
         return [u != 0 for u in self._space.lift(w)]
 
     def _involved(self, chosen: Tensor) -> Tensor:
-        """Flags the points in which these eigenvectors have more than their own error.
+        """Flag the points in which these eigenvectors have a component larger than its error.
 
-        An error of the matrix mixes each other eigenvector in, by its size over the eigenvalue.
+        An error in the matrix mixes in each other eigenvector, in proportion to the error divided
+        by that vector's eigenvalue.
         """
         squares = (self._vectors / self._scale).square()
         error = max([self._rounding, *self._values[self.flat].abs().tolist()])
@@ -86,7 +93,7 @@ class HessianSpectrum:
         return shares > mixed.clamp(POLICY.least_share, self._eps**0.5 * shares.max())
 
     def _scales(self, basis: Tensor, diagonal: Tensor) -> Tensor:
-        """For each column, the inverse root of the mean curvature of its point."""
+        """For each column, one over the square root of the mean curvature of its point."""
         sums = torch.stack([diagonal.abs(), torch.ones_like(diagonal)]) @ basis.square()
         curvature, dimension = self._space.point_means(sums)
         return torch.where(curvature > 0, dimension / curvature, 1.0).sqrt()
@@ -98,7 +105,7 @@ class HessianSpectrum:
         return (basis @ product - matrix @ z).norm() / or_one(z.norm())
 
     def _unsteady(self, loss: Loss, hessian: Hessian) -> Tensor:
-        """The eigenvalues that a Newton step changes, along with a shake of rounding's size."""
+        """Flag the eigenvalues that change after a Newton step plus noise of rounding size."""
         space, vectors = self._space, self._vectors
         slopes = vectors @ _wide(hessian.slope())[0]
         step = self._native(-torch.where(self.flat, 0.0, slopes / self._values) @ vectors)

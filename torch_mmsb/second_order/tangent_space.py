@@ -1,4 +1,4 @@
-"""The tangent space of all parameters, whose vectors are real, with a row for each problem."""
+"""The joint tangent space of all parameters. Its vectors are real, with a row for each problem."""
 
 import copy
 import math
@@ -23,14 +23,17 @@ class ChartedPart(NamedTuple):
     path: Path
     chart: Chart
     columns: slice
-    width: int  # Columns for each point.
+    width: int  # The number of columns for each point.
 
     def of(self, tensors: Sequence[Tensor]) -> Tensor:
         return follow(self.path, tensors[self.owner].contiguous()).contiguous()
 
 
 class TangentSpace:
-    """At the parameters' present values. With `count` > 1, their first axis counts problems."""
+    """The tangent space at the parameters' present values.
+
+    With `count` > 1, the first axis of each parameter counts independent problems.
+    """
 
     def __init__(self, parameters: Sequence[Tensor], count: int = 1) -> None:
         self.count, self.size = count, 0
