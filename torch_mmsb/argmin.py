@@ -21,9 +21,12 @@ from .second_order.implicit import attach
 from .second_order.saving import Closure, own_saved_tensors
 from .warning import silenced
 
-OWN_STOPS = ("tolerance_grad", "max_eval", "callback")  # With one, the user says where to stop.
-# A gradient is only as accurate as the point, and differences of points need twice the digits.
-REFINEMENT = 1e-5  # Of the gradient norm at which the solver has converged.
+# The options by which the user decides where to stop. Any of them turns the refinement off.
+OWN_STOPS = ("tolerance_grad", "max_eval", "callback")
+# A converged point is refined until its gradient norm has fallen by this further factor. The
+# derivative is only as accurate as the point, and finite differences of points need twice the
+# digits.
+REFINEMENT = 1e-5
 LEAST_REFINING_CALLS = 30
 
 
@@ -38,8 +41,8 @@ def argmin(
     """The point that minimizes `loss_fn`, differentiable in every other tensor that the loss uses.
 
     The backward pass is one linear solve with the Hessian at that point, so its memory does not
-    grow with the iterations. It warns if either solve fails. The loss must have a second
-    derivative, and the point has only a first.
+    grow with the iterations. It warns if either solve fails. The loss must be twice differentiable.
+    The returned point can be differentiated only once.
 
     Args:
         loss_fn: Takes one tensor for each of `start`, and returns the loss.
@@ -48,7 +51,7 @@ def argmin(
         batch: Whether the first axis counts independent problems, as in `minimize_batch`.
         **options: Passed on to `minimize` or `minimize_batch`. In float64 a converged point is
             refined by some more digits, unless you pass `tolerance_grad`, `max_eval` or `callback`.
-            Not offered are `equalities`, `inequalities`, `l1` and `distributed`.
+            `equalities`, `inequalities`, `l1` and `distributed` are not supported.
 
     Returns:
         The point, as plain tensors in the form of `start`, and the `Result` or `BatchResult`.
@@ -90,7 +93,10 @@ def _refuse_forward_mode(loss_fn: Callable[..., Tensor], parameters: list[Tensor
 def _solve(
     loss_fn: Callable[..., Tensor], parameters: list[Tensor], batch: bool, options: dict[str, Any]
 ) -> Any:
-    """Minimize, and then refine for as many calls again at most. The first verdict stands."""
+    """Minimize, and then refine the point. The status is that of the first run.
+
+    The refinement may take as many calls as the first run did, or `LEAST_REFINING_CALLS` if more.
+    """
     front_door: Callable[..., Any] = minimize_batch if batch else minimize
     options = options | {"distributed": False}
     solve = partial(front_door, Closure(loss_fn, parameters), parameters, **options)
@@ -100,7 +106,7 @@ def _solve(
     if not (precise and by_default and torch.as_tensor(result.converged, device="cpu").all()):
         return result
     goal = REFINEMENT * result.grad_norm
-    with silenced():  # Rounding or the budget may come first.
+    with silenced():  # Rounding or the budget may end it before the goal, which is no failure.
         refined = solve(
             tolerance_grad=0.0,
             max_eval=max(result.evaluations, LEAST_REFINING_CALLS),

@@ -35,8 +35,9 @@ def minimize_batch(
     """Minimize B independent losses by changing `params` in place. Warns once of any failures.
 
     Each problem has its own direction, line search, preconditioner, tolerance and status, and one
-    call of `loss_fn` serves them all. A loss of NaN shortens that problem's step alone. An
-    exception belongs to no one problem, so it propagates, with each at its last accepted point.
+    call of `loss_fn` serves them all. A loss of NaN shortens only that problem's step. An exception
+    cannot be traced to one problem, so it propagates, and leaves each problem at its last accepted
+    point.
 
     Args:
         loss_fn: Takes no arguments and returns B losses, the i-th from slice i of the parameters
@@ -47,8 +48,8 @@ def minimize_batch(
         progress: As in `minimize`. The bar counts finished problems.
         callback: Called with the `BatchResult` so far whenever problems have taken a step, with
             autograd off. A true return value ends the run, without a warning.
-        **options: Passed on to `method`. `max_eval` limits the calls of `loss_fn`. Not offered are
-            `distributed`, another `transport`, and a function as the `preconditioner`.
+        **options: Passed on to `method`. `max_eval` limits the calls of `loss_fn`. There is no
+            support for `distributed`, another `transport`, or a function as the `preconditioner`.
 
     Returns:
         The outcome of each problem.
@@ -133,7 +134,7 @@ def _check(solver: Solver) -> None:
 
 @contextmanager
 def _stand_ins(parameters: list[Tensor]) -> Iterator[np.ndarray]:
-    """Flags the problems whose start is not finite, and lends them another's for the time."""
+    """Yield flags for the problems whose start is not finite, and lend them a finite start."""
     finite = [p.isfinite().reshape(len(p), -1).all(1).cpu().numpy() for p in parameters]
     undefined = ~np.all(finite, 0)
     rows, lender = np.flatnonzero(undefined).tolist(), int(np.argmin(undefined))
@@ -149,7 +150,7 @@ def _stand_ins(parameters: list[Tensor]) -> Iterator[np.ndarray]:
 
 @contextmanager
 def _old_gradients(parameters: list[Tensor]) -> Iterator[None]:
-    """Leave `.grad` as it was, since the last evaluation is at no problem's answer."""
+    """Restore `.grad` afterwards, since the last evaluation need not be at the solutions."""
     gradients = [parameter.grad for parameter in parameters]
     try:
         yield

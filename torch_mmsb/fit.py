@@ -51,14 +51,14 @@ def fit(
     """Minimize the mean loss over `data` by changing `params` in place.
 
     It begins with steps of `RiemannianSOAP` on small batches. If a trial shows that `method` can
-    converge, that finishes the fit on all the data. Otherwise the steps get the whole budget. It
-    warns if it does not converge.
+    converge, `method` finishes the fit on all the data. Otherwise the steps get the whole budget.
+    It warns if it does not converge.
 
     Args:
         loss_fn: Takes some rows, one argument for each column of the data, and returns their mean
-            loss. If that mean is not divided by the count of rows, return `(mean, weight)`, with
-            what it is divided by: the count of labels, or the sum of the class weights. It must not
-            call `backward`.
+            loss. If the mean's divisor is not the count of rows, return `(mean, weight)`, where
+            `weight` is that divisor: the count of labels, or the sum of the class weights. It must
+            not call `backward`.
         params: What an optimizer takes, or one tensor, or a module.
         data: A tensor, an array, a sparse matrix, a pandas table or a list of strings, or a tuple
             or a mapping of such columns, or a map-style `Dataset`, or a `DataLoader`. With
@@ -66,7 +66,7 @@ def fit(
         method: `MMSB`, `RiemannianCG` or `RiemannianLBFGS`, for the stage with a line search.
         max_passes: The most rows to evaluate, in multiples of the data. Up to two passes measure
             the start and the result, and the last checks may add a tenth.
-        batch_size: The rows of a stochastic step, over all ranks. `None` chooses it.
+        batch_size: The number of rows in a stochastic step, over all ranks. `None` chooses it.
         chunk_size: The most rows that `loss_fn` gets at once. `None` is a loader's batch size, or
             as many as fit in some hundreds of megabytes. It is halved if memory runs out.
         collate_fn: Joins a list of rows, as a `DataLoader`'s does. A tuple or list that it returns
@@ -79,6 +79,9 @@ def fit(
 
     Returns:
         The `Result`, with the loss and the gradient norm of all the data, or of a sample if
+            `max_passes` is below 2. Its `history` has the losses and gradient norms of the batches,
+            and the further columns `batch_size` and `passes`. Its `evaluations` count each batch
+            once, the checks included.
         `max_passes` is below 2. Its `history` has those of the batches, and the further columns
         `batch_size` and `passes`. Its `evaluations` count each batch once, the checks included.
     """
@@ -134,7 +137,7 @@ def fit(
 
 
 def _check_result(solver: Solver, problem: Problem, search: Search, losses: list[float]) -> None:
-    """Make the last checks, and give the solver's message what there is to say of the result."""
+    """Run the checks that follow a fit, and add their findings to the solver's message."""
     batches, causes = problem.batches, [solver.messages.cause]
     if not search.is_defined and (cause := problem.explain_undefined(search.error)):
         causes = [cause]
@@ -142,7 +145,7 @@ def _check_result(solver: Solver, problem: Problem, search: Search, losses: list
         causes.append(ESTIMATE.format(rows=batches.size))
     is_chunked = search.is_defined and problem.depends_on_chunks(losses[0] if losses else 0.0)
     problem.update_statistics(wary=not search.is_defined)
-    fsdp.reshard(solver.set.parameters)  # Those calls had no backward pass, which would do it.
+    fsdp.reshard(solver.set.parameters)  # The checks ran no backward pass, which would reshard.
     if batches.loss.generators.were_used:
         causes.append(FIXED_DRAWS)
     solver.messages.cause = " ".join(filter(None, causes))

@@ -19,7 +19,8 @@ from .second_order.spectrum import HessianSpectrum
 from .second_order.tangent_space import TangentSpace
 from .warning import warn
 
-MAX_ENTRIES = 4096  # Each matrix then takes 128 MiB, and its eigenvectors some seconds.
+# The most entries. At this size a matrix takes 128 MiB, and its eigenvectors some seconds.
+MAX_ENTRIES = 4096
 NAMED = 5  # The most entries of a parameter that a message lists.
 
 
@@ -34,16 +35,17 @@ def inverse_hessian(
     """The inverse of the Riemannian Hessian of `loss_fn()`, at a minimum that `params` hold.
 
     For a negative log-likelihood that is summed over the rows, it is the covariance of the
-    estimate, and the roots of its diagonal are the standard errors. It is zero across the manifold
-    and for entries on a bound. Where the loss does not identify a parameter, it warns, and returns
-    the pseudo-inverse. The parameters and their `.grad` are left as they were.
+    estimate, and the square roots of its diagonal are the standard errors. It is zero in directions
+    normal to the manifold, and for entries on a bound. Where the loss does not identify a
+    parameter, it warns, and returns the pseudo-inverse. The parameters and their `.grad` are left
+    as they were.
 
     Args:
         loss_fn: Takes no arguments and returns the loss. It must not call `backward`.
         params: As in `minimize`, with at most 4096 trainable entries. If the loss uses trainable
             tensors that are left out, the result takes them as known, and there is a warning.
         equalities: As in `minimize`. The result is the covariance of the estimate under them.
-        inequalities: The same. Those that are active count as equalities.
+        inequalities: As in `minimize`. The active ones count as equalities.
 
     Returns:
         A real matrix over the trainable entries, flattened and in order. A complex entry counts
@@ -109,7 +111,11 @@ def _placed(parameter: Tensor, checked: ParameterSet) -> Tensor:
 
 
 def _warn_of_others(value: Tensor, first_node: int, checked: ParameterSet) -> None:
-    """Those behind a graph that is older than this call cannot have been fitted by it."""
+    """Warn of trainable tensors that the loss uses and that `params` lacks.
+
+    Tensors behind a graph that is older than this call are ignored, since this loss cannot have
+    fitted them.
+    """
     nodes = (node for node in graph_nodes(value) if node._sequence_nr() >= first_node)
     parents = dict.fromkeys(parent for node in nodes for parent, _ in node.next_functions)
     leaves = (parent.variable for parent in parents if hasattr(parent, "variable"))
@@ -148,7 +154,7 @@ def _require_finite(hessian: Hessian, w: Tensor, what: str, checked: ParameterSe
 
 
 def _names(masks: list[Tensor], checked: ParameterSet) -> str:
-    """The parameters with any of these entries, and which entries if not all."""
+    """Name the parameters with flagged entries, and list those entries unless all are flagged."""
     names = []
     for parameter, mask in zip(checked.parameters, masks, strict=True):
         if mask.all():
