@@ -211,7 +211,8 @@ def _as_float(loss: Any) -> float:
             return float(value)
         raise ValueError(
             f"The loss must be a real scalar, but it has shape {tuple(loss.shape)} and dtype "
-            f"{loss.dtype}. Reduce it with sum() or mean():{CLOSURE_FORM}"
+            f"{loss.dtype}. If these are the losses of separate problems, use minimize_batch. "
+            f"Otherwise reduce it with sum() or mean():{CLOSURE_FORM}"
         )
     if isinstance(loss, numbers.Real):
         return float(loss)

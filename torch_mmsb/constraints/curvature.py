@@ -2,17 +2,17 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..arrays.rows import finite_part
 from ..closure.objective import BudgetSpent, Objective
-from ..manifolds.placement import nearest_point
-from ..manifolds.registry import manifold_of
+from ..second_order.ruiz import ruiz_scaling
 from .jacobian import Jacobian
 from .policy import POLICY
-from .vectors import flatten, unflatten
+from .vectors import assign, flatten, nearest_points
 
 
 class Curvature:
@@ -39,41 +39,44 @@ class Curvature:
             self.common = max(self.common, float(finite_part(change.norm() / direction.norm())))
             if len(scales) > 1 and change.any():
                 slopes = jacobian.times([self._gradient])[0].abs() / scales / length
-                own = self._equilibrate(change).maximum(slopes)
+                own = self._diagonal(change).maximum(slopes)
                 own = own / own.nanmean()
                 self.shares = torch.where((own > 0) & (POLICY.spread * own < 1), own, 1.0)
 
-    def _equilibrate(self, first: Tensor) -> Tensor:
-        """The diagonal of J·∇²f·Jᵀ for unit rows of J, roughly, by Ruiz's method. NaN where 0."""
-        units, changes = self._scales, [first]
-        for _ in range(POLICY.sweeps):
-            while len(changes) < POLICY.probes:
-                changes.append(self._product(self._jacobian.across(units)))
-            rows = (self._jacobian.times(changes) / units).abs().mean(0)
-            units, changes = units * torch.where(rows > 0, rows, 1.0).sqrt(), []
-            if not ((rows > 0) & (POLICY.spread**2 * rows < rows.max())).any():
-                break
-        return torch.where(rows > 0, (units / self._scales).square(), math.nan)
+    def _diagonal(self, first: Tensor) -> Tensor:
+        """A rough estimate of the diagonal of J·∇²f·Jᵀ for unit rows of J, with NaN where it is 0.
+
+        `first` is a product that is already known, and serves as the first probe.
+        """
+        jacobian, known = self._jacobian, [first]
+
+        def row_sizes(scale: Tensor) -> Tensor:
+            changes = [
+                known.pop() if known else self._product(jacobian.across(1 / scale))
+                for _ in range(POLICY.probes)
+            ]
+            return (scale * jacobian.times(changes)).abs().mean(0)
+
+        scale, change, rows = ruiz_scaling(
+            row_sizes, 1 / self._scales, POLICY.sweeps, POLICY.spread**2
+        )
+        return torch.where(rows > 0, rows * (change / scale / self._scales).square(), math.nan)
 
     def _product(self, direction: Tensor) -> Tensor:
         """∇²f times the direction, or 0 where the manifold or the loss allows no such step."""
-        size, objective = direction.norm(), self._objective
+        size, objective, parameters = direction.norm(), self._objective, self._objective.parameters
+        go_back = partial(assign, parameters, self._point)
         try:
             with suppress(ValueError):  # There may be no nearest point.
-                self._move(self._point + finite_part(self._step * direction / size), project=True)
-            moved = (flatten(objective.parameters) - self._point).norm()
-            if moved and math.isfinite(objective.at_trial(lambda: self._move(self._point))):
+                target = self._point + finite_part(self._step * direction / size)
+                assign(parameters, flatten(nearest_points(target, parameters)))
+            moved = (flatten(parameters) - self._point).norm()
+            if moved and math.isfinite(objective.at_trial(go_back)):
                 return finite_part((self._present_gradient() - self._gradient) * (size / moved))
             return torch.zeros_like(direction)
         finally:
-            self._move(self._point)
+            go_back()
 
     def _present_gradient(self) -> Tensor:
         parameters = self._objective.parameters
         return flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
-
-    def _move(self, point: Tensor, project: bool = False) -> None:
-        """Through `data`, which leaves the graph of the Jacobian valid."""
-        parameters = self._objective.parameters
-        for p, values in zip(parameters, unflatten(point, parameters), strict=True):
-            p.data.copy_(nearest_point(values, manifold_of(p), "")[0] if project else values)

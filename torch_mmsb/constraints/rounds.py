@@ -17,6 +17,7 @@ from ..algorithm.progress import LOSS_ULPS
 from ..algorithm.run import Run
 from ..closure.modes import Modes
 from ..closure.objective import Objective
+from ..closure.snapshot import Snapshot
 from ..optim.messages import UNBOUNDED
 from ..optim.solver import Solver
 from ..progress import Recorder
@@ -89,8 +90,8 @@ class Rounds:
                     if self._penalty.stalls and (self._scales.is_stationary & self._unmet()).any():
                         shake(self._parameters, POLICY.shake * self._scales.length)
 
-    def _snapshot(self) -> tuple[list[Tensor], Sample]:
-        return [parameter.detach().clone() for parameter in self._parameters], self._sample
+    def _snapshot(self) -> tuple[Snapshot, Sample]:
+        return Snapshot(self._parameters), self._sample
 
     def _needs_barrier(self) -> bool:
         """Whether a search failed at the border of the loss's domain, and a barrier may help."""
@@ -247,10 +248,9 @@ class Rounds:
         spent = self._solver.run.iterations >= options.max_iter or self._calls_left() == 0
         return spent or not options.lr or self.recorder.stopped
 
-    def _retreat(self, points: list[Tensor], sample: Sample) -> None:
+    def _retreat(self, point: Snapshot, sample: Sample) -> None:
         """Go back to an earlier point, and prepare a round there with the present penalty."""
-        for parameter, point in zip(self._parameters, points, strict=True):
-            parameter.copy_(point)
+        point.restore()
         self._sample = sample
         self._course = None
         self._solver.forget()
@@ -304,4 +304,4 @@ class Rounds:
         worst = int(self._distances().argmax())
         name, value = self._constraints.name(worst), float(self._sample.values[worst])
         causes = "" if result.status is Status.INFEASIBLE else result._advice
-        return f"The worst constraint is {name}, which is {value:.3g}. {causes}"
+        return f"The worst constraint is {name}, which is {value:.3g}. {causes}".strip()

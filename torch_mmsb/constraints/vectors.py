@@ -30,10 +30,16 @@ def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
         parameter.data.copy_(values)
 
 
+def nearest_points(vector: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """For each parameter, the point of its manifold that is nearest to its part of the vector."""
+    parts = zip(unflatten(vector, parameters), parameters, strict=True)
+    return [nearest_point(values, manifold_of(parameter), "")[0] for values, parameter in parts]
+
+
 def shake(parameters: Sequence[Tensor], length: float) -> None:
     """Move the parameters by a seeded random vector of about this length, on their manifolds."""
     point = flatten(parameters)
     step = normal_like(point, torch.Generator("cpu").manual_seed(SEED))
-    moved = unflatten(point + length / len(point) ** 0.5 * step, parameters)
+    moved = nearest_points(point + length / len(point) ** 0.5 * step, parameters)
     for parameter, values in zip(parameters, moved, strict=True):
-        parameter.copy_(nearest_point(values, manifold_of(parameter), "")[0])
+        parameter.copy_(values)

@@ -44,7 +44,7 @@ def is_indexed(data: Any) -> bool:
 def as_column(data: Any, parameters: list[Tensor]) -> Column:
     """Wrap an array, or one entry of a tuple or a mapping, in the `Column` that suits it."""
     if _is_scipy(data):  # A DOK matrix is also a mapping.
-        return _from_scipy(data) if data.ndim > 1 else Array(data.toarray())
+        return _from_scipy(data) if data.ndim > 1 else ArrayColumn(data.toarray())
     if isinstance(data, Mapping):
         return Table({key: as_column(part, parameters) for key, part in data.items()})
     if isinstance(data, Tensor | np.ndarray) and not data.ndim:
@@ -147,7 +147,7 @@ class Items(MapStyle):
         return tensor.to(self._float_dtype) if tensor.is_floating_point() else tensor
 
 
-class Dense(Column):
+class TensorColumn(Column):
     def __init__(self, data: Tensor, parameters: list[Tensor]) -> None:
         # Data that are a parameter or a view of one keep their graph. Any other graph was built at
         # an earlier point and can be run backward only once, so it is detached.
@@ -161,7 +161,7 @@ class Dense(Column):
         return taken.requires_grad_() if self._needs_grad else taken
 
 
-class Array(Column):
+class ArrayColumn(Column):
     """Only the rows that are asked for are read, so it may be memory-mapped."""
 
     def __init__(self, data: np.ndarray) -> None:
@@ -172,7 +172,7 @@ class Array(Column):
         return torch.from_numpy(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
 
 
-class Sparse(Column):
+class SparseColumn(Column):
     """A sparse array stored by compressed rows, since torch cannot select rows from one.
 
     `take` returns a CSR tensor if `csr` is set, and otherwise a COO tensor.
@@ -217,7 +217,7 @@ def _from_tensor(data: Tensor, parameters: list[Tensor]) -> Column:
     if data.is_nested:
         return MapStyle(data.unbind())
     if data.layout is torch.strided:
-        return Dense(data, parameters)
+        return TensorColumn(data, parameters)
     needs_grad, is_compressed, data = data.requires_grad, not data.is_sparse, data.detach()
     if data.layout is torch.sparse_csr and data.crow_indices().dim() == 1:
         starts, indices = data.crow_indices(), data.col_indices()[None]
@@ -226,7 +226,9 @@ def _from_tensor(data: Tensor, parameters: list[Tensor]) -> Column:
         owners, indices = data.indices()[0].cpu(), data.indices()[1:]
         starts = torch.searchsorted(owners, torch.arange(len(data) + 1, device="cpu"))
     values = data.values().requires_grad_(needs_grad)
-    return Sparse(starts, indices, values, data.shape, csr=is_compressed and len(indices) == 1)
+    return SparseColumn(
+        starts, indices, values, data.shape, csr=is_compressed and len(indices) == 1
+    )
 
 
 def _from_array(data: np.ndarray, parameters: list[Tensor]) -> Column:
@@ -240,7 +242,7 @@ def _from_array(data: np.ndarray, parameters: list[Tensor]) -> Column:
         raise TypeError(
             f"data has the dtype {data.dtype}, which torch lacks. Convert it to numbers."
         )
-    return Array(data)
+    return ArrayColumn(data)
 
 
 def _is_scipy(data: Any) -> bool:
@@ -256,7 +258,7 @@ def _from_scipy(data: Any) -> Column:
     starts, indices, values = (
         torch.from_numpy(np.require(part, None, ["C", "W"])) for part in parts
     )
-    return Sparse(starts, indices, values, matrix.shape, csr=False)
+    return SparseColumn(starts, indices, values, matrix.shape, csr=False)
 
 
 def is_pandas(data: Any) -> bool:

@@ -19,7 +19,7 @@ from .modules import Modules
 from .sampler import sample
 
 # The smallest `max_eval` for a dry run. With less, no call would be left for the result.
-FEWEST_CALLS = 3
+LEAST_MAX_EVAL = 3
 BUDGET_SHARE = 0.05  # The largest share of `max_passes` that the dry run may use.
 FEWEST_ROWS = 2  # Batch norm refuses a single row.
 TRIAL_ROWS = 32  # The most rows on which the memory is measured.
@@ -36,7 +36,7 @@ class Needs(NamedTuple):
 
 def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: Budget) -> Needs:
     """Add the modules that the loss calls to `modules`, and choose any missing chunk size."""
-    if budget.max_eval < FEWEST_CALLS:
+    if budget.max_eval < LEAST_MAX_EVAL:
         return Needs(chunk_size or TRIAL_ROWS, MemoryMeter().eps, [])
     affordable = max(FEWEST_ROWS + 1, BUDGET_SHARE * budget.max_passes * loss.rows.count)
     rows = sample(loss.rows.count, int(min(TRIAL_ROWS, chunk_size or TRIAL_ROWS, affordable)))

@@ -8,9 +8,9 @@ import torch
 from ..algorithm.descent import Observer
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
+from ..closure.snapshot import Snapshot
 from ..optim.solver import Solver
 from .minibatches import Minibatches
-from .snapshot import Snapshot
 
 
 def place(solver: Solver) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .charts import or_one
 from .derivatives import Hessian
+from .ruiz import ruiz_scaling
 
 
 @dataclass(frozen=True)
@@ -74,22 +75,24 @@ def solve(hessian: Hessian, balance: Balance, b: Tensor) -> Solution:
 
 
 def equilibrate(hessian: Hessian) -> Balance:
-    """By Ruiz's method. The rounding error shows as a lack of linearity."""
+    """Scale the rows of the Hessian, and measure the rounding error of its products.
+
+    Without rounding, the product with a sum of probes would equal the sum of their products.
+    """
     space, probes = hessian.space, hessian.space.probes()
-    scale = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
-    for _ in range(POLICY.sweeps):
+    ones = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
+    total = images = ones  # The sum of the last sweep's probes, and the sum of their products.
+
+    def row_sizes(scale: Tensor) -> Tensor:
+        nonlocal total, images
         rows, total, images = (torch.zeros_like(scale) for _ in range(3))
         for probe in islice(probes, POLICY.probes):
             image = scale * hessian(scale * probe)
             rows, total, images = rows.hypot(image), total + probe, images + image
-        top = or_one(rows.amax(1, keepdim=True))  # Keeps the squares within range.
-        rows = top * (space.point_means((rows / top).square()) / POLICY.probes).sqrt()
-        largest = or_one(rows.amax(1, keepdim=True))
-        uneven = ((rows > 0) & (POLICY.spread * rows < largest)).any(1, keepdim=True)
-        change = torch.where(uneven & (rows > 0), rows, largest).rsqrt()
-        scale = scale * change
-        if not uneven.any():
-            break
+        top = or_one(rows.amax(1, keepdim=True))  # Dividing by it keeps the squares within range.
+        return top * (space.point_means((rows / top).square()) / POLICY.probes).sqrt()
+
+    scale, change, _ = ruiz_scaling(row_sizes, ones, POLICY.sweeps, POLICY.spread)
     error = scale * hessian(scale / change * total) - change * images
     return Balance(scale, _norm(change * error) / or_one(_norm(total)))
 

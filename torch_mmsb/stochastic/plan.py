@@ -82,7 +82,7 @@ class Plan:
             for own, group in zip(marks, groups, strict=True)
         ]
 
-    def take_newcomers(self, state: State) -> list[Tensor]:
+    def newcomers(self, state: State) -> list[Tensor]:
         return [p for p in self.parameters if not state[p]["step"]]
 
 

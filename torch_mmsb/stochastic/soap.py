@@ -135,13 +135,15 @@ class RiemannianSOAP(torch.optim.Optimizer):
         lengths: list[Tensor] | None = None,
     ) -> None:
         plan = self._plan
-        self._place(plan.take_newcomers(self.state))
+        self._place(plan.newcomers(self.state))
         for group, own, stacks in zip(self.param_groups, options, plan.stacks, strict=True):
             group["steps_taken"] += 1
             if own.total_steps is not None and group["steps_taken"] > own.total_steps:
                 self._messages.warn_once(
                     f"RiemannianSOAP has taken its total_steps={own.total_steps}, so further steps "
-                    "move nothing. Give it the count of all steps, over all epochs, or None.",
+                    "move nothing. Give it the count of all steps, over all epochs, or None. A "
+                    "loaded state brings its own count: to train for longer, raise total_steps "
+                    "in each of param_groups after load_state_dict.",
                     "total_steps",
                 )
             lr = own.lr * decay(group["steps_taken"], own.total_steps)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..closure import fsdp
-from ..closure.shards import local
+from . import fsdp
+from .shards import local
 
 
 class Snapshot:
