@@ -18,6 +18,13 @@ def test_a_non_finite_gradient_names_its_parameter():
         minimize(lambda: spd.dist(model.mean, 2 * torch.eye(3)) + model.bias.sum(), model)
 
 
+def test_a_plain_tensor_without_requires_grad_is_named():
+    x, forgotten, frozen = randn(3).requires_grad_(), randn(2), nn.Parameter(randn(4), False)
+    with pytest.warns(UserWarning, match="does not require a gradient") as caught:
+        minimize(lambda: x @ x + forgotten @ forgotten + frozen @ frozen, [x, forgotten, frozen])
+    assert ["with shape (2,)" in str(warning.message) for warning in caught] == [True]
+
+
 def test_a_manifold_parameter_that_is_only_euclidean():
     a, x = randn(5, 5), geoopt.ManifoldParameter(geoopt.Sphere().random(5).double())
     with pytest.warns(UserWarning, match="only Euclidean.*manifold="):

@@ -20,12 +20,14 @@ from .convergence import gain_left, loss_scale
 from .curvature import Exploration, QuadraticModel
 from .descent import Descent
 from .line_search import Trial
+from .progress import LOSS_ULPS
 
 
 @dataclass(frozen=True)
 class CheckPolicy:
     gain: float = 1e-9  # The smallest decrease, relative to the loss, for which the run continues.
     margin: float = 100.0  # It must also be so many times what the stopping test expected.
+    noise_margin: float = 8.0  # And so many times the noise, which is measured on few points.
 
     # The model may make this many calls for each pair since the run's last restart, within the two
     # limits. A long run gives it the second share. So the check adds at most a fifth to a run of
@@ -39,6 +41,8 @@ class CheckPolicy:
     # A stall is in doubt if this share of the loss seems left to gain. Nearly all fits in float32
     # that stall a hundredth above their minimum expect to gain more than this.
     doubt: float = 1e-3
+    unsolved: float = 0.1  # A Newton solve that leaves this share of its residual has failed.
+    zero: float = 10.0  # A loss within so many worthwhile gains of zero may be zero.
     far: float = 1e-6  # A Newton step of this share of the parameters may lead to infinity.
 
     trials: int = 4  # Along one direction. They find a unit that is off by 1e9,
@@ -55,6 +59,7 @@ class Findings:
 
     is_random: bool = False  # Two calls at one point gave different results.
     is_in_doubt: bool = False  # The problem is too badly conditioned for its dtype.
+    is_noisy: bool = False  # Rounding has taken nearly all digits of the loss.
     saturated: list[Tensor] = field(default_factory=list)  # They no longer affect the loss.
     receding: list[Tensor] = field(default_factory=list)  # Their minimum is infinitely far away.
 
@@ -64,8 +69,8 @@ class Check:
 
     Attributes:
         passed: The problems in which it has found no gain.
-        refuted: Those of them that have stalled where the model promises a gain. They are at no
-            minimum, though no step can show it.
+        refuted: Those of them that cannot be called minima, though no step finds a gain. Either
+            the model promises one, or the loss is mostly rounding error.
         moved: Whether it has moved any.
     """
 
@@ -80,22 +85,40 @@ class Check:
     @np.errstate(all="ignore")
     def run(self) -> Flag:
         """Returns the problems that have passed."""
-        self._wanted = self._worthwhile_gain()
+        self._wanted, is_noisy = self._worthwhile_gain(), self._is_lost_in_noise()
         for look in (self._neglected_entries, self._curvature, self._plateau, self._infinity):
             if self.passed.any():
                 look()
         self._descent.space.retreat(unboxed(self.passed))
         stalled = self._descent.run.progress.has_stalled()
-        self.refuted = unboxed(self.passed & stalled & self._unconfirmed)
-        self._findings.is_in_doubt |= bool(anyone(self.passed & self._doubt | self.refuted))
+        unconfirmed, noisy = self.passed & stalled & self._unconfirmed, self.passed & is_noisy
+        self.refuted = unboxed(unconfirmed | noisy)
+        self._findings.is_in_doubt |= bool(anyone(self.passed & self._doubt | unconfirmed))
+        self._findings.is_noisy |= bool(anyone(noisy))
         return unboxed(self.passed)
 
     def _worthwhile_gain(self) -> Number:
         run = self._descent.run
         rounding = run.grad_norm * self._around.grain * self._around.aim_downhill()
         expected = np.where(run.settled == Status.CONVERGED.value, gain_left(run), rounding)
-        least = np.maximum(POLICY.gain * loss_scale(run), 8 * run.progress.noise(run))
+        least = np.maximum(
+            POLICY.gain * loss_scale(run), POLICY.noise_margin * run.progress.noise(run)
+        )
         return np.fmax(least, POLICY.margin * expected)
+
+    def _is_lost_in_noise(self) -> Flag:
+        """Whether the loss has so few correct digits here that no point can be called a minimum.
+
+        A loss that has fallen to zero has none either. But its noise is no more than the rounding
+        of its first value, or else the gradient still fixes half of the parameters' digits.
+        """
+        run, noise = self._descent.run, self._descent.run.progress.loss_noise
+        if not anyone(is_noisy := noise > POLICY.doubt * abs(run.loss)):
+            return is_noisy
+        eps = max(run.eps, self._descent.space.objective.coarsest_eps)
+        has_grown = noise > POLICY.noise_margin * LOSS_ULPS * eps * run.progress.gained
+        size = np.minimum(self._around.aim_downhill(), 1.0)  # A huge parameter must not excuse it.
+        return is_noisy & has_grown & (run.grad_norm * run.progress.reach > eps**0.5 * size)
 
     def _neglected_entries(self) -> None:
         """Try the entries whose gradient the run has hardly changed, as if in their own units."""
@@ -149,10 +172,10 @@ class Check:
         run = self._descent.run
         size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
         # A loss that has fallen to zero is exempt, since any gain is a large share of it.
-        is_zero = (size <= 10 * self._wanted) & (size < POLICY.doubt * run.progress.gained)
+        is_zero = (size <= POLICY.zero * self._wanted) & (size < POLICY.doubt * run.progress.gained)
         # Rounding can keep the residual large even at a minimum. So the residual counts only if the
         # model also promises a gain that the loss could show.
-        is_unsolved = found.is_bent | (found.residual > 0.1) & (gain > run.eps * size)
+        is_unsolved = found.is_bent | (found.residual > POLICY.unsolved) & (gain > run.eps * size)
         return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
 
     def _calls(self) -> Number:
@@ -189,7 +212,7 @@ class Check:
             # A fall far beyond the prediction may be noise. If it is true, it has begun before.
             leaps = (fall > least) & (fall > 4 * predicted)
             found = found | going & (fall > least) & ~leaps
-            least = np.where(leaps, 8 * run.progress.noise(run), least)
+            least = np.where(leaps, POLICY.noise_margin * run.progress.noise(run), least)
             longer = ~leaps & (trial.slope < (slope - bend * step) / 2) & (step < needed)
             shorter = leaps | (curvature is None) & (predicted > 8 * wanted)
             going = going & ~found & (longer | shorter)

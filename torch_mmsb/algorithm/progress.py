@@ -8,7 +8,7 @@ earns `PRECISION_LIMIT`. A wrong or noisy gradient, or one at a kink, is far lar
 import math
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, divide, maximum, minimum, negate, where
+from ..arrays.numbers import Flag, Number, anyone, divide, maximum, minimum, negate, where
 from ..arrays.trees import for_some
 from .line_search import Trial
 
@@ -27,6 +27,7 @@ class ProgressPolicy:
     # A smooth loss contradicts its gradient in no search, and a straight-through one in most.
     searches: int = 50  # So many recent ones count,
     suspicious: float = 1.5  # of which so many name the cause, and half end the run.
+    agreement: float = 0.01  # Noise seldom gives the fall that the slopes give, within this share.
     runaway: float = 1e8  # By this factor a loss has outgrown its least size, if it has no bound.
 
 
@@ -74,10 +75,12 @@ class Progress:
     def note_step(self, start: Trial, end: Trial, grad_norm: Number, noise: Number) -> None:
         """Take in a step from a point with this gradient norm and this noise in its loss."""
         fall, step = start.loss - end.loss, end.step
-        # Slopes show a gain that rounding hides in the loss.
-        self.gained = self.gained + where(
-            fall > noise, fall, abs(step * (start.slope + end.slope)) / 2
-        )
+        by_slopes = abs(step * (start.slope + end.slope)) / 2  # Rounding does not hide this fall.
+        self.gained = self.gained + where(fall > noise, fall, by_slopes)
+        if anyone(is_within_noise := fall < self.loss_noise):
+            # If the loss shows so small a fall correctly, the run has left the noisy place.
+            is_shown = abs(fall - by_slopes) < POLICY.agreement * fall
+            self.loss_noise = where(is_within_noise & is_shown, fall, self.loss_noise)
         self.longest_step = maximum(self.longest_step, step)
         self.reach = maximum(self.reach, divide(step, grad_norm))
         self.least_size = minimum(self.least_size, abs(end.loss) + 1e-3 * abs(fall))

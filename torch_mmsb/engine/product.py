@@ -284,7 +284,7 @@ class Product(Quiet):
             for block in self._changeable()
         ]
         sums = (TorchOps.numbers(own.reshape(-1, own.shape[-1]).sum(0)) for own in terms)
-        return bool(prefers_alternative(self._total(sum(sums, np.zeros(7)).tolist())))
+        return bool(prefers_alternative(self._total(sum(sums, np.zeros(8)).tolist())))
 
     def use_alternative(self) -> None:
         """Change the metric. `load` or `restart` must follow."""

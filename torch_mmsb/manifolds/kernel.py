@@ -316,15 +316,17 @@ def prefers_alternative(terms: Number) -> Flag:
     """Whether a step shows that the metric suits the loss badly.
 
     It does if s and y point much the same way in the entries, and far less so in the metric. It
-    also does if they are nearly orthogonal in the metric, while an eigenvalue heads for zero.
-    The first axis holds ⟨s, s⟩, ⟨s, y⟩ and ⟨y, y⟩ in the entries, then the same in the metric, and
-    then the count of points that shrink.
+    also does if they are nearly orthogonal in the metric, while an eigenvalue heads for zero, or if
+    an eigenvalue grows fast against its own gradient. The first axis holds ⟨s, s⟩, ⟨s, y⟩ and
+    ⟨y, y⟩ in the entries, then the same in the metric, then the number of points that shrink, and
+    last the number of those that grow in this way.
     """
     in_entries, in_metric = (
         divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:6])
     )
     suits_entries = (in_entries > LEAST_COSINE) & (in_entries > 2 * in_metric)
-    return suits_entries | (abs(in_metric) < LEAST_COSINE) & (terms[6] > 0)
+    collapses = (abs(in_metric) < LEAST_COSINE) & (terms[6] > 0)
+    return suits_entries | collapses | (terms[7] > 0)
 
 
 def everywhere(flags: Flags) -> bool:

@@ -2,8 +2,9 @@
 
 The affine-invariant one suits likelihoods and distances, whatever the units. But it puts the
 singular matrices infinitely far away, and hides the gradient of an eigenvalue that has collapsed.
-The Bures–Wasserstein metric, which is that of a free factor F of x = FFᴴ, has neither fault, and is
-slow on an ill-conditioned likelihood. A run changes to it when a step shows the need.
+It also lets a few steps carry an eigenvalue to 1e17, if they gain enough in other parameters. The
+Bures–Wasserstein metric, which is that of a free factor F of x = FFᴴ, has none of these faults, but
+is slow on an ill-conditioned likelihood. A run changes to it when a step shows the need.
 """
 
 import math
@@ -19,6 +20,9 @@ from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]
 SHRINKING = -0.3  # A step shrinks x if it lowers the logarithm of an eigenvalue by this much.
+# A step that raises such a logarithm by this much, while the loss rises along it, is running away.
+# Any value from 1 to 4 solves the mixed models of the tests. The largest disturbs other runs least.
+RUNAWAY = 4.0
 
 
 class PositiveDefiniteKernel(SymmetricKernel):
@@ -36,7 +40,8 @@ class PositiveDefiniteKernel(SymmetricKernel):
 
     def compare_metrics(self, move: Move, euclidean: Tensor, g: Tensor) -> Tensor:
         frame = self.frame(move.x)
-        in_entries = move.y - move.x, self._sym(euclidean) - frame[1].mH @ g @ frame[1]
+        gradients = torch.stack([frame[1].mH @ g @ frame[1], self._sym(euclidean)])  # At x and y.
+        in_entries = move.y - move.x, gradients[1] - gradients[0]
         step, new, old = move.y.new_empty(3, *move.y.shape)
         self.velocity(move, step)
         self.gradient(move.y, euclidean, new)
@@ -44,7 +49,11 @@ class PositiveDefiniteKernel(SymmetricKernel):
         in_metric = self.whiten(self.frame(move.y), torch.stack([step, new - old]))
         pairs = [pair for s, y in (in_entries, in_metric) for pair in ((s, s), (s, y), (y, y))]
         products = [(a.conj() * b).real.sum((-2, -1)) for a, b in pairs]
-        return torch.stack([*products, move.memo[2].amin((-2, -1)) < SHRINKING], -1)
+        basis, _, exponent = move.memo
+        slopes = (basis.conj() * (gradients @ basis)).real.sum(-2, keepdim=True)  # Along each axis.
+        runs_uphill = (exponent > RUNAWAY) & (slopes > 0).all(0)
+        shrinks = exponent.amin((-2, -1)) < SHRINKING
+        return torch.stack([*products, shrinks, runs_uphill.any((-2, -1))], -1)
 
     def _turn(self, a: Tensor) -> Tensor:
         return a.mH

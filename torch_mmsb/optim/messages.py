@@ -35,6 +35,11 @@ IN_DOUBT = (
     "the loss may be well above it. Centre and scale the data, start nearer the answer, pass a "
     "preconditioner, or use a finer dtype if there is one."
 )
+NOISY = (
+    "Here the loss is largely rounding error, so the point may be far from a minimum. That happens "
+    "when a parameter has grown huge, as a variance can from a start that is far too small. Start "
+    "nearer the answer, scale the data, or bound that parameter."
+)
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 
 
@@ -73,8 +78,13 @@ class Messages:
         if self._forgetting.shows_after(start, end):
             self.warn_once(forgetting.ADVICE)
 
-    def watch_manifolds(self, parameters: ParameterSet) -> None:
-        """Warn of a parameter that a conversion has turned into a plain one."""
+    def watch_parameters(self, parameters: ParameterSet) -> None:
+        """Warn of a tensor that lacks `requires_grad`, or has lost its manifold."""
+        for tensor in parameters.constants():
+            self.warn_once(
+                f"{parameters.name(tensor)} does not require a gradient, so it is not fitted. "
+                "Call requires_grad_() on it, or leave it out."
+            )
         for parameter in parameters.lost_manifolds(self.constrained):
             self.warn_once(
                 f"{parameters.name(parameter)} has lost its manifold, and is fitted as Euclidean. "
@@ -101,7 +111,9 @@ def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> s
 
 
 def describe(findings: Findings, parameters: ParameterSet) -> str:
-    """The warnings from the check of a minimum, which apply even though the run has converged."""
+    """What the check of a minimum has found. Most of it applies even to a converged run."""
+    if findings.is_noisy:  # The other findings would rest on that noise.
+        return NOISY
     names = [parameters.name(parameter) for parameter in dict.fromkeys(findings.receding)]
     if names:
         return (

@@ -51,7 +51,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if not any(group["params"] for group in self.param_groups):
             raise ValueError("optimizer got an empty parameter list")
         solver = self._solver()
-        self._messages.watch_manifolds(solver.set)
+        self._messages.watch_parameters(solver.set)
         if self._may_be_saved:
             solver.complete_state()
 
@@ -84,7 +84,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if self._constructing:
             return
         try:
-            self._messages.watch_manifolds(self._solver().set)
+            self._messages.watch_parameters(self._solver().set)
         except ValueError:
             self.param_groups.pop()
             raise

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from ..closure import fsdp
 from ..closure.shards import is_dtensor, local
@@ -85,6 +86,10 @@ class ParameterSet:
             if listed is parameter
         )
         return f"Parameter {label} with shape {tuple(parameter.shape)}"
+
+    def constants(self) -> list[Tensor]:
+        """The plain tensors without `requires_grad`. A `Parameter` is frozen only on purpose."""
+        return [p for p in self.listed if not (p.requires_grad or isinstance(p, Parameter))]
 
     def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
         """The plain parameters that are in `constrained`, or have replaced a constrained one."""

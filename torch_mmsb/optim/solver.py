@@ -77,7 +77,7 @@ class Solver:
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
         self.messages.note_projected(self.set.place(self._workspace.off_manifold()))
-        self.messages.watch_manifolds(self.set)
+        self.messages.watch_parameters(self.set)
 
     def _iterate(self, options: Options, objective: Objective, observer: Observer | None) -> None:
         """Iterate on the parameters that the loss uses, and again if it begins to use others."""

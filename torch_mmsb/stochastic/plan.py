@@ -65,7 +65,7 @@ class Plan:
         stacks = [stack for own in self.stacks for stack in own]
         if marks == self._marks and all(stack.holds(state) for stack in stacks):
             return
-        messages.watch_manifolds(parameter_set(groups))
+        messages.watch_parameters(parameter_set(groups))
         before, now = ({p: m for own in ms for p, m in own.items()} for ms in (self._marks, marks))
         kept = {}
         for stack in stacks:

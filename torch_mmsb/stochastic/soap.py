@@ -77,7 +77,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
         first, group = self.param_groups[0], self.param_groups[-1]
         try:
             group |= read_options(group).saved(group)
-            self._messages.watch_manifolds(parameter_set(self.param_groups))
+            self._messages.watch_parameters(parameter_set(self.param_groups))
         except ValueError:
             self.param_groups.pop()
             raise
