@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 
 from ..arrays.ops import Array, TorchOps, as_torch
-from .matrices import TINY, Band, along, energy
+from .matrices import TINY, Band, along, energy, side_by_side
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,13 @@ class AxisFactor:
 
     def apply(self, x: Array) -> Array:
         """QQᴴ on what `entries_in` gives."""
-        if self._square is None:
-            return self._times(self.q, self._times(self._ops.adjoint(self.q), x))
-        return self._times(self._square, x)
+        if self._square is not None:
+            return self._times(self._square, x)
+        # With all rows side by side, each product reads a large Q only once.
+        x = side_by_side(x)
+        for matrix in self._ops.adjoint(self.q), self.q:
+            x = self._along(matrix, x)
+        return x.swapaxes(-3, -2).swapaxes(-4, -3)
 
     def _times(self, matrix: Array, x: Array) -> Array:
         # One plain product is faster than a batch of one.
@@ -92,8 +96,12 @@ class AxisFactor:
 
     def whiten(self, x: Array, inverse: bool) -> Array:
         """Q⁻¹ or Qᴴ on what `side_by_side` gives."""
-        flat, product = along(x, self.axis), self._ops.product
         q = self.inverse if inverse else self._ops.adjoint(self.q) if self.dense else self.q
+        return self._along(q, x)
+
+    def _along(self, q: Array, x: Array) -> Array:
+        """A matrix of Q's form on what `side_by_side` gives."""
+        flat, product = along(x, self.axis), self._ops.product
         if not self.dense:
             flat = q * flat
         else:  # Transposing twice keeps the entries in their order.
