@@ -1,4 +1,4 @@
-"""What geoopt asks of a manifold, from a kernel and two projections."""
+"""The base class of our manifolds, which builds geoopt's interface from a kernel."""
 
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .kernel import Kernel
 
-# They stay outside their manifolds, since a tensor with a graph cannot be copied or pickled.
+# For each manifold, the tensors given to its constructor that need a gradient. They are stored
+# outside the manifold, since a tensor with an autograd graph cannot be deep-copied or pickled.
 _TRACKED: WeakKeyDictionary["Embedded", dict[str, Tensor]] = WeakKeyDictionary()
 
 
 class Embedded(geoopt.Manifold):  # type: ignore[misc]
-    """A set within the ambient space, with its dot product and the nearest point as retraction.
+    """A subset of Euclidean space. By default it has that space's metric and retracts by `projx`.
 
-    A subclass gives `projx`, `proju`, and the kernel with which our optimizers move its points.
+    A subclass defines `projx`, `proju`, and the kernel with which our optimizers move its points.
     """
 
     _kernel: ClassVar[type[Kernel]]
@@ -35,7 +36,7 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         return geoopt.ManifoldTensor(self._from_normal(draw), manifold=self)
 
     def _remember(self, **given: Any) -> None:
-        """Keep those of the constructor's tensors that need a gradient, for `argmin` to reach."""
+        """Keep the given tensors that need a gradient, so that `argmin` can compute it."""
         if tracked := {n: t for n, t in given.items() if torch.is_tensor(t) and t.requires_grad}:
             _TRACKED[self] = tracked
 
@@ -44,7 +45,7 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         return self in _TRACKED
 
     def _tracked(self, name: str) -> Tensor | None:
-        """Zeros with the graph of the tensor that was given for this buffer, if it has one."""
+        """Zeros that pass gradients on to the tensor given as `name`, or `None` if untracked."""
         given = _TRACKED.get(self, {}).get(name)
         return None if given is None else torch.where(given.isfinite(), given - given.detach(), 0.0)
 
@@ -77,7 +78,7 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
         return self.inner(x, self.logmap(x, y), keepdim=keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        """The length of the shortest geodesic. At x = y it and its gradient are exactly 0."""
+        """The length of the shortest geodesic. At x = y, both it and its gradient are exactly 0."""
         square = self.dist2(x, y, keepdim=keepdim)
         same = (self._sum_by_point(x != y, keepdim) == 0) | (square <= 0)
         return square.masked_fill(same, 1).sqrt().masked_fill(same, 0)
@@ -125,5 +126,5 @@ def hermitian(a: Tensor) -> Tensor:
 
 
 def polished(frame: Tensor) -> Tensor:
-    """A nearly orthonormal frame after a Newton step, which removes the rounding of an SVD."""
+    """A nearly orthonormal matrix after one Newton step, which removes the rounding of an SVD."""
     return 1.5 * frame - 0.5 * frame @ (frame.mH @ frame)

@@ -1,8 +1,11 @@
 """Positive doubly stochastic matrices under the Fisher metric Σ uv/x.
 
 The retraction moves √x along a straight line, and then scales the rows and columns to sum to one.
-So an entry can reach zero in one step, and come back. geoopt's own retraction stops at an error of
-1e-5, its `proju` is a gradient, and its `inner` is n times too small for that gradient.
+So an entry can reach zero in one step, and come back.
+
+geoopt's own methods are not used, for three reasons. Its retraction stops at an error of 1e-5, its
+`proju` computes a gradient instead of a projection, and its `inner` is n times too small to match
+that gradient.
 """
 
 import math
@@ -13,7 +16,9 @@ from torch import Tensor
 from .kernel import Flags, Kernel, Move
 
 MAX_SWEEPS = 100
-FIXED_SWEEPS = 5  # Each squares the error, so these take an error of 0.3 to that of float64.
+# The number of balancing sweeps in `advance`, which cannot test for convergence. Each sweep squares
+# the error, so this many reduce an error of 0.3 to the rounding of float64.
+FIXED_SWEEPS = 5
 
 
 class BirkhoffKernel(Kernel):
@@ -55,7 +60,7 @@ class BirkhoffKernel(Kernel):
         self.tangent(move.y, v * (move.memo * move.y / scaled), out)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """No entry changes by more than a factor of e, so a fixed number of sweeps suffices."""
+        """Limit each entry's step to a factor of e, so that `FIXED_SWEEPS` sweeps balance x."""
         y, eps = x * (t * w / self.frame(x)).clamp(-1, 1).exp(), torch.finfo(x.dtype).eps
         for _ in range(FIXED_SWEEPS):
             y = _newton_scaled(_sinkhorn_scaled(y))
@@ -68,11 +73,14 @@ def _imbalance(x: Tensor) -> Tensor:
 
 
 def _potentials(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """αᵢ + βⱼ such that x∘(α + β) has these row and column sums. The rows of x sum to one."""
+    """The matrix αᵢ + βⱼ whose entrywise product with x has these row and column sums.
+
+    The rows of x must sum to one.
+    """
     coupling = x.mT @ x
     coupling.diagonal(dim1=-2, dim2=-1).zero_()
-    # A graph Laplacian. A constant removes its null space, and a ridge covers an x that has
-    # fallen apart into blocks.
+    # β solves a system with a graph Laplacian. Adding a constant removes its null space, and the
+    # ridge keeps it invertible when x has split into disconnected blocks.
     ridge = 4 * torch.finfo(x.dtype).eps
     laplacian = torch.diag_embed(coupling.sum(-1) + ridge) - coupling + 1 / x.shape[-1] ** 2
     beta = torch.linalg.solve_ex(laplacian, columns.mT - x.mT @ rows).result
@@ -81,7 +89,10 @@ def _potentials(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _balance(x: Tensor) -> Tensor:
-    """Sinkhorn's scaling, with Newton steps because it crawls near a permutation."""
+    """Scale the rows and columns of x to sum to one.
+
+    Sinkhorn's iteration is slow near a permutation matrix, so it alternates with Newton steps.
+    """
     for _ in range(MAX_SWEEPS):
         x = _sinkhorn_scaled(x)
         if not (_imbalance(x) > 4 * torch.finfo(x.dtype).eps).any():

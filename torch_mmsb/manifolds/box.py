@@ -1,7 +1,7 @@
-"""Entries within bounds. A step is clamped, and the gradient is the projected one.
+"""Entries within bounds. Steps are clamped to the box, and the gradient is the projected gradient.
 
-That gradient is zero where an entry is on a bound and pushed against it, so it vanishes at the
-answer. Such an entry is left out of the direction, and comes back once its gradient points inward.
+The projected gradient is zero for an entry that the loss pushes against its bound, so it vanishes
+at a minimum. Such an entry is left out of the search direction until the loss pulls it inward.
 """
 
 import math
@@ -42,7 +42,7 @@ class BoxKernel(Kernel):
         return self._bounds
 
     def violation(self, x: Tensor) -> float:
-        """No rounding excuses an entry beyond its bound, where the loss may be undefined."""
+        """Any broken bound counts as more than rounding, since the loss may be undefined there."""
         low, high = self.bounds(x)
         if ((x >= low) & (x <= high)).all():
             return 0.0
@@ -52,7 +52,7 @@ class BoxKernel(Kernel):
         return x.clamp(*self.bounds(x))
 
     def carry(self, x: Tensor) -> Tensor | None:
-        """An entry on a bound moves with it."""
+        """x as a function of the bounds: an entry that lies on a bound moves with that bound."""
         (low, high), moved = self.edges(x), x
         for name, is_on in (("low", x <= low), ("high", (x >= high) & (x > low))):
             if (change := self.manifold._tracked(name)) is not None:
@@ -68,7 +68,7 @@ class BoxKernel(Kernel):
         out.copy_(v)
 
     def edges(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Just inside the bounds. From here on an entry counts as on them."""
+        """Thresholds just inside the bounds. An entry at or beyond one counts as on its bound."""
         if self._edges is None:
             (low, high), eps = self.bounds(x), torch.finfo(x.dtype).eps
             below, above = (eps * b.abs().nan_to_num(posinf=0).clamp_min(eps) for b in (low, high))
@@ -76,7 +76,7 @@ class BoxKernel(Kernel):
         return self._edges
 
     def inward(self, x: Tensor, v: Tensor) -> Tensor:
-        """v without the entries that lead out of the box."""
+        """v with zeros in the entries that would lead out of the box."""
         low, high = self.edges(x)
         return v * ~((x <= low) & (v < 0) | (x >= high) & (v > 0))
 
@@ -121,8 +121,8 @@ class Box(Embedded):
     """Real entries within bounds. An entry that the loss pushes against a bound ends exactly on it.
 
     Args:
-        low: A number, or a tensor that broadcasts to the parameter. It may be −∞.
-        high: The same for the upper bound, which may be ∞.
+        low: The lower bound: a number, or a tensor that broadcasts to the parameter. It may be −∞.
+        high: The upper bound, in the same form. It may be ∞.
     """
 
     _kernel = BoxKernel
@@ -145,14 +145,14 @@ class Box(Embedded):
 
     @property
     def dtype(self) -> None:
-        """The bounds follow the point, so a `ProductManifold` may have any dtype."""
+        """`None`, so a `ProductManifold` may have any dtype. The bounds are cast to the point's."""
 
     @property
     def device(self) -> None:
-        """And any device."""
+        """`None`, so a `ProductManifold` may be on any device. The bounds move to the point's."""
 
     def _from_normal(self, draw: Tensor) -> Tensor:
-        """Uniform between finite bounds, and otherwise normal or half-normal."""
+        """Entries are uniform with two finite bounds, half-normal with one and normal with none."""
         low, high = BoxKernel(self).bounds(draw)
         one_sided = torch.where(low.isfinite(), low + draw.abs(), high - draw.abs())
         free = torch.where(one_sided.isfinite(), one_sided, draw)
@@ -174,7 +174,7 @@ class Box(Embedded):
 
 
 def _bound(name: str, value: Any) -> Tensor:
-    """In float64 on the CPU, from where each use rounds it to the dtype of the point."""
+    """The bound as a float64 tensor on the CPU. Each use rounds it to the dtype of the point."""
     if value is None or (torch.is_tensor(value) and value.is_complex()) or type(value) is complex:
         raise ValueError(f"The bound {name} must be real, and ±math.inf for none; got {value!r}.")
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()

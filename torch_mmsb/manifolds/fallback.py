@@ -1,4 +1,4 @@
-"""Any other `geoopt.Manifold`, through its own methods."""
+"""The kernel for any `geoopt.Manifold` without one of its own. It calls the manifold's methods."""
 
 import math
 import warnings
@@ -12,7 +12,7 @@ from .kernel import Flags, Kernel, Move
 
 
 class FallbackKernel(Kernel):
-    """Retracts by `projx(retr(x, u))`, so that no error builds up, and differentiates that."""
+    """Retracts by `projx(retr(x, u))`, so that no error builds up, and differentiates that map."""
 
     orthonormal = False
     _forward_mode = _reverse_mode = True
@@ -37,7 +37,8 @@ class FallbackKernel(Kernel):
         _map(lambda vector: self.manifold.proju(x, vector.clone()), x, v, out)
 
     def gradient(self, x: Tensor, euclidean: Tensor, out: Tensor) -> None:
-        out.copy_(self.manifold.egrad2rgrad(x, euclidean.clone()))  # It may change its argument.
+        # `egrad2rgrad` may change its argument in place.
+        out.copy_(self.manifold.egrad2rgrad(x, euclidean.clone()))
 
     def gram(self, x: Tensor, vectors: Tensor) -> Tensor:
         gram = x.real.new_empty(len(vectors), len(vectors))
@@ -56,7 +57,8 @@ class FallbackKernel(Kernel):
                     u = torch.zeros_like(v, requires_grad=True)
                     inner = self.manifold.inner(x, self.manifold.proju(x, u + 0), v, keepdim=True)
                     return torch.autograd.grad(inner.real.sum(), u)[0]
-            except RuntimeError:  # The dot product stands in, which makes only directions worse.
+            # Fall back on the dot product, which affects only the quality of the directions.
+            except RuntimeError:
                 self._reverse_mode = False
         return v
 
@@ -78,9 +80,11 @@ class FallbackKernel(Kernel):
         _map(lambda vector: self._derivative(move.x, move.t * move.u, vector), move.x, v, out)
 
     def _derivative(self, x: Tensor, step: Tensor, v: Tensor) -> Tensor:
-        """By forward mode, unless two finite differences agree with each other against it.
+        """The derivative of the retraction along v, by forward mode or by finite differences.
 
-        Forward mode lacks some operations, and errs silently near repeated singular values.
+        Forward mode lacks some operations, and is silently wrong near repeated singular values. So
+        a finite difference is used if forward mode fails, or if two differences agree with each
+        other but not with forward mode.
         """
         exact = self._forward_derivative(x, step, v)
         coarse = self._difference(x, step, v, 1.0)
@@ -107,14 +111,18 @@ class FallbackKernel(Kernel):
         h = share * torch.finfo(v.dtype).eps ** (1 / 3) * (float(x.abs().max()) or 1.0)
         shift = v / size * h
         ahead, behind = self._curve(x, step + shift), self._curve(x, step - shift)
-        # Rounding across the manifold would meet the large normal part of the Euclidean gradient.
+        # Project the difference onto the tangent space. Otherwise the slope would multiply its
+        # normal rounding error by the large normal part of the Euclidean gradient.
         return self.manifold.proju((ahead + behind) / 2, (ahead - behind) / (2 * h) * size)
 
     def inverse(self, move: Move, out: Tensor) -> None:
         out.copy_(self.manifold.logmap(move.y, move.x) / -move.t)
 
     def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
-        """With no orthonormal basis at hand, each point's gradient is scaled to its true length."""
+        """Each point's gradient, scaled to its length in the metric.
+
+        This stands in for true coordinates, since no orthonormal basis is known.
+        """
         gradient = super().coordinates(x, euclidean)
         return gradient * self._stretch(x, gradient)
 
@@ -123,7 +131,7 @@ class FallbackKernel(Kernel):
         return u / self._stretch(x, u)
 
     def _stretch(self, x: Tensor, v: Tensor) -> Tensor:
-        """For each point, the length of v in the metric over the length of its entries."""
+        """For each point, the length of v in the metric divided by its Euclidean length."""
         axes, sizes = tuple(range(-self.ndim, 0)), v.abs()
         v = v / (sizes.amax(axes, keepdim=True) if axes else sizes)
         squares = v.abs().square().sum(axes, keepdim=True) if axes else v.abs().square()

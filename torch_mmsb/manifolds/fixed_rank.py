@@ -1,13 +1,15 @@
-"""Matrices of rank r, in the metric of their entries.
+"""Matrices of rank r, under the Euclidean metric.
 
 The retraction truncates the SVD of x + tu, and shrinks each kept singular value to
 
     f(σ) = σ³/(σ² + q),   q = c‖tu‖²/r.
 
-That is of second order in t. It keeps a component small while steps are longer than it is, and it
-would only fit their error. Otherwise such a component grows into a spike that traps a completion.
-A point's factors come from a sketch, and x + tu has rank 2r at most, so only thin matrices are
-decomposed.
+The shrinkage is of second order in t. It keeps a singular value small as long as the steps are
+larger than that value. Without it, the component would fit only the error of the steps, and grow
+into a spike that traps a matrix completion.
+
+A point's factors come from a random sketch, and x + tu has rank 2r at most, so only thin matrices
+are decomposed.
 """
 
 import math
@@ -23,11 +25,11 @@ from .kernel import Flags, Kernel, Move
 from .spectral import implicit, is_differentiating, reciprocal
 
 OVERSAMPLING = 2
-SHRINKAGE = 1.75  # c
+SHRINKAGE = 1.75  # The constant c in the formula for q above.
 
 
 class SingularFactors(NamedTuple):
-    """left·diag(values)·rightᴴ, with the values in a row."""
+    """The matrix left·diag(values)·rightᴴ. `values` is a row vector."""
 
     left: Tensor
     values: Tensor
@@ -46,35 +48,37 @@ class SingularFactors(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _probes(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    # No seed that a user would pick: a point made of the same numbers might hide from them.
+    # The seed is one that no user would pick. The sketch might miss part of a point that was built
+    # from the same random numbers.
     generator = torch.Generator("cpu").manual_seed(0x5EED_F1CE)
     with torch.inference_mode(False):
         return torch.randn(n, count, generator=generator, device="cpu").to(device, dtype)
 
 
 def _within(x: Tensor, span: Tensor) -> SingularFactors:
-    """The SVD of x, whose rows lie in the span of these columns."""
+    """The SVD of x, whose rows must lie in the span of the columns of `span`."""
     basis = torch.linalg.qr(span).Q
     left, values, turn = torch.linalg.svd((x @ basis).nan_to_num(0, 0, 0), full_matrices=False)
     return SingularFactors(left, values.unsqueeze(-2), basis @ turn.mH)
 
 
 def _sketched(x: Tensor, rank: int) -> SingularFactors:
-    """The SVD of an x that has this rank."""
+    """The SVD of a matrix x of this rank, computed from a random sketch."""
     probes = _probes(x.shape[-1], min(rank + OVERSAMPLING, *x.shape[-2:]), x.dtype, x.device)
     return _within(x, x.mH @ torch.linalg.qr(x @ probes).Q).part(slice(rank))
 
 
 def _after_step(z: Tensor, start: SingularFactors) -> SingularFactors:
-    """The SVD of z, a point with these factors plus a tangent vector."""
+    """The SVD of z, which is the sum of a point with the factors `start` and a tangent vector."""
     return _within(z, torch.cat([start.right, z.mH @ start.left], -1))
 
 
 def _row_space(x: Tensor, factors: SingularFactors, rank: int) -> Tensor:
-    """An orthonormal basis of the leading right singular vectors, with the derivatives of its span.
+    """A differentiable orthonormal basis for the span of the leading right singular vectors of x.
 
-    `factors` are constants, and hold all nonzero singular values of x. With V₀ the leading ones of
-    their right vectors, a basis V with V₀ᴴV = I solves xᴴxV = V·V₀ᴴxᴴxV.
+    `factors` is an SVD of x that has no gradient and holds all the nonzero singular values. Let V₀
+    be its leading right vectors. The derivatives come from the equation xᴴxV = V·V₀ᴴxᴴxV, which a
+    basis V with V₀ᴴV = I satisfies.
     """
     unit = reciprocal(factors.values[..., :1])  # Squares must stay in the range of float32.
     kept, rest = factors.part(slice(rank)), factors.part(slice(rank, None))
@@ -118,25 +122,30 @@ class FixedRankKernel(Kernel):
     def retract(self, move: Move) -> Flags:
         rank, step = self.manifold.rank, move.t * move.u
         factors = _after_step(move.x + step, _sketched(move.x, rank))
-        # In units of the largest σ, whose powers would leave the range of float32.
+        # Work in units of the largest σ, since powers of σ itself could leave the range of float32.
         unit = factors.values[..., :1]
         sigma = (factors.values / unit).clamp_min(torch.finfo(unit.dtype).eps ** 2)
         q = SHRINKAGE / rank * (step / unit).abs().square().sum((-2, -1), keepdim=True)
         share = sigma**2 / (sigma**2 + q)  # f(σ)/σ
         share[..., rank:] = 0
-        kept = factors.left[..., :rank]  # A product of all the factors would have more rounding.
+        # y is built by projecting x + tu, which rounds less than multiplying all three factors.
+        kept = factors.left[..., :rank]
         move.y.copy_(kept * share[..., :rank] @ (kept.mH @ (move.x + step)))
         move.memo = factors, sigma, share, q
         return move.y.isfinite()
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
-        """Within the factors' spans, that of a function of the singular values. Beyond, f(σ)/σ."""
+        """The differential of the retraction, as a function of the singular values.
+
+        Within the spans of the factors, it is given by the divided differences of f. The parts of v
+        that lead out of one of those spans are scaled by f(σ)/σ.
+        """
         (left, values, right), sigma, share, q = move.memo
         rank, f, eps = self.manifold.rank, share * sigma, torch.finfo(sigma.dtype).eps
         rows, columns = left.mH @ v, v @ right
         core = rows @ right
         kept, damping = share > 0, 1 / (sigma**2 + q)
-        # (fᵢ − fⱼ)/(σᵢ − σⱼ), in a form that does not cancel between two kept values.
+        # (fᵢ − fⱼ)/(σᵢ − σⱼ) for two kept values, in a form that avoids cancellation.
         among_kept = share * share.mT + q * damping * damping.mT * (
             sigma**2 + sigma * sigma.mT + sigma.mT**2
         )

@@ -1,7 +1,8 @@
-"""Frames that are orthonormal under B, with the QR retraction in that inner product.
+"""Matrices whose columns are orthonormal under B, with the QR retraction in that inner product.
 
-Our optimizers move them in a metric M = LLᴴ that follows the units of the rows. For a dense B it is
-B, so that Lᴴx moves as a plain frame does. A sparse B is never factored, and M is its diagonal.
+Our optimizers use a metric M = LLᴴ that adapts to the units of the rows. For a dense B, M is B
+itself, so Lᴴx moves like a point of the ordinary Stiefel manifold. A sparse B is never factored,
+and M is its diagonal.
 """
 
 from collections.abc import Callable, Collection
@@ -26,7 +27,7 @@ class _Form:
         self.b = self._source.to(like.dtype).to(like.device)
 
     def serves(self, b: Tensor, like: Tensor) -> bool:
-        """Whether it still stands for b, which the user may have changed in any way."""
+        """Whether this cached form matches b, which the user may have changed, and suits `like`."""
         if (like.dtype, like.device, b.device) != (
             self.b.dtype,
             self.b.device,
@@ -41,7 +42,7 @@ class _Form:
             b = self._source.to(torch.promote_types(self._source.dtype, self.b.dtype))
             if not b.is_sparse:
                 factor, failed = torch.linalg.cholesky_ex(b)
-                if not failed.any():  # It can fail once b has been cast to fewer digits.
+                if not failed.any():  # Cholesky can fail after b is cast to a coarser dtype.
                     return factor.to(self.b)
             return _diagonal(b).sqrt().unsqueeze(-1).to(self.b.dtype).to(self.b.device)
 
@@ -62,7 +63,7 @@ class _Form:
         return self.factor.mH @ v if self.b.dim() > 2 else _by_columns(self.factor.mH.matmul, v)
 
     def solve(self, v: Tensor, adjoint: bool) -> Tensor:
-        """L⁻ᴴv or L⁻¹v."""
+        """L⁻ᴴv if `adjoint` is set, and otherwise L⁻¹v."""
         if not self.is_factored:
             return v / self.factor
         factor = self.factor.mH if adjoint else self.factor
@@ -70,7 +71,8 @@ class _Form:
         return solve(v) if self.b.dim() > 2 else _by_columns(solve, v)
 
 
-# Kernels live for one step, and factoring B costs more than a step.
+# The forms are cached by manifold, since a kernel lasts for only one step and factoring B costs
+# more than a step.
 _FORMS: WeakKeyDictionary[Embedded, _Form] = WeakKeyDictionary()
 
 
@@ -111,13 +113,12 @@ class GeneralizedStiefelKernel(StiefelKernel):
         return self._form(x).times(x).mH @ v
 
     def violation(self, x: Tensor) -> float:
-        terms = (
-            self._form(x).times(x).abs().mT @ x.abs()
-        ).max()  # They may be far above their sum.
+        # Rounding scales with these terms, which may far exceed their sum.
+        terms = (self._form(x).times(x).abs().mT @ x.abs()).max()
         return super().violation(x) / max(1.0, float(terms))
 
     def project(self, x: Tensor) -> Tensor:
-        """x(xᴴBx)^(−½), by way of a basis of its span, since xᴴBx squares the range of units."""
+        """x(xᴴBx)^(−½), computed from a basis of x's span, since xᴴBx squares the conditioning."""
         form = self._form(x)
         scaled = form.whiten(x)
         basis = form.solve(polar(scaled), adjoint=True)
@@ -154,7 +155,7 @@ class GeneralizedStiefelKernel(StiefelKernel):
         self.tangent(x, form.solve(form.solve(euclidean, adjoint=False), adjoint=True), out)
 
     def _is_long(self, move: Move) -> bool:
-        return True  # Products with B have more rounding than one pass can bear.
+        return True  # Always measure the step, since t alone need not bound its length under B.
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
         super().advance(x, w, t)
@@ -185,7 +186,7 @@ class GeneralizedStiefel(Embedded):
         size = float((b if dense else b.values()).abs().max())
         if not float(gap.abs().max()) <= torch.finfo(b.dtype).eps ** 0.5 * size:
             raise ValueError("b must be finite and symmetric, or Hermitian if complex.")
-        # Its diagonal is the test of definiteness that a sparse matrix can afford.
+        # A sparse matrix is too costly to factor, so only its diagonal is tested.
         if torch.linalg.cholesky_ex(b).info.any() if dense else not (_diagonal(b) > 0).all():
             raise ValueError("b must be positive definite.")
         self.register_buffer("b", b)
@@ -206,12 +207,15 @@ class GeneralizedStiefel(Embedded):
 
 
 def _normal_part(w: Tensor, v: Tensor) -> Tensor:
-    """wS for the Hermitian S with (wᴴw)S + S(wᴴw) = wᴴv + vᴴw, which leaves wᴴ(v − wS) skew."""
+    """The normal part wS of v, which makes wᴴ(v − wS) skew.
+
+    S is the Hermitian matrix that solves (wᴴw)S + S(wᴴw) = wᴴv + vᴴw.
+    """
     basis, roots, axes = torch.linalg.svd(w.detach().nan_to_num(0, 0, 0), full_matrices=False)
     rows, columns = roots.unsqueeze(-1), roots.unsqueeze(-2)
     sides = rows * (basis.mH @ v.detach() @ axes.mH)
     solution = (sides + sides.mH) * reciprocal(rows**2 + columns**2)
-    value = basis @ (rows * solution) @ axes  # wS itself would have more rounding.
+    value = basis @ (rows * solution) @ axes  # Multiplying w by S directly would round more.
     if not is_differentiating():
         return value
     gram = Spectrum(columns**2, axes.mH)
@@ -222,7 +226,7 @@ def _normal_part(w: Tensor, v: Tensor) -> Tensor:
 
 
 def _by_columns(operation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """One operation on the columns of a whole batch, which a sparse matrix needs."""
+    """Apply `operation` to the columns of the whole batch as one matrix, as a sparse B requires."""
     columns = x.movedim(-2, 0)
     return operation(columns.flatten(1)).unflatten(1, columns.shape[1:]).movedim(0, -2)
 

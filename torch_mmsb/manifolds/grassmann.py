@@ -1,7 +1,8 @@
-"""Subspaces, held as orthonormal frames that move only out of their span.
+"""Subspaces, each held as a frame: a matrix whose orthonormal columns span the subspace.
 
-The retraction is y = (x + tu)M with M = (I + t²uᴴu)^(−½), which does not turn the frame within the
-span. Its differential is v ↦ (v − yyᴴv)M.
+Tangent vectors are orthogonal to the span. The retraction is y = (x + tu)M with
+M = (I + t²uᴴu)^(−½), which does not rotate the frame within its span. Its differential is
+v ↦ (v − yyᴴv)M.
 """
 
 import torch
@@ -66,9 +67,9 @@ class Grassmann(Embedded):
         return x @ cosines + u @ sincs
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        """The u for which `expmap` gives the frame of y's span that is nearest to x.
+        """The tangent vector u for which `expmap` gives the frame of y's span that is nearest to x.
 
-        Its singular values are the principal angles, and `dist` is their norm.
+        The singular values of u are the principal angles, and `dist` is their norm.
         """
         x, y = self.projx(x), self.projx(y)
         y = y @ polar(y.mH @ x)
@@ -78,7 +79,7 @@ class Grassmann(Embedded):
 
 
 def _cos_and_sinc(squares: Tensor) -> tuple[Tensor, Tensor]:
-    """cos Θ and sin(Θ)/Θ from Θ², in which they are smooth."""
+    """cos Θ and sin(Θ)/Θ, computed from the matrix Θ², of which both are smooth functions."""
     p, zero = squares.shape[-1], torch.zeros_like(squares)
     identity = zero + torch.eye(p, dtype=squares.dtype, device=squares.device)
     flow = exponential(

@@ -1,4 +1,4 @@
-"""What rotations and unitary matrices share: geodesics t ↦ x·exp(tΩ), for a skew Ω."""
+"""The base of rotations and unitary matrices, whose geodesics are t ↦ x·exp(tΩ) for a skew Ω."""
 
 import math
 
@@ -10,7 +10,7 @@ from .spectral import Spectrum, exponential, implicit, reciprocal, sinc
 
 
 class MatrixGroup(Embedded):
-    """Square frames that form a group."""
+    """A group of square matrices with orthonormal columns."""
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ hermitian(x.mH @ u)
@@ -19,7 +19,7 @@ class MatrixGroup(Embedded):
         return x @ exponential(x.mH @ u)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        """x·log(xᴴy). Half a turn away, it is one of the equally short ways."""
+        """x·log(xᴴy). If y is half a turn from x, this picks one of the equally short geodesics."""
         return x @ _logarithm(self.projx(x.mH @ y))
 
 
@@ -31,7 +31,8 @@ def _logarithm(turn: Tensor) -> Tensor:
         skew = _with_half_turns(skew.real, turn.detach(), spectrum)
         spectrum = Spectrum.of(-1j * skew)
     angles = spectrum.values
-    # The divided differences of log. Between θ = π and θ = −π they would only magnify rounding.
+    # `slopes` holds the divided differences of log. Those between θ = π and θ = −π would only
+    # magnify rounding, so the floor sets them to zero.
     floor = torch.finfo(angles.dtype).eps ** (2 / 3)
     slopes = (-0.5j * (angles + angles.mT)).exp() * reciprocal(
         sinc((angles - angles.mT) / 2), floor
@@ -46,9 +47,10 @@ def _logarithm(turn: Tensor) -> Tensor:
 
 
 def _angles(turn: Tensor) -> Spectrum:
-    """The θ of the eigenvalues exp(iθ), with axes that are orthonormal, unlike those of `eig`.
+    """The angles θ of the eigenvalues exp(iθ), with orthonormal eigenvectors.
 
-    They are the axes of a Cayley transform, whose pole is put into the widest gap between the θ.
+    `eig` does not guarantee orthonormal eigenvectors. So they are taken from a Hermitian Cayley
+    transform of `turn`, whose pole is placed in the widest gap between the angles.
     """
     sizes = torch.linalg.eigvalsh(hermitian(turn)).clamp(-1, 1).acos().flip(-1)
     marks = torch.cat([-sizes[..., :1], sizes, 2 * math.pi - sizes[..., -1:]], -1)
@@ -64,10 +66,11 @@ def _angles(turn: Tensor) -> Spectrum:
 
 
 def _with_half_turns(skew: Tensor, turn: Tensor, spectrum: Spectrum) -> Tensor:
-    """The real logarithm, mended on the planes that turn by π − δ for a small δ.
+    """The real logarithm `skew`, corrected on the planes that rotate by π − δ for a small δ.
 
-    There the axes of ±θ mix. With S the skew part of the turn, and J = S/|S| its quarter turn, the
-    logarithm is πJ − S + O(δ³). Where S vanishes any J will do, and a generic matrix picks one.
+    On those planes, rounding mixes the eigenvectors of θ and −θ. Let S be the skew part of `turn`
+    there, and J = S/|S| the quarter turn in the same sense. Then the logarithm is πJ − S + O(δ³).
+    Where S vanishes, any J will do, and a fixed generic matrix picks one.
     """
     n, eps = turn.shape[-1], torch.finfo(turn.dtype).eps
     sizes = spectrum.values.abs()
@@ -76,7 +79,8 @@ def _with_half_turns(skew: Tensor, turn: Tensor, spectrum: Spectrum) -> Tensor:
     rest = torch.eye(n, dtype=turn.dtype, device=turn.device) - planes
     generic = torch.arange(n * n, dtype=turn.dtype, device=turn.device).square().sin().view(n, n)
     sines = planes @ ((turn - turn.mT) / 2 + eps * (generic - generic.T)) @ planes
-    sines = planes @ (sines - sines.mT) @ planes / 2  # Again, since rounding may dwarf it.
+    # Project a second time, since the rounding of the first pass may be far larger than S.
+    sines = planes @ (sines - sines.mT) @ planes / 2
     senses = Spectrum.of(-1j * sines * reciprocal(sines.abs().amax((-2, -1), keepdim=True)) + rest)
     quarter_turn = senses.matrix(1j * senses.values.sign()).real
     return rest @ skew @ rest + math.pi * quarter_turn - sines

@@ -1,4 +1,4 @@
-"""What the optimizer needs to know of one manifold."""
+"""The `Kernel` interface, which holds all that the optimizer needs to know about one manifold."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
@@ -11,15 +11,18 @@ from torch import Tensor
 from ..arrays.numbers import Flag, Number, divide, root
 from ..arrays.ops import Array, TorchOps
 
-Flags = bool | Tensor  # One for all the points, or a tensor that starts with their batch axes.
-# Of the angle between s and y. For a likelihood in raw units it is below this in the entries, and
-# above it in the metric. For least squares and for a variance of zero it is the other way round.
+# Either one flag for all the points, or a tensor whose leading axes are their batch axes.
+Flags = bool | Tensor
+# The cosine of the angle between s and y below which they count as nearly orthogonal. For a
+# likelihood in raw units, the cosine is below this value in the dot product of the entries, and
+# above it in the manifold's metric. For least squares, and for a variance that tends to zero, it is
+# the other way round.
 LEAST_COSINE = 0.25
 
 
 @dataclass(slots=True)
 class Move:
-    """The trial y = R(x, t·u), with what its kernel computed on the way."""
+    """The trial point y = R(x, t·u). `memo` holds the kernel's intermediate results for reuse."""
 
     x: Array
     u: Array
@@ -29,34 +32,45 @@ class Move:
 
 
 class PrecisionLoss(NamedTuple):
-    """Why a result may be poor, as the end of a sentence, and where it cannot be trusted."""
+    """A finding that some points are at the limit of what their dtype can represent.
+
+    Attributes:
+        reason: What is wrong, as the end of a sentence whose subject is the parameter.
+        fatal: Flags the points at which the result cannot be trusted.
+        remedy: What the user can do, other than use a finer dtype or add a penalty.
+    """
 
     reason: str
     fatal: Tensor
-    remedy: str = "move the origin"  # Beside a finer dtype or a penalty.
+    remedy: str = "move the origin"
 
 
 def gravest(findings: Iterable[PrecisionLoss | None]) -> PrecisionLoss | None:
-    """The first that is fatal, or else the first."""
+    """The first fatal finding, or the first finding if none is fatal."""
     return max(filter(None, findings), key=lambda found: bool(found.fatal.any()), default=None)
 
 
 class Kernel(ABC):
     """The geometry of a batch of points on one manifold.
 
-    Results go into `out`, which may be the vector `v` itself. A vector `v` may have one more
-    leading axis than the point, and is then several vectors.
+    Results are written to `out`, which may be the input `v` itself. If `v` has one more leading
+    axis than the point, it is a stack of several vectors.
 
-    `tangent` and `gradient` give ambient vectors, which `whiten` turns into coordinates. `Move.u`,
-    `confine` and all methods that take a move have their vectors in the form that `to_move` gives.
+    A tangent vector has two forms. An ambient vector is a change of the point's entries, and is
+    what `tangent` and `gradient` return. `whiten` turns it into coordinates, in which the metric is
+    the dot product if the kernel is `orthonormal`. `Move.u`, `confine` and all methods that take a
+    move use the form that `to_move` returns. In formulas, G is the Euclidean gradient, which the
+    code calls `euclidean`.
     """
 
-    ndim: int  # Trailing axes that make up one point. Leading ones may be split or stacked.
+    # The number of trailing axes that make up one point. Leading axes may be split or stacked.
+    ndim: int
     ambient_metric = False  # The metric is the plain dot product, so `whiten` does nothing.
-    array_generic = False  # It computes through `self.ops` alone, so any arrays will do.
-    field: str | None = None  # "real" or "complex", if the points cannot be of either kind.
+    # The kernel computes only through `self.ops`, so it accepts NumPy arrays as well as tensors.
+    array_generic = False
+    field: str | None = None  # "real" or "complex", or `None` if both kinds are allowed.
     square = tall = False
-    skew = False  # Its coordinates are skew-Hermitian matrices.
+    skew = False  # The coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
     orthonormal = True  # `whiten` gives orthonormal coordinates. If not, `flat` holds the metric.
@@ -75,15 +89,21 @@ class Kernel(ABC):
 
     @property
     def family(self) -> object:
-        """Equal for kernels whose points can share a batch; `None` if batches cannot be recut."""
+        """A key that is equal for kernels whose points can share a batch.
+
+        It is `None` if the kernel's batch can be neither split nor stacked with another.
+        """
         return type(self)
 
     def restricted(self, axis: int, start: int, length: int) -> "Kernel | None":
-        """The kernel for a range of one batch axis, counted from the end. `None` if it has none."""
+        """The kernel for a slice of one batch axis, or `None` if the batch cannot be sliced.
+
+        `axis` is negative, and counts from the last axis of the tensor.
+        """
         return self if self.family else None
 
     def obstacle(self, x: Tensor, optimized: Collection[Tensor]) -> str | None:
-        """Why tensors like x cannot be its points, as the end of a sentence, or `None`."""
+        """Why a tensor like x cannot lie on the manifold, as the end of a sentence, or `None`."""
         name = type(self.manifold).__name__
         if self.field == "complex" and not x.is_complex():
             return f"is real, with dtype {x.dtype}, but the points of {name} are complex"
@@ -94,7 +114,7 @@ class Kernel(ABC):
         return self.misfit(tuple(x.shape))
 
     def misfit(self, shape: tuple[int, ...]) -> str | None:
-        """The same for a shape alone."""
+        """Why this shape does not fit the manifold, as the end of a sentence, or `None`."""
         name = type(self.manifold).__name__
         if len(shape) < self.ndim:
             return f"has too few axes: a point of {name} has {self.ndim}"
@@ -105,14 +125,17 @@ class Kernel(ABC):
         return None
 
     def note_optimized(self, parameters: Collection[Tensor]) -> None:  # noqa: B027
-        """Learn which tensors move with the point, since the manifold's own may be among them."""
+        """Note which tensors are being optimized, since they may include the manifold's own."""
 
     def precision_loss(self, x: Tensor) -> PrecisionLoss | None:
-        """Whether x is at the limit of what its dtype can hold."""
+        """A finding if x is at the limit of what its dtype can represent, and otherwise `None`."""
         return None
 
     def grain(self, x: Tensor) -> Tensor:
-        """For each point, the relative rounding error of its coordinates, or 0 for the usual."""
+        """The relative rounding error of each point's coordinates.
+
+        It is 0 where the error is no larger than is usual for the dtype.
+        """
         return x.real.new_zeros(x.shape[: x.dim() - self.ndim])
 
     @abstractmethod
@@ -125,7 +148,10 @@ class Kernel(ABC):
         return projected
 
     def carry(self, x: Tensor) -> Tensor | None:
-        """x as a differentiable function of the manifold's own tensors, if any needs a gradient."""
+        """x as a differentiable function of the manifold's own tensors, such as its bounds.
+
+        The result is `None` if x depends on no such tensor that needs a gradient.
+        """
         if any(own.requires_grad for own in self.manifold.parameters()):
             projected: Tensor = self.manifold.projx(x)
             return projected
@@ -144,7 +170,7 @@ class Kernel(ABC):
         self.tangent(x, euclidean, out)
 
     def trial_gradient(self, move: Move, euclidean: Array, out: Array) -> None:
-        """`gradient` at `move.y`, which may reuse what `slope` found there."""
+        """Compute `gradient` at `move.y`. A kernel may reuse what `slope` computed there."""
         self.gradient(move.y, euclidean, out)
 
     def confine(self, x: Array, g: Array, v: Array) -> None:
@@ -152,7 +178,7 @@ class Kernel(ABC):
         self.tangent(x, v, v)
 
     def frame(self, x: Array) -> Any:
-        """What `whiten` and `unwhiten` need to know of x."""
+        """The data about x that `whiten` and `unwhiten` need, such as a factor of the metric."""
         return x
 
     def whiten(self, frame: Any, v: Array) -> Array:
@@ -163,7 +189,7 @@ class Kernel(ABC):
         return w
 
     def to_move(self, frame: Any, w: Array) -> Array:
-        """Coordinates as a move takes them: ambient, unless the kernel steps in coordinates."""
+        """Convert coordinates to the form that a `Move` uses, which by default is ambient."""
         return self.unwhiten(frame, w)
 
     def from_move(self, frame: Any, v: Array) -> Array:
@@ -183,25 +209,26 @@ class Kernel(ABC):
             self.ops.copy(self.whiten(frame, v), w)
 
     def covector(self, move: Move, euclidean: Array) -> Array:
-        """G in the form whose dot product with a vector at `move.y` is the loss's derivative."""
+        """G in the form whose dot product with a vector at `move.y` is the derivative along it."""
         return euclidean
 
     def flat(self, x: Array, v: Array) -> None:
-        """Turn coordinates, in place, into the covector whose dot products are their inner ones."""
+        """Turn the coordinates v, in place, into the covector c with c·w = ⟨v, w⟩ for all w."""
         return None
 
     def sharp(self, x: Array, covector: Array) -> None:
-        """The reverse of `flat`."""
+        """Turn a covector back into coordinates, in place. This is the inverse of `flat`."""
         return None
 
     def alternative(self, points: Flags = True) -> "Kernel | None":
-        """The same manifold with these points under a second metric, if there is one."""
+        """A kernel that gives these points a second metric, or `None` if there is no other."""
         return None
 
     def compare_metrics(self, move: Move, euclidean: Array, g: Array) -> Tensor:
         """For each point of a trial, the terms that `prefers_alternative` needs, on the last axis.
 
-        g is the gradient at `move.x`, in coordinates.
+        `euclidean` is the Euclidean gradient at `move.y`, and g is the Riemannian gradient at
+        `move.x`, in coordinates.
         """
         raise NotImplementedError
 
@@ -212,22 +239,25 @@ class Kernel(ABC):
 
     @abstractmethod
     def retract(self, move: Move) -> Flags:
-        """Fill `move.y`. False where the step is too long to give a point of the manifold."""
+        """Fill `move.y`. Return False where the step is too long to give a valid point."""
 
     @abstractmethod
     def differential(self, move: Move, v: Array, out: Array) -> None:
         """The differentiated retraction DR(x, t·u)[v]."""
 
     def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of the entries, if it `has_edges`."""
+        """The lower and upper bounds of the entries. Only a kernel that `has_edges` needs this."""
         raise NotImplementedError
 
     def held(self, x: Tensor, euclidean: Tensor) -> Tensor:
-        """Flags the entries that the gradient holds on a bound, if it `has_edges`."""
+        """Flag the entries that the gradient holds on a bound, for a kernel that `has_edges`."""
         raise NotImplementedError
 
     def pull_inside(self, move: Move, points: Flags = True) -> bool:
-        """Take entries of these trial points just off an edge. False if none has reached one."""
+        """Move entries of these trial points that have reached an edge to just inside it.
+
+        Return whether any entry was moved.
+        """
         return False
 
     def projection(self, move: Move, v: Array, out: Array) -> None:
@@ -242,7 +272,7 @@ class Kernel(ABC):
         self.differential(move, move.u, out)
 
     def inverse(self, move: Move, out: Array) -> None:
-        """−R⁻¹(y, x)/t. It is the velocity for a straight line and for a geodesic."""
+        """−R⁻¹(y, x)/t, which equals the velocity if the curve is a straight line or a geodesic."""
         self.velocity(move, out)
 
     def slope(self, move: Move, euclidean: Array) -> Array:
@@ -251,22 +281,28 @@ class Kernel(ABC):
         self.velocity(move, velocity)
         return self.ops.dot(self.covector(move, euclidean), velocity)
 
-    # The methods below serve steps that have no line search. They read nothing from the device.
+    # The methods below serve steps with no line search. They read no value back from the device.
 
     def typical_entry(self, shape: tuple[int, ...]) -> float | None:
-        """The size of the coordinates of a step of unit length, or `None` in flat space."""
+        """The typical size of one coordinate, which sets the scale of the steps.
+
+        It is `None` if the manifold implies no scale, as in flat space.
+        """
         return shape[-self.ndim] ** -0.5 if self.ndim else 1.0
 
     def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
-        """Those of the gradient. An edge does not cut it, since that would bias its mean."""
+        """The coordinates of the gradient.
+
+        Entries on an edge keep their gradient, since zeroing it would bias its mean over steps.
+        """
         out = torch.empty_like(x)
         (self.tangent if self.has_edges else self.whitened_gradient)(x, euclidean, out)
         return out
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """Retract x in place, by t times the tangent part of the coordinates w. It may change w.
+        """Retract x in place, by t times the tangent part of the coordinates w.
 
-        A point stays where it is if its step is too long for the retraction.
+        w may be overwritten. A point stays where it is if its step is too long for the retraction.
         """
         move = Move(x, self._tangent_step(x, w.mul_(t)), 1.0, torch.empty_like(x))
         self._keep_valid(x, move.y, self.retract(move))
@@ -285,12 +321,12 @@ class Kernel(ABC):
             x.copy_(y)
 
     def along_face(self, x: Tensor, v: Tensor) -> Tensor:
-        """The part of v that keeps x on the edges that it has reached, if it `has_edges`."""
+        """The part of v that keeps x on the edges it has reached, for a kernel that `has_edges`."""
         raise NotImplementedError
 
 
 class ConstantCurvature(Kernel):
-    """Vectors on a manifold whose parameter is its curvature."""
+    """The base of kernels whose points are vectors and whose curvature is set by a tensor k."""
 
     ndim = 1
     field = "real"
@@ -301,25 +337,29 @@ class ConstantCurvature(Kernel):
         self._optimized = not set(self.manifold.parameters()).isdisjoint(parameters)
 
     def _k(self, like: Tensor) -> Tensor:
-        """An optimized curvature is one more coordinate of the trial, so it is read anew."""
+        """The manifold's k. An optimized k changes at each trial, so only a fixed one is cached."""
         if self._optimized or self._fixed is None:
             self._fixed = self.manifold.k.detach().to(like)
         return self._fixed
 
     @property
     def family(self) -> object:
-        # A curvature for each point ties the batch to its shape.
+        # If each point has its own curvature, the batch cannot be split or stacked.
         return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
 
 def prefers_alternative(terms: Number) -> Flag:
-    """Whether a step shows that the metric suits the loss badly.
+    """Whether a step shows that the present metric suits the loss badly.
 
-    It does if s and y point much the same way in the entries, and far less so in the metric. It
-    also does if they are nearly orthogonal in the metric, while an eigenvalue heads for zero, or if
-    an eigenvalue grows fast against its own gradient. The first axis holds ⟨s, s⟩, ⟨s, y⟩ and
-    ⟨y, y⟩ in the entries, then the same in the metric, then the number of points that shrink, and
-    last the number of those that grow in this way.
+    Any one of three signs is enough:
+
+    - s and y are well aligned in the dot product of the entries, and far less so in the metric.
+    - s and y are nearly orthogonal in the metric, while an eigenvalue heads for zero.
+    - An eigenvalue grows fast, although its growth raises the loss.
+
+    The first axis of `terms` has eight entries. The first three are ⟨s, s⟩, ⟨s, y⟩ and ⟨y, y⟩ in
+    the dot product, and the next three are the same products in the metric. The last two count the
+    points with a shrinking eigenvalue and the points that show the third sign.
     """
     in_entries, in_metric = (
         divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:6])
@@ -339,6 +379,6 @@ def sinhc(theta: Tensor) -> Tensor:
 
 
 def broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Whether a tensor of the manifold's, with its own shape, expands to this one."""
+    """Whether a tensor of the shape `own` can be expanded to `shape`."""
     pairs = zip(reversed(own), reversed(shape), strict=False)
     return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)

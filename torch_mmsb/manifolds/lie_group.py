@@ -13,21 +13,28 @@ from torch import Tensor
 
 from .kernel import Flags, Kernel, Move
 
-# Rounding adds up over the steps, and a point is polished once its drift reaches so many ulps. A
-# polished one shows 17 at a size of 768, and 32 at 2048. A `step` may project one that shows 64.
+# The drift from orthonormality, in ulps, beyond which `_polish` corrects a point. Rounding makes
+# the drift grow from step to step. The limit must exceed the drift that remains after polishing,
+# which grows with the size of the matrix. It must also stay below 64, at which `step` may project
+# the point.
 DRIFT_ULPS = 48
-# Up to this size LAPACK solves as fast as halving does. At 768 it takes 2.5 times as long.
+# The largest matrix that `_generator` solves by LAPACK instead of splitting it into halves. Both
+# ways are equally fast on small matrices, but LAPACK is slower on large ones.
 LEAF_SIZE = 48
 
 
 @dataclass(slots=True)
 class _Cayley:
-    generator: Tensor  # E
-    gradient: Tensor | None = None  # At y, once `covector` has found it.
+    generator: Tensor  # The matrix E of the module's docstring.
+    gradient: Tensor | None = None  # The gradient at y, once `covector` has computed it.
 
 
 class LieGroupKernel(Kernel):
-    """`frames` is the kernel of the same points in ambient vectors."""
+    """Moves square matrices in the Lie algebra.
+
+    Args:
+        frames: The kernel that handles the same points with ambient vectors.
+    """
 
     ndim = 2
     square = tall = skew = True
@@ -80,14 +87,15 @@ class LieGroupKernel(Kernel):
 
     def retract(self, move: Move) -> Flags:
         eps = torch.finfo(move.x.dtype).eps
-        # Beyond this, rounding hides the velocity of a curve that has all but reached −x.
+        # On a longer step the curve has almost reached −x, and rounding hides its velocity.
         short = move.t * torch.linalg.matrix_norm(move.u) < eps**-0.5
         if short.is_cpu and not short.all():
             return short
         move.memo = _Cayley(_generator(move.u, move.t / 2))
         torch.add(move.x, move.memo.generator @ move.x, alpha=move.t, out=move.y)
         drift = _drift(move.y)
-        if not drift.is_cpu or (drift > DRIFT_ULPS * eps).any():  # A device is not made to wait.
+        # Off the CPU, always polish, since reading the drift would mean waiting for the device.
+        if not drift.is_cpu or (drift > DRIFT_ULPS * eps).any():
             _polish(move.y)
         return short & (drift < eps**0.5)  # Polishing squares the error.
 
@@ -114,13 +122,13 @@ def _skew(a: Tensor) -> Tensor:
 
 
 def _generator(a: Tensor, h: float) -> Tensor:
-    """E = (I − ha)⁻¹a, by elimination in halves, which takes the work of one matrix product.
+    """E = (I − ha)⁻¹a, by recursive block elimination, which costs as much as one matrix product.
 
-    It needs no pivots: the Hermitian part of I − ha is at least I, and so is that of each Schur
-    complement. Unlike the inverse I + hE, E keeps its digits however short the step is.
+    No pivoting is needed: the Hermitian part of I − ha is at least I, and so is that of each Schur
+    complement. Unlike the inverse I + hE, E stays accurate however short the step is.
     """
     n = a.shape[-1]
-    if n <= LEAF_SIZE or not a.is_cpu:  # Halving would multiply the launches.
+    if n <= LEAF_SIZE or not a.is_cpu:  # Off the CPU, recursion would cost many launches.
         identity = torch.eye(n, dtype=a.dtype, device=a.device)
         solved: Tensor = torch.linalg.solve_ex(identity - h * a, a).result
         return solved
@@ -138,7 +146,7 @@ def _generator(a: Tensor, h: float) -> Tensor:
 
 
 def _drift(x: Tensor) -> Tensor:
-    """The largest entry of (xᴴx − I)z for scattered signs z, which needs no matrix product."""
+    """The largest entry of (xᴴx − I)z for pseudorandom signs z, by matrix-vector products alone."""
     counts = torch.arange(1, x.shape[-1] + 1, dtype=x.real.dtype, device=x.device)
     signs = counts.square().sin().sign().to(x.dtype).unsqueeze(-2)
     return (signs @ x.mH @ x - signs).abs().amax((-2, -1))

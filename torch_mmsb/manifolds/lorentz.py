@@ -1,7 +1,8 @@
 """The hyperboloid ⟨x, x⟩ = −k, with the exponential map as the retraction.
 
-geoopt's `retr` clamps short steps, and Minkowski products cancel far from the origin. Here the
-time coordinate always follows from the others, and lengths are measured at the origin.
+geoopt's `retr` clamps short steps, and Minkowski products suffer from cancellation far from the
+origin. So this kernel always computes the time coordinate from the space coordinates, and measures
+a vector's length after transporting it to the origin.
 """
 
 from collections.abc import Collection
@@ -62,7 +63,7 @@ class LorentzKernel(ConstantCurvature):
         theta = move.t * (white.square().sum(-1, keepdim=True) / k).sqrt()
         move.y.copy_(self.project(theta.cosh() * x + move.t * sinhc(theta) * move.u))
         move.memo = white, theta
-        # Beyond this, rounding swallows k in the constraint and no length can be measured.
+        # Farther out, k is lost in the rounding of the constraint, and no length can be measured.
         return move.y[..., :1].square() * torch.finfo(x.dtype).eps < k
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:

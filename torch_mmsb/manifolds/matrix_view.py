@@ -8,9 +8,10 @@ from torch import Tensor
 
 
 class MatrixView(geoopt.Manifold):  # type: ignore[misc]
-    """`base`, applied after joining the last `merged` axes and, if asked, transposing.
+    """The manifold `base`, applied to a weight that is viewed as a matrix.
 
-    It lets a layer keep the shape of its weight, and works with geoopt's optimizers too.
+    The view flattens the last `merged` axes, and then transposes the result if `transposed` is set.
+    This lets a layer keep the shape of its weight, and works with geoopt's optimizers too.
     """
 
     def __init__(self, base: geoopt.Manifold, merged: int, transposed: bool) -> None:
@@ -81,7 +82,7 @@ class MatrixView(geoopt.Manifold):  # type: ignore[misc]
         return self._spread(self.base.component_inner(*folded), x)
 
     def _spread(self, numbers: Tensor, x: Tensor) -> Tensor:
-        """Numbers that broadcast to the folded weight, made to broadcast to the weight."""
+        """Reshape numbers that broadcast to the folded weight so that they broadcast to x."""
         numbers = numbers.mT if self.transposed else numbers
         row = (1,) * self.merged if numbers.shape[-1] == 1 else x.shape[-self.merged :]
         return numbers.unflatten(-1, row)

@@ -15,7 +15,7 @@ from .matrix_view import MatrixView
 from .registry import follow, kernels_of, manifold_of
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-ROUNDING_ULPS = 32  # Nearer than this, a point counts as on its manifold.
+ROUNDING_ULPS = 32  # A point within this many ulps of its manifold counts as on it.
 
 
 def obstacle(
@@ -61,15 +61,15 @@ def obstacle(
 
 @cache
 def _has_own_arithmetic(kind: type) -> bool:
-    """Whether a subclass redefines what a step does to its entries, as PyPose's does."""
+    """Whether a tensor subclass overrides the arithmetic that a step uses, as PyPose's does."""
     names = "add", "add_", "__add__", "mul", "__mul__", "copy_", "new_empty"
     return any(getattr(kind, name) is not getattr(Tensor, name) for name in names)
 
 
 def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, float]:
-    """A copy of `values` on the manifold, and how far off they were relative to their size.
+    """A copy of `values` on the manifold, and their distance from it relative to their size.
 
-    Values that are on it, as far as their dtype can tell, stay as they are.
+    Values that lie on the manifold to within the rounding of their dtype are left unchanged.
     """
     precise = torch.promote_types(values.dtype, torch.float32)
     point = values.detach().to(precise, memory_format=torch.contiguous_format, copy=True)
@@ -78,7 +78,8 @@ def nearest_point(values: Tensor, manifold: Any, name: str) -> tuple[Tensor, flo
     for kernel, path in kernels_of(manifold):
         part = follow(path, point)
         violation = kernel.violation(part) if part.numel() else 0.0
-        # A point in half precision is off by its rounding, but that excuses no broken bound.
+        # A point in half precision may be off by its own rounding. That allowance does not apply to
+        # entrywise manifolds such as a box, whose bounds must hold exactly.
         if violation <= max(tolerance, torch.finfo(values.dtype).eps if kernel.ndim else 0.0):
             continue
         farthest = max(farthest, math.inf if math.isnan(violation) else violation)
@@ -113,7 +114,7 @@ def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: 
         kernel.tall and not (kernel.square or path) for kernel, path in kernels_of(manifold)
     )
     if frames and len(shape) > 1 and shape[-1] != shape[-2]:
-        transpose = shape[-1] > shape[-2]  # Only one way round is a frame.
+        transpose = shape[-1] > shape[-2]  # Orthonormal columns need a tall matrix.
     folds = transpose or (merged > 1 and manifold.ndim != 0)
     view = MatrixView(manifold, merged, transpose) if folds else manifold
     fits, reason = view.check_point(weight, explain=True) if shape else (not manifold.ndim, "")
@@ -126,5 +127,5 @@ def view_for(weight: Tensor, manifold: Any, merged: int, transpose: bool, name: 
 
 
 def _hollow(tensor: Tensor) -> Tensor:
-    """A plain tensor with its shape and dtype, and no values."""
+    """A plain tensor with the same shape and dtype, but no values."""
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")

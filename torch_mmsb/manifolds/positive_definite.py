@@ -1,10 +1,13 @@
 """Positive definite matrices, real or complex, under either of two metrics.
 
-The affine-invariant one suits likelihoods and distances, whatever the units. But it puts the
+The affine-invariant metric suits likelihoods and distances, whatever the units. But it puts the
 singular matrices infinitely far away, and hides the gradient of an eigenvalue that has collapsed.
-It also lets a few steps carry an eigenvalue to 1e17, if they gain enough in other parameters. The
-Bures–Wasserstein metric, which is that of a free factor F of x = FFᴴ, has none of these faults, but
-is slow on an ill-conditioned likelihood. A run changes to it when a step shows the need.
+It also lets a few steps make an eigenvalue enormous, if they lower the loss enough through other
+parameters.
+
+The Bures–Wasserstein metric comes from the Euclidean metric on a factor F of x = FFᴴ. It has none
+of these faults, but is slow on an ill-conditioned likelihood. So a run starts in the
+affine-invariant metric, and switches when `prefers_alternative` finds that a step calls for it.
 """
 
 import math
@@ -19,16 +22,19 @@ from .spectral import absolute, logarithm
 from .symmetric import SymmetricKernel
 
 Frame = tuple[Tensor, Tensor]
-SHRINKING = -0.3  # A step shrinks x if it lowers the logarithm of an eigenvalue by this much.
-# A step that raises such a logarithm by this much, while the loss rises along it, is running away.
-# Any value from 1 to 4 solves the mixed models of the tests. The largest disturbs other runs least.
+# A step counts as shrinking x if it multiplies an eigenvalue by less than exp(SHRINKING).
+SHRINKING = -0.3
+# An eigenvalue counts as running away if one step raises its logarithm by more than this, although
+# its growth raises the loss. This happens in mixed models. A smaller value also catches those, but
+# disturbs more runs that need no change of metric.
 RUNAWAY = 4.0
 
 
 class PositiveDefiniteKernel(SymmetricKernel):
-    """The affine-invariant metric, with its exponential map, since geoopt's `retr` folds back.
+    """The affine-invariant metric, with its exponential map as the retraction.
 
-    With x = BBᴴ and u = BΛBᴴ for a diagonal Λ, the curve is y = B·exp(tΛ)·Bᴴ.
+    geoopt's `retr` is not used, since its curve turns back on long steps. With x = BBᴴ and u = BΛBᴴ
+    for a diagonal Λ, the curve here is y = B·exp(tΛ)·Bᴴ.
     """
 
     field: str | None = None
@@ -50,7 +56,8 @@ class PositiveDefiniteKernel(SymmetricKernel):
         pairs = [pair for s, y in (in_entries, in_metric) for pair in ((s, s), (s, y), (y, y))]
         products = [(a.conj() * b).real.sum((-2, -1)) for a, b in pairs]
         basis, _, exponent = move.memo
-        slopes = (basis.conj() * (gradients @ basis)).real.sum(-2, keepdim=True)  # Along each axis.
+        # The slope of the loss along each column of the basis B, at x and at y.
+        slopes = (basis.conj() * (gradients @ basis)).real.sum(-2, keepdim=True)
         runs_uphill = (exponent > RUNAWAY) & (slopes > 0).all(0)
         shrinks = exponent.amin((-2, -1)) < SHRINKING
         return torch.stack([*products, shrinks, runs_uphill.any((-2, -1))], -1)
@@ -73,7 +80,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
         basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
         move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
         move.memo = basis, axes.mH @ inverse, exponent
-        # The sum above cancels where the step shrinks x by more than this.
+        # The sum above loses its accuracy to cancellation if the step shrinks x by more than this.
         accurate = exponent.amin((-2, -1)) > math.log(torch.finfo(rates.dtype).eps) / 2
         return accurate & self._contains(move.y)
 
@@ -86,21 +93,21 @@ class PositiveDefiniteKernel(SymmetricKernel):
 class BuresKernel(PositiveDefiniteKernel):
     """The Bures–Wasserstein metric, with its geodesics y = (F + tW)(F + tW)ᴴ.
 
-    With x = UΣ²Uᴴ, the frame holds U and the matrix of the sizes √(2σᵢ² + 2σⱼ²). In the basis U,
-    the coordinates of a vector are its entries over those sizes.
+    With x = UΣ²Uᴴ, `frame` returns U and the matrix `sizes`, whose entries are √(2σᵢ² + 2σⱼ²). In
+    the basis U, the coordinates of a vector are its entries divided by `sizes`.
     """
 
     def alternative(self, points: Flags = True) -> Kernel | None:
         return None
 
     def frame(self, x: Tensor) -> Frame:
-        """The Cholesky factor keeps the small eigenvalues that `eigh` of x would lose."""
+        """U and `sizes`, from the Cholesky factor, since `eigh` of x loses small eigenvalues."""
         axes, values, _ = torch.linalg.svd(torch.linalg.cholesky_ex(x).L.nan_to_num(0, 0, 0))
         values = values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5).unsqueeze(-2)
         return axes, 2**0.5 * torch.hypot(values, values.mT)
 
     def grain(self, x: Tensor) -> Tensor:
-        """Rounding x moves a small σ far more, by up to the root of its precision."""
+        """The relative error of the smallest σ: eps times the condition number of Σ, up to √eps."""
         eps, sizes = torch.finfo(x.dtype).eps, self.frame(x)[1]
         return (eps * sizes[..., 0, 0] / sizes[..., -1, -1]).clamp_max(eps**0.5)
 
@@ -122,7 +129,8 @@ class BuresKernel(PositiveDefiniteKernel):
         move.memo = frame, factor + w
         if (inside := self._contains(move.y)).all():
             return True
-        # The answer may be singular. Rounding must not bar the way to it.
+        # The minimum may be a singular matrix. A tiny ridge keeps the points near it positive
+        # definite despite rounding, so that the search can approach it.
         ridge = 2 * move.y.shape[-1] * torch.finfo(move.y.dtype).eps
         move.y.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge * (~inside).unsqueeze(-1).to(w.real.dtype))
         return self._contains(move.y)
@@ -236,7 +244,7 @@ def _relative_logarithm(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _singular_values(sizes: Tensor) -> Tensor:
-    """Σ as a row, from the sizes of a frame of `BuresKernel`."""
+    """The diagonal of Σ as a row, from the `sizes` that `BuresKernel.frame` returns."""
     return sizes.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) / 2
 
 

@@ -1,4 +1,4 @@
-"""Which kernel works on which part of a parameter."""
+"""Chooses the kernel for each part of a parameter."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -20,13 +20,13 @@ from .stereographic import StereographicKernel
 from .stiefel import StiefelKernel
 from .symmetric import BoundedDomainKernel, UpperHalfKernel
 
-# Steps from a parameter to one part of it. They count axes from the end, so they also apply to a
-# stack of tensors of the parameter's shape.
+# A sequence of views that leads from a parameter to one part of it. The views count axes from the
+# end, so they also apply to a stack of tensors of the parameter's shape.
 Path = tuple[Callable[[Tensor], Tensor], ...]
 
 
 class Parts(list[tuple[Kernel, Path]]):
-    """Kernels that are chosen already, in the place of a manifold."""
+    """A list of kernels already chosen, which `kernels_of` accepts in place of a manifold."""
 
 
 KERNELS: dict[type, Callable[[Any], Kernel]] = {
@@ -47,7 +47,10 @@ GEOMETRY = frozenset({"retr", "inner", "projx", "proju", "egrad2rgrad"})
 
 @cache
 def _known_base(manifold_type: type) -> type | None:
-    """The class whose geometry this one has, or `None` if a user's subclass changes it."""
+    """The known class whose geometry this one inherits.
+
+    The result is `None` if there is no such class, or if a user's subclass overrides its geometry.
+    """
     for base in manifold_type.__mro__:
         if (
             base in KERNELS
@@ -61,13 +64,14 @@ def _known_base(manifold_type: type) -> type | None:
 
 
 def kernels_of(manifold: Any, path: Path = ()) -> Iterator[tuple[Kernel, Path]]:
-    """The kernels of a manifold, each with the way to its part of the point."""
+    """The kernels of a manifold, each with the path to its part of the point."""
     manifold_type: type = type(manifold)
     base = _known_base(manifold_type)
     if manifold_type is Parts:
         yield from manifold
     elif base is geoopt.Scaled:
-        # The points are those of the base, and geoopt's scaled `retr` is off by the scale.
+        # The scale is ignored: the points are those of the base manifold, and geoopt's scaled
+        # `retr` is off by the scale.
         yield from kernels_of(manifold.base, path)
     elif base is MatrixView:
         yield from kernels_of(manifold.base, (*path, manifold.fold))

@@ -1,7 +1,8 @@
-"""Probability vectors. A step is projected, and the gradient is the projected one.
+"""Probability vectors. Both the steps and the gradient are projected onto the simplex.
 
-Each projection subtracts one threshold τ from all entries, and keeps some of them from going below
-zero. As in a box, an entry at zero rejoins the direction once its gradient points inward.
+Each projection subtracts one threshold τ from all entries, and clamps at zero the entries that must
+not be negative. As in a box, an entry at zero rejoins the search direction once the loss pulls it
+inward.
 """
 
 import math
@@ -14,7 +15,7 @@ from .kernel import Flags, Kernel, Move
 
 
 def _shifted(v: Tensor, free: Tensor, total: float) -> Tensor:
-    """The nearest vector with this sum, whose entries are ≥ 0 except where `free`."""
+    """The vector nearest to v that sums to `total` and has entries ≥ 0, except where `free`."""
     order = torch.where(free, math.inf, v).argsort(-1, descending=True)
     counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
     thresholds = (v.gather(-1, order).cumsum(-1) - total) / counts
@@ -28,7 +29,7 @@ def _nearest(x: Tensor) -> Tensor:
 
 
 def _positive(x: Tensor) -> Tensor:
-    """An entry within rounding of zero counts as on the edge."""
+    """Flag the positive entries. An entry within rounding of zero counts as on the edge."""
     return x > torch.finfo(x.dtype).eps
 
 
@@ -38,7 +39,8 @@ def _centred(v: Tensor, support: Tensor) -> Tensor:
 
 def _gradient(x: Tensor, euclidean: Tensor) -> Tensor:
     g = -_shifted(-euclidean, _positive(x), 0.0)
-    return _centred(g, _positive(x) | (g < 0))  # Again, since τ may dwarf what is left.
+    # Centre a second time, since τ, and so its rounding, may be far larger than g.
+    return _centred(g, _positive(x) | (g < 0))
 
 
 class SimplexKernel(Kernel):
@@ -70,7 +72,7 @@ class SimplexKernel(Kernel):
 
     def retract(self, move: Move) -> Flags:
         x, z = move.x, move.x + move.t * move.u
-        resting = ~_positive(x) & (move.u <= 0)  # Rounding in τ must not move them.
+        resting = ~_positive(x) & (move.u <= 0)  # Rounding in τ must not move these entries.
         y = torch.where(
             (z >= 0).all(-1, keepdim=True), z, _nearest(z.masked_fill(resting, -math.inf))
         )

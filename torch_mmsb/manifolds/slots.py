@@ -1,4 +1,4 @@
-"""Remembers which parameters of a module had a manifold, since torch replaces them by plain ones.
+"""Remembers which parameters of a module had a manifold, since torch may swap in plain ones.
 
 The record is a plain attribute of the module, so that it survives a copy or a pickle.
 """
@@ -15,7 +15,8 @@ from ..closure.shards import is_dtensor
 from .registry import manifold_of
 
 _RECORD = "_parameter_manifolds"
-_MODULES: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()  # A module may not hash.
+# The modules that have a record. They are keyed by id, since a module may be unhashable.
+_MODULES: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
 def recorded(module: nn.Module) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def record(module: nn.Module, name: str, manifold: Any) -> None:
 
 
 def stripped() -> Iterator[tuple[Tensor, Any]]:
-    """Each plain parameter that stands in the place of a constrained one, with that manifold."""
+    """Each plain parameter that has replaced a constrained one, with the manifold that was lost."""
     for module in list(_MODULES.values()):
         for name, manifold in recorded(module).items():
             parameter = _own_parameter(module, name)
@@ -40,17 +41,21 @@ def stripped() -> Iterator[tuple[Tensor, Any]]:
 
 
 def is_plain(parameter: Tensor) -> bool:
-    """accelerate's loaders rebuild a `ManifoldParameter` as a Euclidean one."""
+    """Whether the parameter has no manifold or a Euclidean one.
+
+    A Euclidean one counts as plain, since accelerate's loaders rebuild a `ManifoldParameter` with
+    it.
+    """
     return type(manifold_of(parameter)) in (type(None), geoopt.Euclidean)
 
 
 def track(model: nn.Module) -> None:
-    """Watch the layers of a model that may be a copy, which no hook has seen."""
+    """Register the model's layers that have a record. The hook misses those of a copied model."""
     _MODULES.update({id(module): module for module in model.modules() if recorded(module)})
 
 
 def _own_parameter(module: nn.Module, name: str) -> Tensor | None:
-    parameters = module._parameters  # That of a `ScriptModule` has no `get`.
+    parameters = module._parameters  # In a `ScriptModule`, this mapping has no `get`.
     return parameters[name] if name in parameters else None  # noqa: SIM401
 
 
@@ -69,5 +74,6 @@ def _watch(module: nn.Module, name: str, parameter: Tensor | None) -> None:
             return
 
 
-# `fully_shard` leaves no trace of a ManifoldParameter that the user has put into a module.
+# `fully_shard` leaves no trace of a ManifoldParameter that the user has put into a module. So this
+# hook records the manifold whenever a module registers a parameter.
 nn.modules.module.register_module_parameter_registration_hook(_watch)

@@ -1,4 +1,4 @@
-"""Rotations. They move as square frames, since the QR retraction keeps the determinant's sign."""
+"""Rotations. They use the Stiefel kernel, whose QR retraction keeps the determinant's sign."""
 
 import math
 

@@ -1,8 +1,9 @@
-"""Functions of matrices, with first and second derivatives that hold at repeated values.
+"""Matrix functions whose first and second derivatives are correct at repeated eigenvalues.
 
-Those of `svd` and `eigh` do not, and all singular values of a frame are 1. So a decomposition gives
-only the value. The derivatives come from an equation F(z, a) = 0 that defines the result z: each
-chord step z ← z − J⁻¹F(z, a), with the Jacobian J fixed at the solution, adds one exact order.
+The derivatives of `svd` and `eigh` fail at repeated values, and all singular values of an
+orthonormal matrix are 1. So a decomposition supplies only the value of the result z. The
+derivatives come from an equation F(z, a) = 0 that defines z. Each chord step z ← z − J⁻¹F(z, a),
+with the Jacobian J fixed at the solution, makes one more order of derivatives exact.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from torch.autograd import forward_ad
 from .base import hermitian, polished
 from .kernel import sinhc
 
-ORDER = 2  # Of the highest exact derivative.
+ORDER = 2  # The order of the highest derivative that is exact.
 
 
 def is_differentiating() -> bool:
@@ -23,7 +24,7 @@ def is_differentiating() -> bool:
 
 
 def implicit(solution: Tensor, chord_step: Callable[[Tensor], Tensor]) -> Tensor:
-    """A constant solution, given its derivatives by a step that leaves its value alone."""
+    """`solution` with its value unchanged, and with derivatives supplied by `chord_step`."""
     for _ in range(ORDER if is_differentiating() else 0):
         stepped = chord_step(solution)
         solution = solution.detach() + (stepped - stepped.detach())
@@ -31,29 +32,32 @@ def implicit(solution: Tensor, chord_step: Callable[[Tensor], Tensor]) -> Tensor
 
 
 def reciprocal(values: Tensor, floor: Tensor | float = 0.0) -> Tensor:
-    """1/values, but 0 up to the floor. No derivative exists there, and the value must survive."""
+    """1/values, but 0 where |values| ≤ floor or the quotient overflows.
+
+    The callers have no derivative at such values, and an infinity would turn their result into NaN.
+    """
     inverse = 1 / values
     return torch.where((values.abs() > floor) & inverse.isfinite(), inverse, 0)
 
 
 class Spectrum(NamedTuple):
-    """The constant matrix axes·diag(values)·axesᴴ, with the values in a row."""
+    """The matrix axes·diag(values)·axesᴴ, without a gradient. `values` is a row vector."""
 
     values: Tensor
     axes: Tensor
 
     @classmethod
     def of(cls, a: Tensor) -> "Spectrum":
-        """That of a Hermitian matrix."""
+        """The eigendecomposition of a Hermitian matrix."""
         values, axes = torch.linalg.eigh(a.detach())
         return cls(values.unsqueeze(-2), axes)
 
     def matrix(self, values: Tensor) -> Tensor:
-        """The matrix with these axes and other values."""
+        """The matrix with the same eigenvectors and the given eigenvalues."""
         return self.axes * values @ self.axes.mH
 
     def weigh(self, weights: Tensor, a: Tensor) -> Tensor:
-        """a with each of its entries along these axes multiplied by a weight."""
+        """Multiply a by `weights`, entry by entry, in the basis of the eigenvectors."""
         return self.axes @ (weights * (self.axes.mH @ a @ self.axes)) @ self.axes.mH
 
     def lyapunov(self, sides: Tensor) -> Tensor:
@@ -62,9 +66,9 @@ class Spectrum(NamedTuple):
 
 
 def polar(a: Tensor, special: bool = False) -> Tensor:
-    """The nearest matrix with orthonormal columns, and if `special` with the determinant +1.
+    """The nearest matrix with orthonormal columns, and with determinant +1 if `special` is set.
 
-    It is the Q for which H = Qᴴa is Hermitian and a = QH.
+    The result is the Q for which H = Qᴴa is Hermitian and a = QH.
     """
     left, values, right = torch.linalg.svd(a.detach(), full_matrices=False)
     values = values.unsqueeze(-2)
@@ -106,7 +110,7 @@ def exponential(a: Tensor) -> Tensor:
 
 
 def logarithm(a: Tensor) -> Tensor:
-    """That of a positive definite matrix."""
+    """The logarithm of a positive definite matrix."""
     spectrum = Spectrum.of(a)
     logs = spectrum.values.log()
     half_gaps, means = (logs - logs.mT) / 2, (logs + logs.mT) / 2

@@ -1,4 +1,4 @@
-"""Unit vectors, one a row: the sphere and the oblique manifold.
+"""Unit vectors, one in each row: the sphere and the oblique manifold.
 
 With r = ‖x + tu‖, the retraction is y = (x + tu)/r and its differential is v ↦ (v − ⟨y, v⟩y)/r.
 """
@@ -69,7 +69,7 @@ class SphereKernel(Kernel):
         return torch.addcmul(euclidean, x, along, value=-1)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """To first order, the division removes the part of w that is not tangent."""
+        """Step along w and normalize, which removes the normal part of w to first order."""
         x.add_(w, alpha=t).div_(torch.linalg.vector_norm(x, dim=-1, keepdim=True))
 
 
@@ -125,9 +125,13 @@ class SubspaceSphereKernel(SphereKernel):
 
 
 def _mended(projector: Tensor) -> Tensor:
-    """geoopt's projector keeps the accuracy of float32 after `.double()`, and lacks a conjugate."""
+    """geoopt's projector onto the subspace, with two faults corrected.
+
+    It has only the accuracy of float32 after `.double()`, and a complex one is built with a
+    transpose in place of the adjoint.
+    """
     p = projector.cpu().to(torch.promote_types(projector.dtype, torch.float64))
-    if p.is_complex():  # It is QQᵀ or I − QQᵀ, and QQᵀ times its adjoint is QQᴴ.
+    if p.is_complex():  # p is QQᵀ or I − QQᵀ, and QQᵀ times its adjoint is QQᴴ.
         identity = torch.eye(p.shape[-1], dtype=p.dtype, device=p.device)
         meant = p @ p.mH, identity - (identity - p) @ (identity - p).mH
         p = min(meant, key=lambda q: float((q @ q - q).abs().max()))

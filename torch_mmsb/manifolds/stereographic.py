@@ -1,7 +1,8 @@
 """The Poincaré ball and its flat and spherical relatives, with the retraction x + tu.
 
-The metric is λ² times the dot product, λ = 2/(1 + k‖x‖²). For k < 0 geoopt's functions are only
-right inside a margin just short of the ball's rim, so a point that reaches it slides along it.
+The metric is λ² times the dot product, where λ = 2/(1 + k‖x‖²). For k < 0, geoopt's functions are
+correct only up to a radius just short of the ball's rim, which `MARGIN` sets. A point that reaches
+this radius slides along it.
 """
 
 import torch
@@ -22,7 +23,7 @@ class StereographicKernel(ConstantCurvature):
         return self._reach(x) > 1 - max(1e-9, 16 * torch.finfo(x.dtype).eps)
 
     def carry(self, x: Tensor) -> Tensor | None:
-        """The points stay where they are when the curvature changes, but for those at the rim."""
+        """x as a function of the curvature. Only the points at the rim move when it changes."""
         k = self.manifold.k
         if not (k.requires_grad and (at_rim := self.at_rim(x.detach())).any()):
             return None
@@ -66,12 +67,13 @@ class StereographicKernel(ConstantCurvature):
         torch.add(move.x, move.u, alpha=move.t, out=move.y)
         reach = self._reach(move.y)
         inside = reach <= 1
-        # Under an optimized curvature the margin moves, and sliding would spoil the slope. A step
-        # across the rim itself is a step of infinite length.
+        # If the curvature is optimized, the largest radius moves during the search, and sliding
+        # along it would make the slope wrong. So a step beyond that radius is rejected.
         if self._optimized:
             return inside
         if inside.all():
             return True
+        # A step across the rim itself has infinite length, so it is rejected.
         overshot = (reach > 1 / (1 - MARGIN[reach.dtype])) & (self._reach(move.x) < 0.99)
         move.memo = reach.clamp_min(1)
         move.y /= move.memo
@@ -83,7 +85,7 @@ class StereographicKernel(ConstantCurvature):
         out.copy_(v)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """A straight step goes at most half the way to the rim."""
+        """Take a straight step, shortened so that it goes at most half the way to the rim."""
         lengths = w.norm(dim=-1, keepdim=True) * (-self._k(x)).clamp_min(0).sqrt()
         x.addcdiv_(w, self.frame(x) * (2 * abs(t) * lengths).clamp_(min=1), value=t)
         x.div_(self._reach(x).clamp_(min=1))

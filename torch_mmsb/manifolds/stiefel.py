@@ -1,7 +1,8 @@
-"""Matrices with orthonormal columns, under the Euclidean metric and the QR retraction.
+"""Matrices with orthonormal columns (frames), under the Euclidean metric and the QR retraction.
 
-One kernel serves all of geoopt's Stiefel classes, which are the same set of points. The canonical
-class's own `retr` is no retraction and solves an n × n system, and the exact one drifts.
+One kernel serves all of geoopt's Stiefel classes, since they have the same set of points. Their own
+methods are not used: the `retr` of `CanonicalStiefel` is not a true retraction and solves an n × n
+system, and `EuclideanStiefelExact` drifts off the manifold.
 
 With x + tu = yR, the differential is v ↦ B − yU, where B = vR⁻¹ and U is the upper triangular
 matrix that makes the result tangent at y. Only p × p matrices are formed.
@@ -17,11 +18,12 @@ from .base import polished
 from .kernel import Flags, Kernel, Move, everywhere
 from .lie_group import LieGroupKernel
 
-# Square frames from this size on move in the Lie algebra. A call there takes 1.3 of the time of one
-# here at 64, 0.7 to 1.0 at 96, and 0.8 at 128.
+# The size from which square matrices use `LieGroupKernel`. That kernel is slower than this one on
+# small matrices and faster on large ones, and the two break even near this size.
 LIE_SIZE = 100
-# QR by Cholesky loses a factor 1 + t²‖u‖₂² of orthogonality. Where t‖u‖₂ exceeds this for some
-# frame, a second pass wins it back.
+# The largest t‖u‖₂ for which one pass of QR by Cholesky is enough. A pass magnifies the error in
+# orthogonality by a factor of 1 + t²‖u‖₂². If any frame exceeds the limit, a second pass removes
+# that error.
 ONE_PASS_LIMIT = 2.0
 
 
@@ -39,11 +41,12 @@ class StiefelKernel(Kernel):
     _weights: Array = None
 
     def for_shape(self, shape: tuple[int, ...]) -> Kernel:
-        is_group = self.square or type(self) is StiefelKernel  # Other subclasses are other spaces.
+        # Other subclasses describe different manifolds, even if their matrices are square.
+        is_group = self.square or type(self) is StiefelKernel
         return LieGroupKernel(self) if is_group and shape[-2] == shape[-1] >= LIE_SIZE else self
 
     def _pairing(self, x: Array, v: Array) -> Array:
-        """The products of the columns under which x is orthonormal."""
+        """The inner products of the columns of x and v, in the form that makes x orthonormal."""
         return self.ops.cross(x, v)
 
     def violation(self, x: Array) -> float:
@@ -90,7 +93,7 @@ class StiefelKernel(Kernel):
         return possible
 
     def _is_long(self, move: Move) -> bool:
-        """Whether the step of some frame may pass the limit. All of u has at most unit length."""
+        """Whether some frame's step may exceed `ONE_PASS_LIMIT`, given that ‖u‖ ≤ 1 overall."""
         return move.t > ONE_PASS_LIMIT
 
     def _spectral_lengths(self, move: Move) -> Tensor:
@@ -136,7 +139,7 @@ class StiefelKernel(Kernel):
         self._straighten(move.y, move.u, self.ops.view(_solve_upper(overlap)), out)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """A step that would need a second pass is shortened."""
+        """Retract x in place, shortening any step that would need a second pass of QR."""
         excess = torch.linalg.vector_norm(w, dim=(-2, -1), keepdim=True)
         excess.mul_(abs(t) / ONE_PASS_LIMIT).clamp_min_(1)
         self._orthonormalize(x.addcdiv_(self._tangent_step(x, w), excess, value=t))

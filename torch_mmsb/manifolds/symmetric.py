@@ -1,7 +1,8 @@
 """Manifolds of symmetric matrices: the positive definite ones and the two Siegel spaces.
 
 Each has a positive definite P(x) = LLᴴ for which the metric is ‖L⁻¹vL⁻ᵀ‖² and the gradient is
-P·sym(G)·Pᵀ. geoopt's gradient and metric on `BoundedDomain` do not agree with each other.
+P·sym(G)·Pᵀ. geoopt's own formulas are not used, since its gradient and metric on `BoundedDomain` do
+not agree with each other.
 """
 
 import math
@@ -14,7 +15,7 @@ from .kernel import Flags, Kernel, Move
 
 
 class SymmetricKernel(Kernel):
-    """The shared geometry, with the retraction x + tu."""
+    """The geometry that these manifolds share, with the retraction x + tu."""
 
     ndim = 2
     field: str | None = "complex"
@@ -29,7 +30,7 @@ class SymmetricKernel(Kernel):
 
     @abstractmethod
     def _definite(self, x: Tensor) -> Tensor:
-        """P(x)."""
+        """The positive definite matrix P(x) that defines the metric."""
 
     def _contains(self, x: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(self._definite(x))
