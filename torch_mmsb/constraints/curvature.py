@@ -16,12 +16,13 @@ from .vectors import assign, flatten, nearest_points
 
 
 class Curvature:
-    """From differences of the gradient, at a point of size `length`.
+    """Measures the curvature by differences of the gradient, at a point of size `length`.
 
     Attributes:
-        common: That along a random direction, or the slope over `length` if that is more.
-        shares: For each constraint 1, or less if the loss is far softer across it than across
-            the others, as happens with parameters in raw units.
+        common: The curvature along a random direction across the constraints, or the gradient's
+            norm divided by `length` if that is larger.
+        shares: A factor for each constraint. It is 1, unless the loss curves far less across that
+            constraint than across the others, as happens with parameters in raw units.
     """
 
     def __init__(self, objective: Objective, jacobian: Jacobian, scales: Tensor, length: float):
@@ -44,9 +45,10 @@ class Curvature:
                 self.shares = torch.where((own > 0) & (POLICY.spread * own < 1), own, 1.0)
 
     def _diagonal(self, first: Tensor) -> Tensor:
-        """A rough estimate of the diagonal of J·∇²f·Jᵀ for unit rows of J, with NaN where it is 0.
+        """A rough estimate of the diagonal of J·∇²f·Jᵀ, for the Jacobian J scaled to unit rows.
 
-        `first` is a product that is already known, and serves as the first probe.
+        An estimate of 0 is returned as NaN. `first` is a product with the Hessian that is already
+        known, and serves as the first probe.
         """
         jacobian, known = self._jacobian, [first]
 
@@ -67,7 +69,7 @@ class Curvature:
         size, objective, parameters = direction.norm(), self._objective, self._objective.parameters
         go_back = partial(assign, parameters, self._point)
         try:
-            with suppress(ValueError):  # There may be no nearest point.
+            with suppress(ValueError):  # The manifold may have no nearest point to the target.
                 target = self._point + finite_part(self._step * direction / size)
                 assign(parameters, flatten(nearest_points(target, parameters)))
             moved = (flatten(parameters) - self._point).norm()

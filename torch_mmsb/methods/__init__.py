@@ -1,1 +1,1 @@
-"""One direction rule a file, each with its public optimizer."""
+"""The direction rules. Each file holds one rule and its public optimizer."""

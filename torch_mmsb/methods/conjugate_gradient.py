@@ -18,7 +18,7 @@ class ConjugateRule(Rule):
     mu: float = option(number("> 1/4", lambda mu: mu > 0.25))
 
     code = 2
-    outlives_batch = False  # β compares the gradient with the last one.
+    outlives_batch = False  # β compares the gradient with the previous one, of the same loss.
 
     def direction(self, gram: Gram, run: Run) -> list[Number]:
         (gg, sg, yg), _, (_, _, yy) = gram
@@ -36,7 +36,8 @@ class ConjugateRule(Rule):
 class RiemannianCG(LineSearchOptimizer):
     """Conjugate gradients on manifolds: η = −g + βσ𝒯(η₋), with σ = min(1, ‖η₋‖/‖𝒯(η₋)‖).
 
-    A minus marks the last iteration. With y = g − 𝒯(g₋) and D = ⟨g, σ𝒯(η₋)⟩ − ⟨g₋, η₋⟩:
+    A subscript minus marks the previous iteration. With y = g − 𝒯(g₋) and
+    D = ⟨g, σ𝒯(η₋)⟩ − ⟨g₋, η₋⟩, the choices of β are
 
         FR = ‖g‖²/‖g₋‖²,  PRP = ⟨g, y⟩/‖g₋‖²,  DY = ‖g‖²/D,  HS = ⟨g, y⟩/D,
         HZ = HS − μ‖y‖²⟨g, 𝒯(η₋)⟩/D².
@@ -44,7 +45,7 @@ class RiemannianCG(LineSearchOptimizer):
     Source: Sato's framework, as Section 2 of Sakai and Iiduka's paper states it.
 
     Args:
-        beta: "hz", "dy", "fr", "prp" or "hs".
+        beta: The formula for β: "hz", "dy", "fr", "prp" or "hs".
         mu: μ > 1/4 in Hager and Zhang's β.
 
     The other arguments are those of `MMSB`.

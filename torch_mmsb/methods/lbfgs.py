@@ -14,7 +14,7 @@ from ..optim.options import COUNT, option
 
 @dataclass
 class LimitedMemoryRule(Steepest):
-    """Steepest descent in the metric of the pairs. `History` has the formula for H."""
+    """The direction η = −Hg. The formula for H is in `preconditioners/history.py`."""
 
     history_size: int = option(COUNT)
 
@@ -33,13 +33,14 @@ class RiemannianLBFGS(LineSearchOptimizer):
     """Limited-memory BFGS on manifolds, for problems where one pair is not enough.
 
     η = −Hg, where H is (⟨s, y⟩/⟨y, y⟩)·I after a BFGS update by each stored pair (s, y), oldest
-    first. The map 𝒯 makes each pair. After that it keeps its coordinates, and η is projected.
+    first. The transport 𝒯 is used once, to form each pair. A stored pair is not transported again.
+    Instead, η is projected onto the tangent space.
 
     Source: the limited-memory form of the Riemannian BFGS of Ring and Wirth, and of Huang et al.
 
     Args:
-        history_size: Pairs kept, each two copies of the parameters. A change of it during a run
-            empties the history.
+        history_size: The number of pairs to keep. Each takes twice the memory of the parameters.
+            Changing this number during a run empties the history.
 
     The other arguments are those of `MMSB`.
     """

@@ -18,8 +18,10 @@ from ..optim.options import NONE, POSITIVE, Allowed, number, one_of, option
 NU_HAT = {"li_fukushima": 1e-6, "powell": 0.1}
 PHI = {"bfgs": 1.0, "dfp": 0.0, "preconvex": None}
 MAX_PHI = 3.99  # The descent proposition needs φ < 4.
-SPECTRAL_WEIGHT = 1e-3  # 1/τ as a share of zz/sz. Less keeps the directions nearer to conjugate.
-UNIT_RANGE = 1e30
+# With scaling="auto", 1/τ is this share of zz/sz. A smaller share keeps the directions closer to
+# conjugate.
+SPECTRAL_WEIGHT = 1e-3
+UNIT_RANGE = 1e30  # The unit of ν̂ stays within this factor of the first gradient's norm.
 GAMMA_AND_TAU = Allowed(
     "a pair (gamma, tau) of positive numbers",
     lambda pair: type(pair) is tuple and len(pair) == 2 and all(map(POSITIVE.contains, pair)),
@@ -85,7 +87,8 @@ class BroydenRule(Rule):
         nu_hat = self.nu_hat or NU_HAT[self.regularizer]
         a, b = regularize(ss, sy, nu_hat, self._unit(ss, yy, run))  # z = ay + bs
         if self.scaling == "auto":
-            # A 𝒯 that changes lengths has hidden curvature that the search measured. Put it back.
+            # A transport that changes lengths can hide curvature from ⟨s, z⟩. If less than half of
+            # what the line search measured is left, add a multiple of s to z to restore it.
             measured = run.memory.curvature
             b = where(a * sy + b * ss < measured / 2, (measured - a * sy) / ss, b)
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
@@ -97,9 +100,9 @@ class BroydenRule(Rule):
         return [on_g, on_s + b * on_z, a * on_z]
 
     def _unit(self, ss: Number, yy: Number, run: Run) -> Number:
-        """The curvature that ν̂ is a share of.
+        """The unit of curvature by which ν̂ is multiplied.
 
-        It stays within fixed bounds for the whole run, as the convergence theorem asks.
+        The unit stays within fixed bounds for the whole run, as the convergence theorem requires.
         """
         if self.scaling != "auto":
             return 1.0
@@ -132,30 +135,34 @@ class MMSB(LineSearchOptimizer):
         params: Parameters or groups. A `geoopt.ManifoldParameter` stays on its manifold, and any
             other is Euclidean.
         lr: The length of the run's first trial step. For a small problem that learns a
-            preconditioner, it counts in halves of the entries' sizes. 0 moves nothing.
-        xi: ξ in [0, 1]. 1 is Narushima et al.'s method.
+            preconditioner, the length is relative: with 1, no entry changes by more than half its
+            size. With 0, the parameters do not move.
+        xi: ξ in [0, 1]. A value of 1 gives Narushima et al.'s method.
         phi: φ: "bfgs", "dfp", "preconvex", or a number in [0, 4).
         regularizer: How z is made: "li_fukushima" or "powell".
-        nu_hat: ν̂. `None` is 1e-6 for Li–Fukushima and 0.1 for Powell.
-        scaling: "auto" does not depend on the unit of the loss. "paper" has the paper's γ, τ and
-            absolute ν̂, and `lr` as the first α of every search. A pair (γ, τ) is as "paper" with
-            these constants.
+        nu_hat: The threshold ν̂ on ⟨s, y⟩/⟨s, s⟩ below which y is regularized. `None` means 1e-6
+            for Li–Fukushima and 0.1 for Powell.
+        scaling: How γ and τ are chosen. "auto" does not depend on the unit of the loss. "paper"
+            uses the paper's γ, τ and absolute ν̂, and `lr` as the first α of every search. A pair
+            (γ, τ) acts like "paper" with these two constants.
         transport: The map 𝒯: "differentiated", "projection", "scaled" or "inverse_retraction".
         c1: The constant of sufficient decrease.
         c2: The constant of the curvature condition, between `c1` and 1.
         strong_wolfe: Whether the slope at an accepted step is bounded from above too.
-        max_iter: Iterations in one `step`.
-        max_eval: Closure calls in one `step`, or `None` for no limit.
-        tolerance_grad: Stop at this norm of the Riemannian gradient. `None` stops when what is
-            left to gain is negligible, in any units. 0 runs until rounding prevents progress.
+        max_iter: The limit on iterations in one `step`.
+        max_eval: The limit on closure calls in one `step`, or `None` for no limit.
+        tolerance_grad: Stop at this norm of the Riemannian gradient. `None` stops when the
+            remaining decrease is negligible, whatever the units. 0 runs until rounding prevents
+            progress.
         distributed: `True` or a process group averages the loss over the ranks. `False` solves
-            this process's own problem. A job of several ranks must choose.
-        preconditioner: `None` is the paper's method. "auto" learns one from the run's own steps,
-            once they show a need, and "learned" from the first on, which suits a costly closure.
-            A function takes a list with a tangent vector's tensor for each trainable parameter,
-            and returns such a list. It must be a symmetric, positive definite linear map, best
-            near the inverse Hessian, and may read the parameters.
-        maximize: Whether to maximize the closure's value. Losses are reported with its sign.
+            this process's own problem. A job with several ranks must set this option.
+        preconditioner: `None` gives the paper's method. "auto" learns a preconditioner from the
+            run's own steps once they show a need, or at once on most small problems. "learned"
+            always learns from the first step, which suits a costly closure. You may also pass a
+            function. It takes a tangent vector, as a list with one tensor for each trainable
+            parameter, and returns such a list. It must be a symmetric, positive definite linear
+            map, ideally close to the inverse Hessian, and it may read the parameters.
+        maximize: Whether to maximize the closure's value. Reported losses keep the closure's sign.
     """
 
     _rule = BroydenRule

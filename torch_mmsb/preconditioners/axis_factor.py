@@ -17,22 +17,26 @@ from .matrices import TINY, Band, along, energy, side_by_side
 
 @dataclass(frozen=True)
 class Rates:
-    """The counts are closure calls on the real fits of the benchmarks."""
+    """The learning rates and safeguards of the factors, chosen for the fewest closure calls."""
 
-    dense: float = 0.7  # μ. Half of it takes a third more on `logistic` and `directions`.
-    # A diagonal Q is multiplied by this power of Cs/Cy. Half of it takes a tenth more.
+    # The step size μ of a dense Q. A smaller one learns too slowly on problems such as a logistic
+    # regression in raw units.
+    dense: float = 0.7
+    # Each update multiplies a diagonal Q by this power of Cs/Cy. A smaller one costs more calls.
     diagonal: float = 0.125
-    # Added to those Cs and Cy, as a share of their means. Small networks take up to 2.5 times as
-    # many without it.
+    # The ridge added to the diagonals of Cs and Cy in that ratio, as a share of their means.
+    # Without it, small networks need more calls.
     ridge: float = 0.1
-    # The share of that power which a dense Q gets after a full step. Without it, rows of unlike
-    # scales take three to six times as many. With all of it `hub_cut` takes a quarter more.
+    # After a full step, the columns of a dense Q are rescaled like a diagonal Q, with this share of
+    # the power `diagonal`. Without that, matrices whose rows differ in scale need many more calls.
+    # The whole power slows a max-cut relaxation on a graph with hubs.
     full: float = 0.5
-    # Each matrix is multiplied by this power of the ratio of its shares of s and of y. Without it
-    # `directions` takes eight times as many.
+    # The factor of each matrix is multiplied by this power of a ratio: the matrix's share of the
+    # whitened ‖s‖² over its share of the whitened ‖y‖². This balances the matrices against each
+    # other. Without it, a mixture model with parameters of several kinds needs many more calls.
     scale: float = 0.075
-    # On the root mean square of the singular values of Q and of Q⁻¹. It keeps the eigenvalues of M
-    # within fixed bounds, and the squares of whitened rows within float32's range.
+    # The bound on the root mean square of the singular values of Q and of Q⁻¹. It keeps the
+    # eigenvalues of M within fixed bounds, and the squares of whitened rows in float32's range.
     bound: float = 1e7
 
 
@@ -40,7 +44,7 @@ RATES = Rates()
 
 
 class AxisFactor:
-    """Q and Q⁻¹, with the axes: problems, matrix, n, n. A diagonal one is held as a column."""
+    """Holds Q and Q⁻¹ in arrays of shape (problems, matrix, n, n), or (…, n, 1) if diagonal."""
 
     def __init__(
         self, q: Array, inverse: Array, axis: int, shape: tuple[int, ...], ops: type[TorchOps]
@@ -55,15 +59,19 @@ class AxisFactor:
         self._square = self._formed_square() if self.dense else q * q
 
     def _formed_square(self) -> Array:
-        """QQᴴ, unless few columns meet it, or rounding could reach a tenth of an eigenvalue."""
+        """QQᴴ as one matrix, or `None` if Qᴴ and Q should be applied in turn.
+
+        The product is not worth forming if it will multiply only a few columns. It is not safe if
+        its rounding error could reach a tenth of its smallest eigenvalue.
+        """
         if _is_thin(self.q.shape[-1], self._columns) or not getattr(self.q, "is_cpu", True):
-            return None  # On a device, the test below would be a wait.
+            return None  # On a device, the test below would force a synchronization.
         square = self._ops.product(self.q, self._ops.adjoint(self.q))
         error = self._ops.xp.finfo(square.dtype).eps * (energy(square) / square.shape[-1]) ** 0.5
         return square if (error * energy(self.inverse) < 0.1).all() else None
 
     def mirrored(self) -> "AxisFactor":
-        """The factor of the width that keeps a skew matrix skew, if this is that of its height."""
+        """Given this factor for the height, the one for the width that keeps skew matrices skew."""
         other = copy(self)
         other.axis, other.q, other.inverse = 1, self.q.conj(), self.inverse.conj()
         other._square = None if self._square is None else self._square.conj()
@@ -77,7 +85,7 @@ class AxisFactor:
         return part
 
     def apply(self, x: Array) -> Array:
-        """QQᴴ on what `entries_in` gives."""
+        """Apply QQᴴ along the axis. `x` is laid out as `entries_in` returns it."""
         if self._square is not None:
             return self._times(self._square, x)
         # With all rows side by side, each product reads a large Q only once.
@@ -95,12 +103,12 @@ class AxisFactor:
         return self._ops.product(x, matrix.mT) if self.axis else self._ops.product(matrix, x)
 
     def whiten(self, x: Array, inverse: bool) -> Array:
-        """Q⁻¹ or Qᴴ on what `side_by_side` gives."""
+        """Apply Q⁻¹ if `inverse`, or else Qᴴ. `x` is laid out as `side_by_side` returns it."""
         q = self.inverse if inverse else self._ops.adjoint(self.q) if self.dense else self.q
         return self._along(q, x)
 
     def _along(self, q: Array, x: Array) -> Array:
-        """A matrix of Q's form on what `side_by_side` gives."""
+        """Apply `q`, which is stored like Q. `x` is laid out as `side_by_side` returns it."""
         flat, product = along(x, self.axis), self._ops.product
         if not self.dense:
             flat = q * flat
@@ -109,7 +117,11 @@ class AxisFactor:
         return (flat.mT if self.axis else flat).reshape(x.shape)
 
     def moment(self, x: Array, may_be_thin: bool) -> Array:
-        """WWᴴ for the columns W, or its diagonal, or W itself if that is far smaller."""
+        """The second moment WWᴴ, where the columns of W are the vectors of `x` along the axis.
+
+        A diagonal factor gets only the diagonal. With `may_be_thin`, a dense factor gets W itself
+        if that is far smaller than WWᴴ.
+        """
         w = along(x, self.axis)
         if not self.dense:
             return energy(w, -1)
@@ -123,14 +135,18 @@ class AxisFactor:
         return self.dense and moment.shape[-1] < moment.shape[-2]
 
     def update(self, cs: Array, cy: Array, prior: Array, scale: Array) -> None:
-        """Cs is `cs` plus white noise of the trace `prior`. Q is also multiplied by `scale`."""
+        """Take one step on Q, and multiply it by `scale`.
+
+        Cy is `cy`. Cs is `cs` plus the second moment of white noise, whose trace is `prior`.
+        """
         xp, n = self._ops.xp, self._length
         if not self.dense:
             q = self.q * self._balance(cs + prior / n, cy) * scale
             q = xp.where(q > 0, xp.clip(q, 1 / RATES.bound, RATES.bound), self.q)
             self._set(q, 1 / q)
             return
-        if self.holds_columns(cs):  # Few columns say little of n² entries, but enough of n scales.
+        # A few columns say little about all n² entries of Q, but enough about its n scales.
+        if self.holds_columns(cs):
             q, inverse = self._thin_step(cs, cy)
             scale = scale * self._balance(energy(cs, -1) + prior / n, energy(cy, -1))
         else:
@@ -148,7 +164,7 @@ class AxisFactor:
         return ((n * cs + ridge) / (n * cy + ridge)) ** RATES.diagonal
 
     def _rate(self, moment: Array) -> Array:
-        """μ/‖Cs + Cy‖, through a bound on the norm that takes one product."""
+        """μ/‖Cs + Cy‖, with an upper bound on the norm that costs one matrix product."""
         norm = energy(self._ops.product(moment, moment)) ** 0.25
         return RATES.dense / (norm + TINY)
 
@@ -163,7 +179,7 @@ class AxisFactor:
         return self.q + self._ops.product(self.q, step), self._solve(step, self.inverse)
 
     def _thin_step(self, s: Array, y: Array) -> tuple[Array, Array]:
-        """The same step as I + WV, with Woodbury's formula for its inverse."""
+        """The step for moments held as columns. It is I + WV, which Woodbury's formula inverts."""
         xp, product, adjoint = self._ops.xp, self._ops.product, self._ops.adjoint
         w = xp.concatenate([s, y], axis=-1)
         v = self._rate(product(adjoint(w), w)) * adjoint(xp.concatenate([s, -y], axis=-1))

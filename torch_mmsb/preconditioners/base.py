@@ -1,4 +1,8 @@
-"""What a preconditioner P is. Leading axes of its rows are problems."""
+"""The interface of a preconditioner P, and the types that it uses.
+
+A row holds one vector of all the parameters' entries. In a batch, the leading axes of an array of
+rows index the problems.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,7 +14,7 @@ from ..arrays.ops import Array
 if TYPE_CHECKING:
     from .history import History
 
-# By name: a number, a small NumPy array of float64, `SavedRows`, or `Factors`.
+# Maps each name to a number, a small NumPy array of float64, `SavedRows` or `Factors`.
 State = dict[str, Any]
 
 
@@ -21,50 +25,55 @@ class SavedRows(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """For each entry of the layout, an array whose first axis counts its matrices, or `None`."""
+    """Kronecker factors in a state.
+
+    Each entry of the layout is a batch of matrices. It has an array whose first axis indexes those
+    matrices, or `None` if it has no such factor.
+    """
 
     arrays: list[Array]
 
 
 class Pair(NamedTuple):
-    """A step s and the covector y of its change of gradient, with their inner products."""
+    """A step s and its change of gradient y, as a covector, with their inner products."""
 
     s: Array
     y: Array
     ss: Number
     sy: Number
     yy: Number
-    moved: Flag  # The problems that have taken this step,
-    usable: Flag  # and those of them whose pair shows its curvature.
-    stiffening: Number = 1.0  # The curvature at the step's end, over the mean one that y shows.
-    recent: "History | None" = None  # This and the earlier pairs, where those are kept.
+    moved: Flag  # The problems that have taken this step.
+    usable: Flag  # The problems that moved, and whose ⟨s, y⟩ agrees with the line search.
+    # The curvature at the end of the step, divided by the mean curvature along the step.
+    stiffening: Number = 1.0
+    recent: "History | None" = None  # This pair and the earlier ones, if a history is kept.
 
 
 class Preconditioner(ABC):
-    """A positive definite map from covectors to vectors, best near the inverse Hessian."""
+    """A positive definite map from covectors to vectors that approximates the inverse Hessian."""
 
     @abstractmethod
     def apply(self, rows: Array) -> Array:
-        """P on each row. The rows stay as they are."""
+        """Apply P to each row, without changing the input."""
 
     def start(self) -> None:
-        """Take in the point at which a step, or the learning, begins."""
+        """Take note of the present point, when a step begins or when learning starts."""
         return None
 
     def update(self, pair: Pair) -> None:
-        """Take in the newest pair."""
+        """Learn from the newest pair."""
         return None
 
     def forget(self, problems: Flag) -> None:
-        """Drop what these problems' pairs have left, since it has led the run astray."""
+        """Discard what was learned from the pairs of these problems, since it may mislead."""
         return None
 
     def state(self) -> State:
-        """All that `update` has changed."""
+        """Everything that `update` has changed, by name."""
         return {}
 
     def load(self, state: State) -> None:
-        """Take up a state with the names that `state` gives."""
+        """Restore a state that `state` returned."""
         return None
 
 

@@ -1,6 +1,6 @@
 """The BFGS matrix in full, for problems so small that it costs less than a history.
 
-With Vₖ = I − sₖyₖᵀ/⟨sₖ, yₖ⟩, the updates by all pairs turn a first matrix D into
+With Vₖ = I − sₖyₖᵀ/⟨sₖ, yₖ⟩, the updates by all pairs turn an initial inverse Hessian D into
 
     H = V·D·Vᵀ + W,    V = Vₖ⋯V₁,    W ← VₖWVₖᵀ + sₖsₖᵀ/⟨sₖ, yₖ⟩.
 
@@ -21,12 +21,12 @@ from .history import is_sound
 
 @dataclass(frozen=True)
 class DensePolicy:
-    # Added to the moments of s and y as so many pairs, over the cube of their count. With a D that
-    # learns nothing, a small classifier in raw units takes 1.6 times the calls. With one that
-    # trusts its first pairs, half the fits of three decays end where two rates have merged.
+    # The ridge on the moments of s and y from which D is learned. After n pairs it weighs as much
+    # as ridge/n³ pairs. If D learns nothing, a small classifier in raw units needs more calls. If D
+    # trusts its first pairs, fits of several exponential decays often end with two rates merged.
     ridge: float = 10.0
-    # y is scaled to the curvature at the step's end, by up to this factor either way. That saves a
-    # tenth of the calls on CUTEst, and a factor of 10 saves less.
+    # y is rescaled to match the curvature at the end of the step, by at most this factor up or
+    # down. That saves calls on the CUTEst problems, and a much wider limit saves fewer.
     stiffening: float = 3.0
 
 
@@ -35,9 +35,11 @@ ARRAYS = ("projector", "secants", "units", "step_moments", "change_moments", "di
 
 
 class DenseBFGS(Preconditioner):
-    """`find_units` gives the entries' sizes at the start.
+    """The inverse Hessian H of BFGS, stored as V, W and D.
 
-    A state is padded to `capacity` entries.
+    Args:
+        find_units: Returns the size of each entry at the start. D begins as their squares.
+        capacity: The number of entries to which the arrays of a saved state are padded.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class DenseBFGS(Preconditioner):
         shape = tuple(row.shape)
         self.projector, self.secants = np.zeros((2, *shape, shape[-1]))  # V and W
         self.units, self.step_moments, self.change_moments, self.diagonal = np.zeros((4, *shape))
-        self.scale = np.zeros(shape[:-1])  # γ in D, or 0 until a sound pair has come.
+        self.scale = np.zeros(shape[:-1])  # γ in D, or 0 until a pair has passed `is_sound`.
         self._has_units = False
 
     def start(self) -> None:
@@ -71,7 +73,7 @@ class DenseBFGS(Preconditioner):
             return
         usable = np.asarray(usable)[..., None]
         stiffening = clamp(pair.stiffening, 1 / POLICY.stiffening, POLICY.stiffening)
-        # With ⟨s, y⟩ = 1, or both zero, the formulas need no division.
+        # Scale the pair so that ⟨s, y⟩ = 1, or zero it if unusable. Then no formula divides.
         on_s = np.asarray((stiffening * pair.sy) ** -0.5)[..., None]
         on_y = np.asarray(stiffening)[..., None] * on_s
         s = np.where(usable, on_s * self._ops.numbers(pair.s), 0.0)
@@ -86,7 +88,10 @@ class DenseBFGS(Preconditioner):
         self._learn_diagonal(s, y, usable)
 
     def _learn_diagonal(self, s: Array, y: Array, usable: Flag) -> None:
-        """Dᵢ = γ·rms(sᵢ)/rms(yᵢ). γ never falls: BFGS is slow to mend a D that is too small."""
+        """Set Dᵢ = γ·rms(sᵢ)/rms(yᵢ), with the root mean squares taken over the pairs.
+
+        γ never decreases, because BFGS is slow to correct a D that is too small.
+        """
         squares = self.units**2
         for moments, terms in (
             (self.step_moments, s * s / squares),

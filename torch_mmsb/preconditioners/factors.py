@@ -14,16 +14,17 @@ from .kronecker import Kronecker
 
 @dataclass(frozen=True)
 class LearningPolicy:
-    """Learning starts with a step for each pair, and then rests ever longer between two."""
+    """The factors are updated after every pair at first, and then less and less often."""
 
-    # Steps after which a rest grows by a pair. With no rests `hub_cut` takes 2.7 times the calls.
+    # After every `slowing` updates, one more pair passes between two updates. Updating at every
+    # pair costs many more calls on a max-cut relaxation of a graph with hubs.
     slowing: int = 5
-    # The most pairs for one step, where a history has them. With one, a batch takes 1.4 times the
-    # calls, and `photo_svd` and `directions` 1.2 times.
+    # The largest number of pairs that one update uses, if a history keeps them. With only the
+    # newest pair, batches of problems, low-rank fits and mixture models need more calls.
     window: int = 5
-    # A first step s lies along the stiff directions, as y does, so it would hide them. So white
-    # noise stands in for s, with this share to the power of the steps taken. Without it, `logistic`
-    # takes 1.7 times the calls, and so does a rotation.
+    # The first steps s lie along the stiff directions, as y does, so comparing the two would hide
+    # those directions. White noise therefore replaces a share priorⁿ of the moments of s, after n
+    # updates. Without it, a logistic regression in raw units or a fit of a rotation is slower.
     prior: float = 0.8
 
 
@@ -31,11 +32,14 @@ SCHEDULE = LearningPolicy()
 
 
 class KroneckerFactors(Preconditioner):
-    """`rows` gives the problems, the dtype and the device."""
+    """Decides when a `Kronecker` is updated, and from which pairs.
+
+    `rows` is only a template for the number of problems, the dtype and the device.
+    """
 
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
         self.kronecker, self._ops = Kronecker(layout, rows, ops), ops
-        self._fits = self._unfitted = 0  # Steps of learning, and pairs since the last.
+        self._fits = self._unfitted = 0  # The updates so far, and the pairs since the last one.
 
     def apply(self, rows: Array) -> Array:
         return self.kronecker(rows)
@@ -49,7 +53,11 @@ class KroneckerFactors(Preconditioner):
             self._fits, self._unfitted = self._fits + 1, 0
 
     def _fit(self, pair: Pair, sound: Flag) -> None:
-        """Each pair is weighted to make ⟨s, y⟩ one, and s as long as y for float32's range."""
+        """Update the factors from the newest pair, or from the last few if there is a history.
+
+        Each pair is weighted so that ⟨s, y⟩ = 1. To stay within float32's range, s and y are also
+        scaled in opposite ways, so that the newest s is as long as its y.
+        """
         if (history := pair.recent) is None:
             steps, changes = pair.s[..., None, :], pair.y[..., None, :]
             curvatures = np.asarray(where(sound, pair.sy, 0.0))[..., None]

@@ -5,7 +5,8 @@ diagonal. The two loops of L-BFGS are then
 
     α = R⁻¹Sv,    r = H₀(v − Yᵀα),    Hv = r + SᵀR⁻ᵀ(Dα − Yr).
 
-A pair stays as it was stored, so a new one costs one column of R⁻¹. Leading axes are problems.
+A stored pair never changes, so a new pair needs only one new column of R⁻¹. In a batch, the leading
+axes of the arrays index the problems.
 """
 
 from collections.abc import Callable
@@ -22,13 +23,19 @@ MAX_CURVATURE = 1e100
 
 
 def is_sound(ss: Number, sy: Number, yy: Number) -> Flag:
-    """Whether a pair keeps the update within fixed bounds. Transport can even make sy negative."""
+    """Whether a pair keeps the BFGS update within fixed bounds.
+
+    The Wolfe conditions do not ensure this, since the transport can even make ⟨s, y⟩ negative.
+    """
     s, y = root(ss), root(yy)
     return (sy > MIN_COSINE * s * y) & (y < MAX_CURVATURE * s) & (s < MAX_CURVATURE * y)
 
 
 class History:
-    """Up to `capacity` pairs, each like `row`. A problem that has no usable one leaves a gap."""
+    """A ring buffer of up to `capacity` pairs, whose vectors are shaped like `row`.
+
+    A problem whose pair is unusable gets a gap in that slot: zeros that have no effect on H.
+    """
 
     def __init__(self, row: Array, capacity: int, ops: type[TorchOps]) -> None:
         problems, kind = tuple(row.shape[:-1]), {"dtype": row.dtype, "device": row.device}
@@ -38,8 +45,8 @@ class History:
         self.inverse = np.zeros((*problems, capacity, capacity))  # R⁻¹
         self.curvatures = np.zeros((*problems, capacity))  # D, or 0 for a gap.
         self.count, self.newest = 0, -1
-        self.change_norm: Number = 0.0  # That of the newest y.
-        self.scale: Number = np.zeros(problems)  # γ, or 0 until a sound pair has come.
+        self.change_norm: Number = 0.0  # The norm of the newest y.
+        self.scale: Number = np.zeros(problems)  # γ in H₀, or 0 until a pair has passed `is_sound`.
 
     @property
     def capacity(self) -> int:
@@ -51,11 +58,12 @@ class History:
             self.count, self.newest = 0, -1
 
     def store(self, pair: Pair) -> None:
-        """Replace the oldest pair of the problems that have moved. The others keep all theirs."""
+        """Replace the oldest pair of each problem that has moved. The others keep their pairs."""
         if everyone(pair.moved):
             self._store(pair)
             return
-        # The ring turns for all, so the pairs of a problem that has not moved turn with it.
+        # All problems share the index `newest`. So the pairs of a problem that has not moved are
+        # shifted by one slot, to keep their order.
         resting = np.flatnonzero(~pair.moved)
         kept = take((self.steps, self.changes, self.inverse, self.curvatures), resting)
         change_norm = self.change_norm
@@ -87,7 +95,7 @@ class History:
         self.curvatures[..., slot] = sy
 
     def relink(self) -> None:
-        """Find R⁻¹ anew for the pairs of one problem."""
+        """Recompute R⁻¹ from the stored pairs. This works for a single problem, not a batch."""
         count, newest = self.count, self.newest
         ops, steps, changes = self._ops, self.steps[:count], self.changes[:count]
         products = ops.numbers(ops.summed(ops.product(steps, changes.mT)))
@@ -100,7 +108,10 @@ class History:
             self._link(slot, products[:, slot, None], float(curvatures[slot]))
 
     def apply(self, rows: Array, initial: Callable[[Array], Array], without: int | None) -> Array:
-        """Hv for each row v, from all pairs but the one in slot `without`."""
+        """Hv for each row v, where `initial` applies H₀.
+
+        `without` is the slot of the newest pair if that pair is to be left out, or else `None`.
+        """
         ops, count = self._ops, self.count
         if not count:
             return initial(rows)
@@ -133,7 +144,7 @@ class History:
         self.inverse, self.curvatures = state["history_inverse"], state["history_curvatures"]
         self.count, self.newest = int(state["history_count"]), int(state["newest"])
         self.change_norm, self.scale = state["change_norm"], state["history_scale"]
-        if self.count and not self.curvatures.any():  # The first format held the pairs alone.
+        if self.count and not self.curvatures.any():  # The oldest checkpoints hold only the pairs.
             self.relink()
 
 

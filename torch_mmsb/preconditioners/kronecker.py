@@ -1,11 +1,12 @@
 """A preconditioner M(G) = A·G·B for each matrix G, fitted to the pairs (s, y).
 
-The factors lower the mean of ⟨y, My⟩ + ⟨s, M⁻¹s⟩, which is least at the inverse Hessian if that has
-this form, whatever the steps were. The criterion is Xi-Lin Li's, from "Preconditioned Stochastic
-Gradient Descent". A skew matrix has B = A. An axis that is split over ranks has a block for each.
+The factors are updated to lower the mean of ⟨y, My⟩ + ⟨s, M⁻¹s⟩. If the inverse Hessian has the
+form of M, it minimizes this criterion, whatever the steps were. The criterion is Xi-Lin Li's, from
+"Preconditioned Stochastic Gradient Descent". A skew matrix has B = A. Along an axis that is split
+over ranks, the factor is block diagonal, with one block for each rank.
 
-Large matrices are worked on in bands, so that no temporary has their size. Leading axes of the rows
-are problems.
+Large matrices are processed in bands, to keep the temporary arrays small. In a batch of problems,
+the leading axes of the rows index the problems.
 """
 
 from typing import NamedTuple
@@ -35,14 +36,17 @@ from .split_factor import block_of, rows_of
 
 
 class _Moments(NamedTuple):
-    """Of the whitened rows, for each matrix of a batch."""
+    """The second moments of the whitened rows, for each matrix of a batch."""
 
-    energy: Array
-    along_axes: list[Array]
+    energy: Array  # The sum of the squared entries.
+    along_axes: list[Array]  # The result of `AxisFactor.moment` for each axis that has a factor.
 
 
 class _MatrixFactors:
-    """Those of one batch of matrices. The width has none if it is 1, or if they are skew."""
+    """The factors of one batch of matrices.
+
+    The width has no factor of its own if it is 1, or if the matrices are skew.
+    """
 
     def __init__(self, matrices: Matrices, factors: list[AxisFactor], ops: type[TorchOps]) -> None:
         self.matrices, self.factors, self._ops = matrices, factors, ops
@@ -51,7 +55,7 @@ class _MatrixFactors:
         self._is_small = (
             len(bands_of(matrices._replace(shape=matrices.whole_shape), dense, slab)) == 1
         )
-        # Large matrices with two diagonal factors need fewer passes, which saves 0.3 of a call.
+        # Large real matrices with two diagonal factors take a path with fewer passes over memory.
         self._only_scales = (
             len(self._bands) > 1 and dense == [False, False] and not matrices.complex
         )
@@ -77,7 +81,7 @@ class _MatrixFactors:
                 target[(..., *band)] = x
 
     def moments(self, rows: Array, weights: Array, inverse: bool) -> _Moments:
-        """Those of the rows times their weights, whitened by Q⁻¹ or by Qᴴ."""
+        """The moments of the weighted rows, whitened by Q⁻¹ if `inverse`, or else by Qᴴ."""
         source, is_whole = matrices_of(rows, self.matrices), len(self._bands) == 1
         total = None
         for band in self._bands:
@@ -93,7 +97,7 @@ class _MatrixFactors:
         return total
 
     def _moments_of(self, x: Array, factors: list[AxisFactor], inverse: bool) -> _Moments:
-        """Those of one band, which may be overwritten."""
+        """The moments of one band `x`, which this method may overwrite."""
         if self._only_scales:
             left, right = ((factor.inverse if inverse else factor.q) ** 2 for factor in factors)
             squares = x.square_()
@@ -107,7 +111,11 @@ class _MatrixFactors:
         return _Moments(energy(along(x, 0)), [factor.moment(x, self._is_small) for factor in own])
 
     def terms_of_sums(self, moments: _Moments, pairs: int) -> list[Array]:
-        """Those of the moments that other ranks add to. Columns get room for theirs."""
+        """The arrays of `moments` that must be summed over the ranks.
+
+        A moment held as columns is first padded, in `moments`, with zeros in place of the other
+        ranks' columns. The sum then gathers all the columns.
+        """
         terms, split = [moments.energy], self.matrices.split
         assert split is not None
         for axis, factor in enumerate(self.factors):
@@ -116,7 +124,7 @@ class _MatrixFactors:
             if factor.holds_columns(own := moments.along_axes[axis]):
                 columns = own.new_zeros(*own.shape[:-1], pairs * split.size)
                 room = columns[..., pairs * split.start :][..., : own.shape[-1]]
-                room.copy_(own[..., : room.shape[-1]])  # An empty shard has none.
+                room.copy_(own[..., : room.shape[-1]])  # An empty shard has no columns to copy.
                 moments.along_axes[axis] = columns
             terms.append(moments.along_axes[axis])
         return terms
@@ -138,7 +146,10 @@ class _MatrixFactors:
 
 
 class Kronecker:
-    """M, which starts as the identity. `rows` gives the problems, the dtype and the device."""
+    """The map M, which starts as the identity.
+
+    `rows` is only a template for the number of problems, the dtype and the device.
+    """
 
     def __init__(self, layout: list[Matrices], rows: Array, ops: type[TorchOps]) -> None:
         self._ops = ops
@@ -164,7 +175,7 @@ class Kronecker:
         return _MatrixFactors(matrices, factors, self._ops)
 
     def __call__(self, rows: Array, images: Array = None) -> Array:
-        """M on each row, written into `images` if they are given."""
+        """Apply M to each row. The result is written into `images` if that is given."""
         if images is None:
             images = self._ops.xp.empty(rows.shape, dtype=rows.dtype, device=rows.device)
         for part in self._parts:
@@ -178,11 +189,11 @@ class Kronecker:
         weights: tuple[Array, Array] | None = None,
         prior: float = 0.0,
     ) -> None:
-        """Take one step on the criterion over these pairs.
+        """Take one descent step on the criterion, averaged over these pairs.
 
         Args:
-            weights: A factor for each of the steps, and one for each of the changes.
-            prior: The share of the steps' moments that is replaced by that of white noise.
+            weights: Two arrays, with a weight for each step and a weight for each change.
+            prior: The share of the steps' moments that is replaced by the moments of white noise.
         """
         on_s, on_y = (
             self._ops.like(side, steps)[..., None, None, None] for side in weights or (1.0, 1.0)
@@ -196,7 +207,7 @@ class Kronecker:
     def _moments(
         self, rows: Array, weights: Array, inverse: bool
     ) -> tuple[list[_Moments], list[Array]]:
-        """Those of each batch, and each matrix's share of the energy of its problem."""
+        """The moments of each batch of matrices, and each matrix's share of the total energy."""
         moments = [part.moments(rows, weights, inverse) for part in self._parts]
         whole = self._ops.summed(sum(own.energy.sum(axis=-3, keepdims=True) for own in moments))
         terms = [
@@ -208,7 +219,7 @@ class Kronecker:
         return moments, [own.energy / (whole + TINY) + TINY for own in moments]
 
     def state(self) -> State:
-        """The shapes are those of one process, so that any number of ranks can resume from it."""
+        """The factors, shaped as in a single process so that any number of ranks can load them."""
         state: State = {
             f"{side}_{name}": Factors([]) for side in AXES for name in ("factor", "inverse")
         }
@@ -227,7 +238,7 @@ class Kronecker:
         return state
 
     def load(self, state: State) -> None:
-        """The shapes in the state say which factors are dense."""
+        """Restore the factors. Their shapes in the state determine which of them are dense."""
         for index, part in enumerate(self._parts):
             arrays = []
             for axis, side in enumerate(AXES[: len(part.factors)]):

@@ -1,20 +1,29 @@
-"""Rows seen as the matrices of their layout. Leading axes of the rows are problems."""
+"""Views of rows as the matrices of their layout, and the choice of dense or diagonal factors.
+
+In a batch of problems, the leading axes of the rows index the problems.
+"""
 
 from typing import NamedTuple
 
 from ..arrays.ops import Array, TorchOps, as_complex
 from ..engine.flat import Matrices, Split, whole_layout
 
-MAX_DENSE_AXIS = 512  # A dense factor costs each entry as many multiplications as its axis is long.
-DENSE_BUDGET = 2**20  # Entries of all dense factors together, or as many as the parameters have.
+# The longest axis that normally gets a dense factor. On an axis of length n, such a factor costs n
+# multiplications for each entry of the matrix.
+MAX_DENSE_AXIS = 512
+# The limit on the entries of all dense factors together. If the parameters have more entries than
+# this, their number is the limit.
+DENSE_BUDGET = 2**20
 AXES = ("left", "right")
 TINY = 1e-30
 
 
 def dense_axes(layout: list[Matrices]) -> list[tuple[bool, bool]]:
-    """Whether each height and width gets a dense factor. Shorter ones come first in the budget.
+    """For each batch of matrices, whether its height and its width get a dense factor.
 
-    A frame pays for products of its width at every step, so no width is too long for it.
+    The budget goes to the shortest axes first. Skew matrices always get a dense factor. So does the
+    width of an orthonormal frame that exceeds `MAX_DENSE_AXIS`, since every step on such a frame
+    already pays for products of that size.
     """
     whole = whole_layout(layout)
     axes = [(n, matrices.shape[0] * n * n) for matrices in whole for n in matrices.shape[1:]]
@@ -32,7 +41,7 @@ def dense_axes(layout: list[Matrices]) -> list[tuple[bool, bool]]:
 
 
 def split_of(matrices: Matrices, axis: int) -> Split | None:
-    """That of their height (0) or their width (1), if other ranks have a part of it."""
+    """How the height (axis 0) or the width (axis 1) is split over ranks, or `None` if it is not."""
     return matrices.split if matrices.split and matrices.split.axis == axis + 1 else None
 
 
@@ -42,7 +51,7 @@ def is_shared(matrices: Matrices) -> bool:
 
 
 def sum_over_ranks(terms: list[tuple[Matrices, list[Array]]], ops: type[TorchOps]) -> None:
-    """Complete sums over the entries of shared matrices, in place."""
+    """Sum these arrays over the ranks, in place. Each holds partial sums of shared matrices."""
     in_order = sorted(terms, key=lambda term: term[0].split.order if term[0].split else 0)
     arrays = [array for _, own in in_order for array in own]
     for array, total in zip(arrays, ops.all_summed(arrays), strict=True):
@@ -58,7 +67,7 @@ class Band(NamedTuple):
 
 
 def bands_of(matrices: Matrices, dense: list[bool], slab: int) -> list[Band]:
-    """Parts of about a slab's size, which keep each dense axis whole."""
+    """Cut a batch of matrices into bands of about `slab` entries, never cutting a dense axis."""
     count, height, width = matrices.shape
     if count * height * width <= slab:
         return [Band()]
@@ -71,25 +80,28 @@ def bands_of(matrices: Matrices, dense: list[bool], slab: int) -> list[Band]:
 
 
 def _cuts(length: int, entries: int, slab: int) -> list[slice]:
-    """Of an axis that has so many entries at each index."""
+    """Cut an axis with `entries` entries at each index into slices of about `slab` entries."""
     step = max(1, slab // entries)
     return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def entries_in(view: Array, matrices: Matrices, band: Band) -> Array:
-    """The band of what `matrices_of` gives, as real or complex numbers."""
+    """One band of a view from `matrices_of`, as real or complex numbers."""
     if matrices.complex:
         return as_complex(view[(..., *band, slice(None))])[..., 0]
     return view[(..., *band)]
 
 
 def side_by_side(x: Array) -> Array:
-    """What `entries_in` gives, with the axes: problems, matrix, height, row, width."""
+    """Reorder the result of `entries_in` to the axes (problems, matrix, height, row, width)."""
     return x.swapaxes(-4, -3).swapaxes(-3, -2)
 
 
 def along(x: Array, axis: int) -> Array:
-    """What `side_by_side` gives, as matrices with columns along the height (0) or width (1)."""
+    """Flatten the result of `side_by_side` to matrices whose columns run along `axis`.
+
+    Axis 0 is the height, and axis 1 the width.
+    """
     if axis:
         return x.reshape(*x.shape[:-3], -1, x.shape[-1]).mT
     return x.reshape(*x.shape[:-2], -1)

@@ -1,4 +1,7 @@
-"""P: a base M, scaled by γ = ⟨s, y⟩/⟨y, My⟩ and, unless it is large, updated by a history."""
+"""Preconditioners that scale a base M by γ = ⟨s, y⟩/⟨y, My⟩.
+
+Unless the problem is too large to keep a history of pairs, γM also gets their BFGS updates.
+"""
 
 from dataclasses import dataclass
 
@@ -13,13 +16,13 @@ from .history import MAX_CURVATURE, History, is_sound
 
 @dataclass(frozen=True)
 class Capacities:
-    """With no history, the small real fits of the benchmarks take 1.6 times the calls."""
+    """The limits on a history's size. Without a history, small fits need many more calls."""
 
-    entries: int = 2**16  # Of the steps that are kept,
-    costly_entries: int = 2**20  # and of those for a costly closure.
+    entries: int = 2**16  # The limit on the entries of all stored steps together.
+    costly_entries: int = 2**20  # The same limit when the closure is costly.
     most_pairs: int = 20
-    # A history that cannot have so many is left out. Beyond that size it saves a tenth of the
-    # calls, and makes `hub_cut` take 1.4 times as long.
+    # If fewer pairs than this fit, no history is kept. On so large a problem a history saves few
+    # calls, and with a cheap closure it costs more time than it saves.
     fewest_pairs: int = 3
 
 
@@ -27,22 +30,24 @@ CAPACITIES = Capacities()
 
 
 def learned_capacity(size: int, costly: bool = False) -> int:
-    """The pairs that a history keeps, or 0 for no history."""
+    """The number of pairs to keep for a problem with `size` entries, or 0 for no history."""
     pairs = (CAPACITIES.costly_entries if costly else CAPACITIES.entries) // size
     return min(pairs, CAPACITIES.most_pairs) if pairs >= CAPACITIES.fewest_pairs else 0
 
 
 class SecantScaling(Preconditioner):
-    """γM with no history, for a problem so large that it keeps only the pair that its rule adds.
+    """γM with no history, for a problem so large that only the rule's own pair is kept.
 
-    Its images last until its next call, since fresh memory for them would take longer than M does.
+    `apply` reuses one buffer, so its result is valid only until the next call. Allocating new
+    memory each time would take longer than applying M.
     """
 
     def __init__(self, base: KroneckerFactors, rows: Array, ops: type[TorchOps]) -> None:
         self.base, self._ops = base, ops
         self._images = ops.xp.empty_like(rows[..., :2, :])
-        self._scale: Number = np.zeros(tuple(rows.shape[:-2]))  # γ, or 0 until a sound pair.
-        self._curvature: Number = 0.0  # ⟨s, y⟩ of the newest pair, or 0 if that is of no use.
+        # γ, or 0 until a pair has passed `is_sound`.
+        self._scale: Number = np.zeros(tuple(rows.shape[:-2]))
+        self._curvature: Number = 0.0  # ⟨s, y⟩ of the newest pair, or 0 if that pair is unusable.
 
     def update(self, pair: Pair) -> None:
         self._curvature = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
@@ -55,9 +60,10 @@ class SecantScaling(Preconditioner):
         return _scaled(images, self._scale, self._ops)
 
     def rescale(self, rows: Array, images: Array) -> Array:
-        """Find γ from the last row, which is the newest y, and bring the images up to date.
+        """Compute γ from the last row, which is the newest y, and rescale `images` to that γ.
 
-        With the old γ in them, ⟨y, γMy⟩ is within float32's range.
+        `images` is the result of `apply`, so it includes the old γ. That keeps the inner product
+        ⟨y, γMy⟩ within float32's range.
         """
         ops, old = self._ops, self._scale
         product = ops.numbers(ops.summed(ops.row_products(rows[..., -1:, :], images[..., -1:, :])))
@@ -74,7 +80,10 @@ class SecantScaling(Preconditioner):
 
 
 class SecantUpdate(Preconditioner):
-    """γM after BFGS updates by the history. If it `lags`, it leaves the newest pair out."""
+    """γM after a BFGS update by each pair of the history.
+
+    With `lags`, the newest pair is left out, because the direction rule applies that pair itself.
+    """
 
     def __init__(
         self, history: History, base: Preconditioner, ops: type[TorchOps], lags: bool
@@ -96,7 +105,7 @@ class SecantUpdate(Preconditioner):
         return self.history.apply(rows, self._initial, self.history.newest if self._lags else None)
 
     def _initial(self, rows: Array) -> Array:
-        """γM on the rows. The newest y goes along with them, to give γ."""
+        """Apply γM to the rows. The same call of M is applied to the newest y, to compute γ."""
         ops, history = self._ops, self.history
         if not history.count:
             return _scaled(self.base.apply(1.0 * rows), history.scale, ops)  # On a copy.
@@ -118,12 +127,12 @@ class SecantUpdate(Preconditioner):
 
 
 def _new_scale(sy: Number, stiffness: Number, old: Number) -> Number:
-    """γ from ⟨s, y⟩ and ⟨y, My⟩, unless it is out of bounds."""
+    """γ = sy/stiffness, where `stiffness` is ⟨y, My⟩, or `old` if that γ is out of bounds."""
     scale = divide(sy, stiffness)
     return np.where((scale > 1 / MAX_CURVATURE) & (scale < MAX_CURVATURE), scale, old)
 
 
 def _scaled(images: Array, scale: Number, ops: type[TorchOps]) -> Array:
-    """In place."""
+    """Multiply the images by γ in place. A γ of 0 is not known yet, and counts as 1."""
     images *= ops.like(np.where(scale > 0, scale, 1.0), images)[..., None, None]
     return images

@@ -1,6 +1,7 @@
-"""A dense factor along an axis that is split over ranks, of which each has a diagonal block.
+"""Saves and loads a dense factor along an axis that is split over ranks.
 
-A state holds the rank's rows of the whole factor, so that any number of ranks can resume from it.
+Each rank works with one diagonal block of the factor. A state holds the rank's rows of the whole
+factor instead, so that any number of ranks can resume from it.
 """
 
 import torch
@@ -10,7 +11,10 @@ from ..engine.flat import Split
 
 
 def _columns(rows: Tensor, split: Split) -> Tensor:
-    """Those of the block. The zeros that stand in for an empty shard may have any."""
+    """The indices of the columns of the whole factor that this rank's block occupies.
+
+    They wrap around to stay in range for an empty shard, whose placeholder zeros may go anywhere.
+    """
     return (split.start + torch.arange(rows.shape[-2], device=rows.device)) % split.size
 
 
@@ -21,10 +25,14 @@ def rows_of(block: Tensor, split: Split, is_complex: bool) -> Tensor:
 
 
 def block_of(q: Tensor, inverse: Tensor, split: Split) -> tuple[Tensor, Tensor]:
-    """Q and Q⁻¹ from rows of the whole ones. The block of QQᴴ stays as it is."""
+    """This rank's Q and Q⁻¹, from its rows of the whole factor and of the whole inverse.
+
+    The rank's diagonal block of QQᴴ is preserved.
+    """
     columns = _columns(q, split)
     block, inverse = q[..., columns], inverse[..., columns]
-    if block.count_nonzero() < q.count_nonzero():  # The axis was split in other places, or none.
+    # Entries outside the block mean that the state was saved with another split, or with none.
+    if block.count_nonzero() < q.count_nonzero():
         block = torch.linalg.qr(q.mH, mode="r").R.mH.resolve_conj().contiguous()
         inverse = torch.linalg.inv(block)
     return (block, inverse) if len(columns) > 1 else (block.abs(), 1 / block.abs())

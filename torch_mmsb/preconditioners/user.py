@@ -1,4 +1,4 @@
-"""A preconditioner that is the user's function."""
+"""A preconditioner that the user supplies as a function."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -37,7 +37,7 @@ class UserFunction(Preconditioner):
         return images
 
     def _apply(self, vector: dict[Tensor, Tensor]) -> None:
-        """Replace the vector by its image."""
+        """Overwrite the vector with the result of the user's function on it."""
         if first_non_finite(list(vector.values())) is not None:
             return  # A pair has overflowed, which is no fault of the function.
         given = [vector[p].clone() if p in vector else torch.zeros_like(p) for p in self._trainable]

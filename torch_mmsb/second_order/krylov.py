@@ -1,7 +1,7 @@
-"""Solves Aw = b for each problem's Hessian A, in a fixed number of vectors.
+"""Solves Aw = b for each problem's Hessian A, with memory for only a fixed number of vectors.
 
-The method is that of conjugate residuals. Unlike conjugate gradients, it comes to the solution of
-least squares when A is singular and b is not in its range.
+It uses the method of conjugate residuals. Unlike conjugate gradients, that method reaches a
+least-squares solution when A is singular and b is not in its range.
 """
 
 from collections.abc import Callable
@@ -19,21 +19,32 @@ from .ruiz import ruiz_scaling
 
 @dataclass(frozen=True)
 class KrylovPolicy:
-    probes: int = 3  # Products in each sweep that estimates the sizes of the rows.
-    sweeps: int = 8  # Each takes the square root of the spread between the rows.
-    spread: float = 100.0  # Rows within this factor are left alone, since the estimate is rough.
-    rounding: float = 16.0  # Curvatures within this many rounding errors of the largest are zero.
-    most_flat: float = 1e-4  # No error of the point makes a larger share of it count as zero.
-    unexplained: float = 1e-2  # A residual beyond this share of b is more than the point's error.
+    # The products with the Hessian in each sweep of the Ruiz scaling, which estimate the row sizes.
+    probes: int = 3
+    # The limit on the sweeps. Each takes the square root of the ratio between the largest row and
+    # the smallest.
+    sweeps: int = 8
+    # Rows within this factor of each other count as balanced, since their sizes are rough
+    # estimates.
+    spread: float = 100.0
+    # A curvature counts as zero if it is below this many rounding errors of the largest curvature.
+    rounding: float = 16.0
+    # The cap on the curvature that counts as zero, as a share of the largest curvature. It holds
+    # however inexact the products or the minimum are.
+    most_flat: float = 1e-4
+    # A residual above this share of ‖b‖ is too large to be blamed on an inexact minimum.
+    unexplained: float = 1e-2
+    # The iterations allowed for each unknown.
     iterations_a_column: int = 20
-    iterations: tuple[int, int] = (100, 10_000)  # The least and the most that are allowed.
+    # The iterations allowed on top of `iterations_a_column`, and the cap on the total.
+    iterations: tuple[int, int] = (100, 10_000)
 
 
 POLICY = KrylovPolicy()
 
 
 class Solution(NamedTuple):
-    """The coordinates, and for each kind of failure the problems that have it."""
+    """The coordinates w of the solution, and for each kind of failure a flag for each problem."""
 
     w: Tensor
     undefined: Tensor
@@ -43,7 +54,7 @@ class Solution(NamedTuple):
 
 
 class Balance(NamedTuple):
-    """A diagonal D for which the rows of DAD are alike, and the rounding error of its products."""
+    """A diagonal D that gives the rows of DAD similar sizes, and the rounding error of DAD·v."""
 
     scale: Tensor
     noise: Tensor
@@ -57,7 +68,8 @@ def solve(hessian: Hessian, balance: Balance, b: Tensor) -> Solution:
     def product(w: Tensor) -> Tensor:
         return scale * hessian(scale * w)
 
-    # A symmetry's curvature is zero only at the exact minimum. Beside it, it is about this large.
+    # The curvature along a symmetry of the loss is zero only at the exact minimum. At a point
+    # nearby, it is about as large as this offset.
     offset = _norm(scale * hessian.slope()) / _norm(hessian.space.lengths() / scale)
     rounding = (POLICY.rounding * (hessian.eps + noise)).clamp_max(POLICY.most_flat)
     error = rounding + POLICY.rounding * offset.nan_to_num(0.0)
@@ -100,10 +112,11 @@ def equilibrate(hessian: Hessian) -> Balance:
 def _conjugate_residuals(
     product: Callable[[Tensor], Tensor], b: Tensor, tolerance: float, rounding: Tensor, flat: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The solution, the curvature along the last residual, and whether that has stopped it.
+    """The solution, the curvature along the last residual, and whether that stopped the solve.
 
-    A curvature below `flat` may be a symmetry's, or be weak and true. If b has only a small part
-    there, solving for it does no harm in the first case, and is needed in the second.
+    The solve stops at a curvature below `flat`, which may belong to a symmetry or be a real but
+    weak one. Once the residual is a small part of b, the lower limit `rounding` applies instead.
+    Solving for so small a part does no harm along a symmetry, and is needed for a real curvature.
     """
     w, residual, goal = torch.zeros_like(b), b, tolerance * _norm(b)
     direction, image = torch.zeros_like(b), torch.zeros_like(b)

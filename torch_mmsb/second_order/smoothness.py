@@ -1,8 +1,8 @@
-"""Whether autograd's second derivative of a loss exists, and is right.
+"""Checks that autograd's second derivative of a loss exists and is correct.
 
-Autograd passes silently over `detach` and over a custom backward that it cannot see into. So one
-product with the Hessian is compared with differences of the gradient. The same is done for the
-mixed derivatives, between the parameters and the other tensors that the loss uses.
+Autograd silently skips `detach`, and any custom backward that it cannot differentiate. So a product
+with the Hessian is compared with finite differences of the gradient. The same is done for the mixed
+derivatives, between the parameters and the other tensors that the loss uses.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ from .derivatives import Hessian, Loss
 from .krylov import Balance, equilibrate
 from .plain_kernels import PLAIN_KERNELS
 
-# Multiples of the step that suits a well-scaled loss. The first is nearly always enough.
+# The steps to try for the differences, as multiples of the one that suits a well-scaled loss. The
+# first is nearly always enough.
 LADDER = (1.0, 1 / 8, 8.0, 64.0, 1 / 64)
 ADVICE = (
     "Write it in operations that autograd can differentiate twice. Look for a custom "
@@ -28,14 +29,17 @@ ADVICE = (
 
 
 class Defect(NamedTuple):
-    """What is wrong, in sentences, and with which problems."""
+    """A message that says what is wrong, and a flag for each problem that it concerns."""
 
     reason: str
     problems: Tensor
 
 
 def examine(loss: Loss, hessian: Hessian, mixed: bool = False) -> tuple[Defect | None, Any]:
-    """The defect if there is one, and the Hessian's `Balance` if it has any products."""
+    """The defect or `None`, and the Hessian's `Balance`, or `None` if its products fail.
+
+    With `mixed`, the mixed derivatives are checked too.
+    """
     everywhere = torch.ones(hessian.space.count, dtype=torch.bool)
     with torch.enable_grad():
         root = torch.stack([g.sum().real.to(hessian.space.device) for g in hessian.gradients])
@@ -61,7 +65,11 @@ def _missing(cause: str, problems: Tensor) -> Defect:
 
 
 class _Comparison:
-    """Finds the rows where no difference agrees with autograd, and two show the same gap."""
+    """Compares autograd's product with finite differences at several steps, row by row.
+
+    A row is contradicted if no difference agrees with autograd, and two steps along one direction
+    show the same gap. A gap that changes with the step may be only the error of the differences.
+    """
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance, self._earlier = tolerance, list[Tensor]()
@@ -83,14 +91,19 @@ class _Comparison:
 
 
 def _contradicted(loss: Loss, hessian: Hessian, balance: Balance, mixed: bool) -> Tensor:
-    """For each problem. A wrong mixed derivative counts against all, since they may share it."""
+    """For each problem, whether finite differences contradict autograd's second derivative.
+
+    A wrong mixed derivative counts against all problems, since they may share that input.
+    """
     space, scale = hessian.space, balance.scale.nan_to_num(1.0, 1.0)
-    # One float32 tensor in the graph, such as a `torch.eye`, would round shorter steps away.
+    # The step allows for the coarsest dtype in the graph. A single float32 tensor, such as a
+    # `torch.eye`, would round away a step that suits float64.
     eps = max(hessian.eps, min(coarsest_eps(hessian.value), torch.finfo(torch.float32).eps))
     own, inputs = _Comparison(eps**0.25), _Inputs(loss, hessian, eps**0.25) if mixed else None
     slope = hessian.slope()
-    # In the balanced coordinates a soft parameter counts as much as a stiff one. The steps follow
-    # the size of the point first, and then that of the loss, which suits a point far from zero.
+    # In the balanced coordinates, a parameter of low curvature counts as much as a stiff one. The
+    # steps are first scaled to the size of the point. If that is not enough, they are scaled to the
+    # size of the loss, which suits a point far from zero.
     by_point = space.lengths().norm(dim=1, keepdim=True) / scale.norm(dim=1, keepdim=True)
     by_loss = hessian.value.detach().abs().sqrt().reshape(-1, 1).to(scale)
     for size in (by_point, by_loss):
@@ -117,9 +130,10 @@ def _contradicted(loss: Loss, hessian: Hessian, balance: Balance, mixed: bool) -
 
 
 class _Inputs:
-    """The tensors with a graph that the loss takes from outside, as the edges that lead to them.
+    """Checks the mixed derivatives for the loss's inputs: outside tensors that need a gradient.
 
-    They are where the graphs of two calls meet. Nothing beyond them is run.
+    The inputs are found as the edges at which the graphs of two calls of the loss meet. Autograd
+    runs no part of the graph beyond those edges.
     """
 
     def __init__(self, loss: Loss, hessian: Hessian, tolerance: float) -> None:
@@ -128,7 +142,10 @@ class _Inputs:
         self.comparisons: list[_Comparison] = []
 
     def differences(self, value: Tensor, step: float) -> list[Tensor]:
-        """The change of the loss's gradient in each, for a call at a point this far away."""
+        """For each input, the difference quotient of the loss's gradient in that input.
+
+        `value` is the loss after the parameters have moved by `step` along the test direction.
+        """
         if self._edges is None:
             self._edges = self._shared_edges(value)
             self._first = self._gradients(self._hessian.value)
