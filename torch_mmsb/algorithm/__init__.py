@@ -1,1 +1,1 @@
-"""Algorithm 1, the line search and the verdicts. They see numbers, and no tensor."""
+"""Algorithm 1, the line search and the stopping tests. They reach tensors through a `Space`."""

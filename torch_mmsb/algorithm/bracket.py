@@ -10,8 +10,8 @@ from typing import NamedTuple
 from ..arrays.numbers import Flag, Number, clamp, divide
 
 MOST_TRIALS = 40
-# The most trials in a bracket so short that rounding hides the loss. With no limit, a float32
-# regression in raw units takes 1.5 times the calls.
+# The largest number of trials in a bracket so short that rounding hides the change of the loss.
+# Without this limit, a badly scaled regression in float32 wastes many calls on such brackets.
 MOST_BLURRED = 6
 
 
@@ -27,23 +27,23 @@ BEYOND = Trial(math.inf, 0.0, 0.0)  # The long end of a bracket that is still op
 
 class Bracket(NamedTuple):
     best: Trial = ORIGIN  # The start, or the lowest trial that is clearly below it.
-    short: Trial = ORIGIN  # The ends of the bracket,
-    long: Trial = BEYOND
-    shorter: Trial = ORIGIN  # and the short end before this one.
-    width: Number = math.inf  # That of the bracket before this one.
-    growth: Number = 1.0  # The factor of the last extrapolation,
-    shrinkage: Number = 1.0  # and the largest share of its step that the next retreat may keep.
-    blurred: Number = 0  # Trials in a bracket so short that rounding hides the loss.
-    returning: Flag = False  # The search has failed, and its next trial is `best`.
-    contradicted: Flag = False  # A trial's loss has belied the slopes at both its ends.
+    short: Trial = ORIGIN  # The end of the bracket with the shorter step.
+    long: Trial = BEYOND  # The end with the longer step.
+    shorter: Trial = ORIGIN  # The previous value of `short`, which serves for extrapolation.
+    width: Number = math.inf  # The width of the previous bracket.
+    growth: Number = 1.0  # The growth factor of the last extrapolation.
+    shrinkage: Number = 1.0  # The largest share of the step that the next backtracking may keep.
+    blurred: Number = 0  # The number of trials that count toward `MOST_BLURRED`.
+    returning: Flag = False  # The search has given up, and its next trial returns to `best`.
+    contradicted: Flag = False  # The loss at some trial has disagreed with the slopes.
 
 
 class Rejection(NamedTuple):
     """What a search knows of a trial that it has not accepted."""
 
     trial: Trial
-    number: Number  # It counts from 1.
-    decreases: Flag  # Whether it meets the first Wolfe condition.
+    number: Number  # The trial's place in the search, counted from 1.
+    decreases: Flag  # Whether the trial meets the first Wolfe condition.
     contradicts: Flag
 
 
@@ -61,7 +61,8 @@ def narrow(
         long = trial
 
     if long.step == math.inf:
-        growth *= 4  # Ever faster, since the step may be short by many powers of ten.
+        # The factor itself grows, since the step may be too short by many powers of ten.
+        growth *= 4
         step = min(_extrapolate(shorter, short, growth), longest)
     elif short.step == 0:
         step = _retreat(long, _interpolate(short, long, noise), shrinkage)
@@ -88,12 +89,16 @@ def _extrapolate(a: Trial, b: Trial, growth: float) -> float:
 def _interpolate(a: Trial, b: Trial, noise: float) -> float:
     """A guess of the minimum between two trials, or NaN."""
     if abs(b.loss - a.loss) <= 4 * noise and b.slope > 0:
-        return _secant(a, b)  # Rounding hides the losses, and only the slopes can tell.
+        return _secant(a, b)  # Rounding hides the change of the loss, so only slopes are used.
     return _cubic(a, b)
 
 
 def _retreat(long: Trial, guess: float, shrinkage: float) -> float:
-    """Ever faster here too: no polynomial can tell how far out a trial on a plateau is."""
+    """The next step when every trial so far has been too long.
+
+    The step shrinks faster each time, since interpolation cannot tell how far a trial on a plateau
+    has overshot.
+    """
     ceiling = (0.95 if shrinkage == 1 else shrinkage) * long.step
     if 0 < guess < long.step:
         return clamp(guess, 1e-3 * ceiling, ceiling)
@@ -101,7 +106,11 @@ def _retreat(long: Trial, guess: float, shrinkage: float) -> float:
 
 
 def _bisect(a: Trial, b: Trial, guess: float, last_width: float) -> tuple[float, float]:
-    """The guess if the bracket has been shrinking, or else its middle. Also its width."""
+    """The next step inside a closed bracket, and the width to compare the next bracket with.
+
+    The step is the guess if the bracket has been shrinking fast enough, and otherwise the midpoint.
+    For ends of very different size, the midpoint is their geometric mean.
+    """
     width = b.step - a.step
     if b.step > 30 * a.step and (last_width < math.inf or math.isnan(guess)):
         return math.sqrt(a.step) * math.sqrt(b.step), last_width
@@ -111,7 +120,7 @@ def _bisect(a: Trial, b: Trial, guess: float, last_width: float) -> tuple[float,
 
 
 def _secant(a: Trial, b: Trial) -> float:
-    """Where the line through two slopes crosses zero."""
+    """The step at which the slope, interpolated linearly between two trials, is zero."""
     return a.step + (b.step - a.step) * divide(a.slope, a.slope - b.slope)
 
 

@@ -1,7 +1,8 @@
-"""The check that a point is a minimum. It measures the loss there, and moves on if it can gain.
+"""Checks whether a point is a minimum, and moves on from it if the loss can still be lowered.
 
-It asks how much a Newton step would gain, and whether the curvature is negative anywhere. A gain
-counts only if a trial confirms it, and is no larger than its slope and curvature predicted.
+The check asks how much a Newton step would gain, and whether the curvature is negative in any
+direction. Such a gain counts only if a trial confirms it, and if it is not far larger than the
+slope and the curvature predicted.
 """
 
 import math
@@ -26,28 +27,42 @@ from .progress import LOSS_ULPS
 @dataclass(frozen=True)
 class CheckPolicy:
     gain: float = 1e-9  # The smallest decrease, relative to the loss, for which the run continues.
-    margin: float = 100.0  # It must also be so many times what the stopping test expected.
-    noise_margin: float = 8.0  # And so many times the noise, which is measured on few points.
+    margin: float = 100.0  # A gain must also be this many times what the stopping test expected.
+    # A gain must also be this many times the noise of the loss. The margin is needed because the
+    # noise is measured on few points.
+    noise_margin: float = 8.0
 
-    # The model may make this many calls for each pair since the run's last restart, within the two
-    # limits. A long run gives it the second share. So the check adds at most a fifth to a run of
-    # ordinary length, and a twentieth to one of over 300 calls.
+    # The quadratic model may make `share` calls for each pair since the run's last restart, but at
+    # least `fewest_calls` and at most `most_calls`. It gets `long_share` calls for each pair if
+    # that is more. So the check adds at most a fifth to a run of ordinary length, and a twentieth
+    # to one of over 300 calls.
     share: float = 1 / 10
     fewest_calls: int = 4
     most_calls: int = 14
     long_share: float = 1 / 25
-    blind_calls: int = 40  # At a symmetric point. It finds the saddle of a stretched N₂.
-    stalled_calls: int = 20  # After a stall, rounding may hide the gradient in many directions.
-    # A stall is in doubt if this share of the loss seems left to gain. Nearly all fits in float32
-    # that stall a hundredth above their minimum expect to gain more than this.
+    # The calls that the model may make at a symmetric point, or if the run has not moved. They are
+    # enough to detect the saddle in the energy of a stretched N₂ molecule.
+    blind_calls: int = 40
+    # The calls for the Newton step after a stall, when rounding may hide the gradient in many
+    # directions.
+    stalled_calls: int = 20
+    # A stalled run is in doubt if more than this share of the loss seems left to gain. Nearly all
+    # float32 fits that stall 1% above their minimum expect to gain more than this.
     doubt: float = 1e-3
-    unsolved: float = 0.1  # A Newton solve that leaves this share of its residual has failed.
-    zero: float = 10.0  # A loss within so many worthwhile gains of zero may be zero.
-    far: float = 1e-6  # A Newton step of this share of the parameters may lead to infinity.
+    # A Newton solve has failed if more than this share of its residual is left.
+    unsolved: float = 0.1
+    zero: float = 10.0  # A loss below this multiple of the smallest worthwhile gain may be zero.
+    # If the minimum seems further away than this share of the parameters' size, the check tests
+    # whether it lies at infinity.
+    far: float = 1e-6
 
-    trials: int = 4  # Along one direction. They find a unit that is off by 1e9,
-    growth: float = 1e3  # since a trial grows by this factor while the slope stays the same.
-    bisections: int = 8  # They find the way back from a rate that is 250 times too large.
+    # The check makes up to `trials` trials along one direction, and lengthens the step by `growth`
+    # while the slope stays steep. That finds a gain even if an entry's scale is off by 1e9.
+    trials: int = 4
+    growth: float = 1e3
+    # The number of bisections on the way back from a plateau. They are enough to recover a decay
+    # rate that is 250 times too large.
+    bisections: int = 8
 
 
 POLICY = CheckPolicy()
@@ -55,23 +70,25 @@ POLICY = CheckPolicy()
 
 @dataclass
 class Findings:
-    """What the checks of one step have found, for its message. A batch has those of any problem."""
+    """What the checks of one step have found, for its message. A batch shares one record."""
 
     is_random: bool = False  # Two calls at one point gave different results.
     is_in_doubt: bool = False  # The problem is too badly conditioned for its dtype.
     is_noisy: bool = False  # Rounding has taken nearly all digits of the loss.
-    saturated: list[Tensor] = field(default_factory=list)  # They no longer affect the loss.
-    receding: list[Tensor] = field(default_factory=list)  # Their minimum is infinitely far away.
+    # The parameters with entries that no longer affect the loss.
+    saturated: list[Tensor] = field(default_factory=list)
+    # The parameters whose minimum is infinitely far away.
+    receding: list[Tensor] = field(default_factory=list)
 
 
 class Check:
-    """Checks these problems, and moves those on that can gain more and `may_move`.
+    """Checks the given problems. One that can gain more is moved, if `may_move` allows it.
 
     Attributes:
-        passed: The problems in which it has found no gain.
-        refuted: Those of them that cannot be called minima, though no step finds a gain. Either
-            the model promises one, or the loss is mostly rounding error.
-        moved: Whether it has moved any.
+        passed: The problems in which the check has found no gain.
+        refuted: The problems that have passed and yet cannot be called minima. Either the model
+            promises a gain that no step finds, or the loss is mostly rounding error.
+        moved: Whether the check has moved any problem.
     """
 
     def __init__(
@@ -109,15 +126,17 @@ class Check:
     def _is_lost_in_noise(self) -> Flag:
         """Whether the loss has so few correct digits here that no point can be called a minimum.
 
-        A loss that has fallen to zero has none either. But its noise is no more than the rounding
-        of its first value, or else the gradient still fixes half of the parameters' digits.
+        A loss that has fallen to zero has no correct digits either, but should pass. So a point is
+        exempt if the noise is comparable to the rounding error of the total decrease, or if the
+        gradient still determines half of the parameters' digits.
         """
         run, noise = self._descent.run, self._descent.run.progress.loss_noise
         if not anyone(is_noisy := noise > POLICY.doubt * abs(run.loss)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
         has_grown = noise > POLICY.noise_margin * LOSS_ULPS * eps * run.progress.gained
-        size = np.minimum(self._around.aim_downhill(), 1.0)  # A huge parameter must not excuse it.
+        # The size is capped at 1, so that a huge parameter cannot make the point exempt.
+        size = np.minimum(self._around.aim_downhill(), 1.0)
         return is_noisy & has_grown & (run.grad_norm * run.progress.reach > eps**0.5 * size)
 
     def _neglected_entries(self) -> None:
@@ -132,7 +151,9 @@ class Check:
             around, descent.direction.inverse_hessian, self._wanted / 16, stiffness
         )
         self._is_blind = around.is_symmetric() | (run.iterations == 0)
-        # A symmetry of a constrained problem is a saddle of its Lagrangian, which leads nowhere.
+        # A symmetry of a constrained problem looks like a saddle of its Lagrangian, but following
+        # it leads nowhere. So negative curvature of a Lagrangian is followed only at a symmetric
+        # point, or if the run has not moved.
         self._may_escape = self._is_blind | (not descent.space.objective.is_lagrangian)
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
@@ -142,15 +163,17 @@ class Check:
         self._doubt = stalled & self._is_unresolved(model.gain, found)
         self._try(model, found)
 
-        # Directions that have run into rounding, or into a symmetry of the loss, spoil later ones.
+        # Directions that are dominated by rounding, or by a symmetry of the loss, would spoil the
+        # later ones.
         model.forget(stalled | found.is_bent)
         calls, start = calls - np.where(stalled, 0, found.calls), None
         going = self.passed & self._may_escape & (calls > 0)
         while going.any():
             found = model.from_noise(start, going, self._around.affordable(calls))
             self._try(model, found)
-            # Directions in which the loss is constant may have diluted the one that was found. Its
-            # product with the Hessian has none of them.
+            # The direction that was found may be mixed with directions in which the loss is
+            # constant. Its product with the Hessian is free of them, so the next round starts from
+            # that product.
             model.forget(True)
             calls, start = calls - found.calls, found.image
             going = self.passed & found.is_bent & (calls > 0)
@@ -179,10 +202,11 @@ class Check:
         return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
 
     def _calls(self) -> Number:
-        """Those that the model may make.
+        """The number of calls that the quadratic model may make.
 
-        A run from a random start has itself explored all directions. One that has kept a symmetry,
-        or has not moved, has seen nothing of the directions that a saddle would be left by.
+        A run from a random start has already explored all directions, so it needs few. A run that
+        has kept a symmetry, or has not moved, has never seen the directions that lead away from a
+        saddle, so it needs more.
         """
         pairs = self._descent.run.memory.pairs
         calls = np.clip(POLICY.share * pairs, POLICY.fewest_calls, POLICY.most_calls)
@@ -191,7 +215,7 @@ class Check:
         return np.minimum(calls, self._around.columns * (1 + self._is_blind))
 
     def _follow(self, going: Flag, row: Array, curvature: Number | None) -> None:
-        """Look for a worthwhile gain along a row, which is a Newton step if it has no curvature."""
+        """Look for a worthwhile gain along `row`, which is a Newton step if `curvature` is None."""
         run, around, wanted = self._descent.run, self._around, self._wanted
         size = around.size(row)
         slope, norm = around.aim(finite_part(times(1 / size, row)))
@@ -209,7 +233,8 @@ class Check:
                 break
             trial = Trial(step, *around.at(np.where(going | found, step, 0.0)))
             fall, predicted = run.loss - trial.loss, (bend * step / 2 - slope) * step
-            # A fall far beyond the prediction may be noise. If it is true, it has begun before.
+            # A decrease far beyond the prediction may be noise. If it is real, a shorter step will
+            # show a decrease too.
             leaps = (fall > least) & (fall > 4 * predicted)
             found = found | going & (fall > least) & ~leaps
             least = np.where(leaps, POLICY.noise_margin * run.progress.noise(run), least)
@@ -221,7 +246,7 @@ class Check:
         self._move(found & np.isfinite(trial.slope), trial, slope)
 
     def _plateau(self) -> None:
-        """Take the entries that no longer affect the loss back the way that they came."""
+        """Move the entries that no longer affect the loss back toward where they came from."""
         run, around, wanted = self._descent.run, self._around, self._wanted
         plateau = Plateau(around, self._descent.origin, self.passed)
         whole = plateau.aim_back(wanted)
@@ -242,7 +267,10 @@ class Check:
             self._findings.saturated += around.owners(self.passed, plateau.saturated)
 
     def _infinity(self) -> None:
-        """Double the plain entries. With separable classes, the gradient then falls to nothing."""
+        """Detect a minimum at infinity, as with separable classes, by doubling the plain entries.
+
+        The signs are that the gradient almost vanishes and the loss does not rise.
+        """
         run, around = self._descent.run, self._around
         if not anyone(going := self.passed & self._is_far):
             return
@@ -257,7 +285,7 @@ class Check:
             self._findings.receding += around.owners(recedes, 10 * abs(x) >= around.largest(x))
 
     def _move(self, found: Flag, trial: Trial, slope: Number) -> None:
-        """Take these problems out of the check, and to the last trial if they may move."""
+        """Take these problems out of the check, and move them to the last trial if allowed."""
         if not found.any():
             return
         descent, moves = self._descent, unboxed(found & self._may_move)

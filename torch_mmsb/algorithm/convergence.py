@@ -1,8 +1,9 @@
 """The cheap test that proposes the end of a run. `check.py` then accepts or rejects the proposal.
 
 The recent steps show how far the minimum lies for each unit of gradient. That gives an estimate d
-of its distance, and ‖g‖·d bounds what is left to gain. A run seems done when that gain would not
-show in the loss, or when d would not show in the first half of the parameters' digits.
+of the distance to the minimum, and ‖g‖·d bounds the decrease that is left. A run seems done when
+that decrease would not show in the loss, or when d would not show in the first half of the
+parameters' digits.
 """
 
 from dataclasses import dataclass
@@ -18,18 +19,23 @@ from .run import Run
 
 @dataclass(frozen=True)
 class Tolerances:
-    """On well-scaled problems these take about as many calls as a gradient norm of 1e-6 does."""
+    """On well-scaled problems, these take about as many calls as stopping at ‖g‖ = 1e-6 does."""
 
-    gain: float = 2e-16  # Relative to the loss. It is the precision of float64.
-    distance: float = 1.5e-8  # Relative to the parameters. It is the root of that precision.
-    # The distance is only looked at once the gain is below this share of the loss's whole fall,
-    # since the parameters' size takes a pass over them.
+    # The tolerance for the remaining decrease, relative to the loss. It is the precision of
+    # float64.
+    gain: float = 2e-16
+    # The tolerance for the distance to the minimum, relative to the parameters. It is the square
+    # root of the precision of float64.
+    distance: float = 1.5e-8
+    # The test is skipped until the remaining decrease is below this share of the total decrease,
+    # since measuring the size of the parameters takes a pass over them.
     early_gain: float = 1e-11
-    # A loss counts as at least this large, or as this share of its fall if that is less. Otherwise
-    # ‖x‖² would be minimized until it underflows.
+    # The floor on the scale of the loss. It is multiplied by the total decrease if that is below 1.
+    # Without a floor, ‖x‖² would be minimized until it underflows.
     least_loss: float = 1e-8
-    # In float32 the distance may stay at a few rounding errors. Each step that sets no record
-    # allows two more of them, up to a limit. That saves a quarter of the calls.
+    # In float32 the distance may never fall below a few rounding errors, and waiting for it wastes
+    # calls. So each iteration that sets no record raises the tolerance by `ulps` rounding errors,
+    # up to `most_ulps`.
     ulps: float = 2.0
     most_ulps: float = 32.0
 
@@ -38,7 +44,10 @@ TOLERANCES = Tolerances()
 
 
 def loss_scale(run: Run) -> Number:
-    """The size of the loss, or its fall so far if that is less, as it is beside a constant."""
+    """The size of the loss, or its total decrease if that is less.
+
+    The decrease is the better scale when the loss contains a large constant.
+    """
     fall = run.progress.gained
     return maximum(minimum(abs(run.loss), fall), TOLERANCES.least_loss * minimum(1.0, fall))
 
@@ -48,10 +57,12 @@ def gain_left(run: Run) -> Number:
 
 
 def seems_converged(problems: Flag, run: Run, space: Space) -> Flag:
-    """Those of these problems that pass the test. They have just taken a step along u."""
+    """Which of these problems pass the test. They must just have taken a step along u."""
     progress, gain = run.progress, gain_left(run)
     precision = run.eps
-    if anyone(progress.idle > 0):  # Half precision in the graph rounds by an eighth of its spacing.
+    # If the graph contains half precision, its rounding error is taken to be an eighth of its
+    # machine epsilon.
+    if anyone(progress.idle > 0):
         precision = max(precision, space.objective.coarsest_eps / 8)
     early_gain = max(TOLERANCES.early_gain, (TOLERANCES.most_ulps * precision) ** 2)
     problems = problems & (gain <= early_gain * progress.gained)
@@ -68,5 +79,5 @@ def seems_converged(problems: Flag, run: Run, space: Space) -> Flag:
 
 
 def success(run: Run) -> Status:
-    """The status of a point that passes. In float32, rounding is what limits it."""
+    """The status of a point that passes. In float32, rounding limits the accuracy."""
     return Status.PRECISION_LIMIT if run.eps > TOLERANCES.distance else Status.CONVERGED

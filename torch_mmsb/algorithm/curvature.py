@@ -20,17 +20,22 @@ from ..engine.neighbourhood import Neighbourhood
 @dataclass(frozen=True)
 class CurvaturePolicy:
     # Earlier directions are kept up to this many entries in all, so that a small problem's
-    # directions stay conjugate in spite of rounding. A large one keeps only the last.
+    # directions stay conjugate in spite of rounding. A large problem keeps only the last one.
     kept_entries: int = 2**16
-    # A step is taken again if it was this many times too long or too short.
+    # A finite difference is repeated if its step was too long or too short by more than this
+    # factor.
     misfit: float = 100.0
-    # The residual from the gradient falls this far, since its rounding in stiff directions can hide
-    # a far smaller part in flat ones.
+    # The relative residual at which the solve for the Newton step stops. It is small because the
+    # gradient's rounding error in stiff directions can hide a far smaller component in flat ones.
     gradient_tolerance: float = 1e-6
-    # A direction of negative curvature has about 1/√n of a random vector, and that part of the
-    # residual never falls. So one is missed about this often, if the calls suffice.
+    # The solve from a random vector stops at a relative residual of this number over √n. About 1/√n
+    # of that vector lies along any direction of negative curvature, and that part of the residual
+    # never falls. So this number is roughly the chance of missing such a direction, given enough
+    # calls.
     noise_tolerance: float = 0.01
-    longest: float = 0.03  # A step is at most this share of the parameters' size, or of 1.
+    # The longest step of a finite difference, as a share of the parameters' size. A size below 1
+    # counts as 1.
+    longest: float = 0.03
 
 
 POLICY = CurvaturePolicy()
@@ -40,10 +45,10 @@ class Exploration(NamedTuple):
     """How a run of conjugate gradients has ended."""
 
     calls: Number
-    residual: Number  # The least that it reached, as a share of the first.
-    curvature: Number  # The negative one that it met, or 0,
-    direction: Array  # along this direction,
-    image: Array  # whose product with the Hessian is a multiple of this.
+    residual: Number  # The smallest residual that was reached, as a share of the first.
+    curvature: Number  # The negative curvature that was found, or 0 if there was none.
+    direction: Array  # The direction of that negative curvature.
+    image: Array  # A multiple of the product of the Hessian with `direction`.
 
     @property
     def is_bent(self) -> Flag:
@@ -51,16 +56,16 @@ class Exploration(NamedTuple):
 
 
 class QuadraticModel:
-    """The model in the span of the directions so far.
+    """The quadratic model in the span of the directions that have been explored so far.
 
     Args:
-        precondition: Maps covectors to vectors, about as the inverse Hessian does.
-        energy: The change of the loss over the step that measures a product.
+        precondition: Maps covectors to vectors, approximately as the inverse Hessian does.
+        energy: The change of the loss to aim for in the step that measures a Hessian product.
         stiffness: A guess of the curvature in the metric of the preconditioner.
 
     Attributes:
-        step: The Newton step, and
-        gain: the decrease that the model promises for it.
+        step: The Newton step.
+        gain: The decrease that the model predicts for the Newton step.
     """
 
     def __init__(
@@ -80,13 +85,18 @@ class QuadraticModel:
         self.gain: Number = np.zeros(self.step.shape[:-1])
 
     def from_gradient(self, going: Flag, calls: Number) -> Exploration:
-        """Add directions from the gradient, which find the Newton step."""
+        """Run conjugate gradients from the gradient, to find the Newton step."""
         return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
 
     def from_noise(self, start: Array | None, going: Flag, calls: Number) -> Exploration:
-        """Add directions from a random covector, which reach where the gradient has no part."""
+        """Run conjugate gradients from `start`, or from a random covector if that is None.
+
+        This reaches directions in which the gradient has no component.
+        """
         around = self._around
-        if start is None:  # These sizes make it about white in the metric of the preconditioner.
+        # Dividing by the roots of these sizes makes the noise roughly white in the metric of the
+        # preconditioner.
+        if start is None:
             sizes = sum(
                 abs(around.unit(self._precondition(1.0 * around.random_row()))) for _ in "ab"
             )
@@ -94,12 +104,12 @@ class QuadraticModel:
         residual = start = around.confined(start)
         for u, image in self._past:
             residual = residual - times(around.dot(residual, u), image)
-        # If the earlier directions span the whole space, only their errors are left.
+        # If the earlier directions span the whole space, the residual holds only their errors.
         going = going & (around.size(residual) > POLICY.gradient_tolerance * around.size(start))
         return self._explore(residual, going, calls, POLICY.noise_tolerance / around.columns**0.5)
 
     def forget(self, problems: Flag) -> None:
-        """These problems' next directions need not be conjugate to the earlier ones."""
+        """Drop these problems' earlier directions, so the next need not be conjugate to them."""
         keeps = ~np.asarray(problems)
         self._past = [(times(keeps, u), times(keeps, image)) for u, image in self._past]
 
@@ -137,7 +147,10 @@ class QuadraticModel:
         return Exploration(used, least, negative, bend, bend_image)
 
     def _measure(self, going: Flag, guess: Number) -> tuple[Array, Number]:
-        """The change of the gradient over a step along u, and the curvature, which has a guess."""
+        """The change of the gradient over a short step along u, and the curvature along u.
+
+        `guess` is an estimate of that curvature, which sets the length of the first step.
+        """
         around = self._around
         extent, u = around.extent(), around.direction()
         longest = POLICY.longest * np.maximum(extent, 1.0)
@@ -159,7 +172,7 @@ class QuadraticModel:
         return change, curvature
 
     def _add(self, going: Flag, u: Array, change: Array, curvature: Number) -> tuple[Array, Array]:
-        """Take a direction into the model. Returns u and Hu/⟨u, Hu⟩, or zeros for both."""
+        """Add a direction to the model. Returns u and Hu/⟨u, Hu⟩, or zeros where not `going`."""
         around = self._around
         u = times(going, u)
         image = finite_part(times(np.where(going, 1 / around.dot(change, u), 0.0), change))

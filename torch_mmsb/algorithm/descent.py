@@ -1,7 +1,8 @@
 """The paper's Algorithm 1, which all methods share, for one problem or for many.
 
-It is written on numbers, which are floats or arrays. In a batch the formulas run for all problems,
-flags pick the results, and each evaluation takes every search one trial further.
+The code works on numbers, which are floats for one problem and arrays for a batch. In a batch the
+formulas run for all problems, and flags select the results that apply. Each evaluation of the loss
+advances every line search by one trial.
 """
 
 import math
@@ -33,15 +34,16 @@ from .progress import LOSS_ULPS
 from .rule import Options, Rule
 from .run import Run
 
-Observer = Callable[[Run], bool]  # Sees each new point. True ends the step.
+# An observer is called at each new point, and returns True to end the step.
+Observer = Callable[[Run], bool]
 
 
 class Monitor(Protocol):
     def going(self) -> Flag:
-        """The problems that search on."""
+        """The problems that should go on searching."""
 
     def note(self, outcome: Outcome) -> None:
-        """Take in the searches that have ended."""
+        """Record the outcome of a trial, which may have ended some searches."""
 
 
 class Descent:
@@ -63,7 +65,8 @@ class Descent:
         self.gram: Gram = []
         self.origin = Origin()
         self.heading = Heading()
-        self.aimed: Flag = negate(space.everyone)  # Whether `heading` is that from x.
+        # Whether `heading` describes a direction from the current point.
+        self.aimed: Flag = negate(space.everyone)
         self.running: Flag = space.everyone  # Whether the problem has no verdict yet.
 
     def iterate(self, monitor: Monitor) -> None:
@@ -77,14 +80,15 @@ class Descent:
             monitor.note(outcome)
 
     def aim(self, problems: Flag) -> None:
-        """Take the direction that the last pair gives, or else the steepest."""
+        """Set the direction that the last pair gives, or else that of steepest descent."""
         run, direction = self.run, self.direction
         aimed = paired = problems & (run.memory.pairs > 0)
         if anyone(paired):
             run.memory.stretch = divide(root(self.gram[1][1]), run.memory.step_length)
             try:
                 aimed = direction.aim(paired, run, self.gram, self.heading)
-            except (ZeroDivisionError, OverflowError):  # Floats, at the end of their range.
+            # Python's floats raise these errors at the limits of their range.
+            except (ZeroDivisionError, OverflowError):
                 aimed = False
         if anyone(left := problems ^ aimed):
             self.forget(left & paired)
@@ -92,9 +96,9 @@ class Descent:
         self.begin_search(problems, direction.first_trial(aimed, run, self.options.lr))
 
     def begin_search(self, problems: Flag, alpha: Number) -> None:
-        """Search along η/‖η‖, which keeps slopes and steps within the range of float32.
+        """Start a search along η/‖η‖, which keeps slopes and steps within the range of float32.
 
-        A search that `max_eval` has cut short goes on instead.
+        A search that `max_eval` has cut short is resumed instead.
         """
         run, heading = self.run, self.heading
         first = where(run.search.step > 0, run.search.step, alpha * heading.norm)
@@ -119,13 +123,16 @@ class Descent:
         run, memory, direction = self.run, self.run.memory, self.direction
         memory.note(problems, self.heading, trial.step, trial.slope)
         run.progress.note_step(problems, run.search.start, trial, run.grad_norm, run.search.noise)
-        # From here on a Ctrl-C keeps the new point, and must not keep half a pair.
+        # From here on, a Ctrl-C keeps the new point. The count of pairs stays at 0 until the new
+        # pair is complete, so that a half-written pair is never used.
         pairs, memory.pairs = memory.pairs + problems, 0
         run.note_step(problems, trial)
         gram = self.gram = self.space.accept(problems, trial.step)
         run.grad_norm = root(gram[0][0])
         direction.update(problems, self.running, run, gram, trial)
-        if direction.usual_step:  # The first pair sizes η, which saves up to a third of the calls.
+        # The first pair gives η its scale, so the α of the first search is a poor guess for the
+        # second and would waste calls.
+        if direction.usual_step:
             is_first = problems & (pairs == 1)
             memory.typical_step = where(is_first, direction.usual_step, memory.typical_step)
         memory.pairs = pairs
@@ -135,9 +142,10 @@ class Descent:
             direction.note_new_coordinates(renewed)
 
     def jump(self, problems: Flag, trial: Trial, slope: Number) -> bool:
-        """Accept the last trial, which a check has found. False if there is no problem.
+        """Accept the last trial, which a check has found. Returns whether any problem moved.
 
-        `slope` is that at the start of its step, or NaN if the loss is far from a parabola there.
+        `slope` is the slope at the start of the step, or NaN if the loss along the step is far from
+        a parabola.
         """
         if not anyone(problems):
             return False
@@ -164,7 +172,10 @@ class Descent:
         return True
 
     def _search_on(self, problems: Flag, steps: Number) -> None:
-        """Let the next search go on along s, by so many times its length on a parabola."""
+        """Let the next search continue along s.
+
+        `steps` is the distance to the minimum of a parabola, in multiples of the length of s.
+        """
         slope, norm = self.space.aim_along(problems, self.space.rows()[..., 1, :])
         problems = problems & (slope < 0)
         steps = where(steps > 0, steps, 10.0)
@@ -178,23 +189,24 @@ class Descent:
             self.direction.forget(problems)
 
     def restart(self, problems: Flag) -> None:
-        """Drop their pairs and their step size."""
+        """Drop these problems' pairs and their typical step size."""
         self.forget(problems)
         self.run.memory.typical_step = where(problems, 0.0, self.run.memory.typical_step)
 
     def search_nearby(self, problems: Flag) -> None:
-        """Let the next trial go as far as the minimum seems to be, if that is below `lr`.
+        """Set the next trial to the estimated distance to the minimum, if that is below `lr`.
 
-        A longer one could leap from the answer to where the loss is only rounding error.
+        A longer trial could jump from the answer to a region where the loss is only rounding error.
         """
         run = self.run
         distance = run.grad_norm * run.progress.reach
         run.search.step = where(problems & (distance < self.options.lr), distance, run.search.step)
 
     def start(self, loss: Number) -> Flag:
-        """Carry the run over to the point of the last evaluation. False where it is not finite.
+        """Carry the run over to the point of the last evaluation.
 
-        The run of one problem then stays as it was.
+        Returns False where the loss or the gradient is not finite. If that holds for all problems,
+        the run is left unchanged.
         """
         run, space, paired = self.run, self.space, anyone(self.run.memory.pairs > 0)
         loss, self.gram = space.start(loss, paired)
@@ -214,7 +226,7 @@ class Descent:
         return defined
 
     def select(self, problems: np.ndarray) -> None:
-        """Go on with the problems of a batch that are in these places."""
+        """Keep only the problems of a batch that have these indices."""
         self.direction.select(problems)
         self.origin = take(self.origin, problems)
         self.run, self.heading, self.aimed, self.running = take(

@@ -1,4 +1,4 @@
-"""What the loop asks of the object that finds its search directions."""
+"""The interface through which the loop gets its search directions."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ class Direction(ABC):
     """Sets the space's direction u along a descent direction η, for one problem or for many.
 
     Attributes:
-        usual_step: The α to expect before a search has measured it, or 0 if there is no telling.
+        usual_step: The α to expect before a search has measured it, or 0 if it is unknown.
     """
 
     usual_step = 0.0
@@ -28,10 +28,13 @@ class Direction(ABC):
 
     @abstractmethod
     def aim(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> Flag:
-        """Aim by the last pair, and describe η in `heading`. False where that does not descend."""
+        """Find η from the last pair, and describe it in `heading`.
+
+        Returns False where η is not a descent direction.
+        """
 
     def aim_steepest(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> None:
-        """Aim without a pair."""
+        """Aim along the steepest descent, which needs no pair."""
         norm = run.grad_norm
         self.space.aim(problems, [-1.0], -gram[0][0], norm)
         heading.set(problems, -gram[0][0], norm, norm, norm)
@@ -45,33 +48,33 @@ class Direction(ABC):
         return 1.0
 
     def inverse_hessian(self, row: Array) -> Array:
-        """Its best guess of that product with a covector, up to a factor."""
+        """An estimate of the inverse Hessian times a covector, up to a factor."""
         return self.space.vectors(row[..., None, :])[..., 0, :]
 
     def start(self) -> None:  # noqa: B027
-        """Take in the point at which a step begins."""
+        """Prepare for a step that begins at the current point."""
 
     def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:  # noqa: B027
-        """Take in the new pair of the problems that have moved to the end of their search."""
+        """Learn from the new pair of the problems that have moved to the end of their search."""
 
     def forget(self, problems: Flag) -> None:  # noqa: B027
-        """Drop what these problems' pairs have left, since it has led the run astray."""
+        """Drop what was learned from these problems' pairs, since it has misled the run."""
 
     def note_missed_descent(self, run: Run) -> None:  # noqa: B027
-        """A check has found a gain that this could not see, which suggests bad scaling."""
+        """Note that a check found a descent that this direction missed, a sign of bad scaling."""
 
     def note_new_coordinates(self, problems: Flag) -> None:  # noqa: B027
-        """These problems' manifolds have changed their metric."""
+        """Note that these problems' manifolds have changed their metric."""
 
     def select(self, problems: np.ndarray) -> None:  # noqa: B027
-        """Go on with the problems of a batch that are in these places."""
+        """Keep only the problems of a batch that have these indices."""
 
     def state(self) -> dict[str, Any]:
-        """All that `update` has changed, in the form of a preconditioner's state."""
+        """Everything that `update` has changed, in the form of a preconditioner's state."""
         return {}
 
     def load(self, state: dict[str, Any]) -> None:  # noqa: B027
-        """Take up a state with the names that `state` gives."""
+        """Restore a state that has the names that `state` returns."""
 
 
 def descends(gram: Gram, slope: Number, square: Number, eps: float) -> Flag:

@@ -1,7 +1,7 @@
 """A search for a step that meets the 𝒯-Wolfe conditions, for one problem or for many.
 
-The conditions are formulas, which hold for floats and for arrays. What follows a rejected trial is
-in `bracket.py`, and runs for each such problem in turn.
+The conditions are formulas that work on floats and on arrays. After a rejected trial, `bracket.py`
+chooses the next one, for each such problem in turn.
 """
 
 import math
@@ -17,11 +17,12 @@ from .bracket import BEYOND, MOST_TRIALS, ORIGIN, Bracket, Rejection, Trial, nar
 class SearchPolicy:
     most_trials: int = MOST_TRIALS
     steepest: float = 1e150  # The square of a steeper gradient would overflow.
-    # A slope that rises by more multiples of its start at an edge shows a wall, and no mere kink.
-    # Without it, a likelihood that is infinite on a simplex's faces takes twice the calls.
+    # On a curve with kinks, the largest slope that is accepted, as a multiple of the size of the
+    # initial slope. A steeper rise shows a barrier rather than a kink. Accepting such steps wastes
+    # calls on a likelihood that is infinite on the faces of a simplex.
     kink: float = 10.0
-    # A trial has leapt if the loss fell by less than this share of what the slope promised. Without
-    # it, a third of the float32 Gaussian processes end on a plateau.
+    # A trial has overshot if the loss fell by less than this share of what the slope predicted.
+    # Without this test, fits of Gaussian processes in float32 often end on a plateau.
     leap: float = 0.1
 
 
@@ -29,49 +30,56 @@ POLICY = SearchPolicy()
 
 
 class Conditions(NamedTuple):
-    """The slope at an accepted step is at most `rise` times the size of that at the start."""
+    """The constants of the conditions that an accepted step must meet."""
 
     c1: float
     c2: float
+    # The largest slope accepted at the first trial, as a multiple of the size of the initial slope.
     rise: float
-    late_rise: float  # After the first trial.
+    late_rise: float  # The value that replaces `rise` after the first trial.
     leap: float
     longest: float
-    resolution: float  # The share of the loss that its dtype's rounding may change.
+    resolution: float  # The share of the loss by which rounding in its dtype may change it.
 
     @classmethod
     def of(
         cls, c1: float, c2: float, strong: bool, smooth: bool, longest: float, resolution: float
     ) -> "Conditions":
-        """On a curve that is not `smooth`, the slope may jump over the strong condition."""
+        """Build the conditions from the options.
+
+        On a curve that is not `smooth`, the slope may jump over the range that the strong condition
+        accepts. That condition is then relaxed after the first trial.
+        """
         rise = late_rise = c2 if strong else math.inf
         if not smooth:
             rise, late_rise = min(rise, POLICY.kink), POLICY.kink
-        # Below c₂, so that a step exists. A c₂ near 1 asks for the first step that will do.
+        # `leap` stays below c₂, so that an acceptable step exists. A c₂ near 1 asks for the first
+        # step that will do, so it turns the test for overshooting off.
         leap = min(POLICY.leap, c2 / 2) if c2 < 0.99 else -math.inf
         return cls(c1, c2, rise, late_rise, leap, longest, resolution)
 
 
 class Outcome(NamedTuple):
-    """Of one trial. A search that is neither accepted nor failed goes on."""
+    """The outcome of one trial. A search that has neither accepted it nor failed goes on."""
 
     trial: Trial
     accepted: Flag
     failed: Flag
-    moves: Flag  # It is accepted, or the best decrease that a failed search saw.
+    moves: Flag  # The trial is accepted, or it is the best decrease that a failed search has seen.
 
 
 @dataclass(slots=True)
 class WolfeSearch:
-    """Hands out a trial `step`, and is told the loss and the slope there.
+    """A line search that proposes a trial `step`, and is told the loss and the slope there.
 
     With φ(t) the loss along the curve, it accepts a step t with
 
-        φ(t) ≤ φ(0) + c₁tφ′(0)   and   c₂φ′(0) ≤ φ′(t) ≤ −c₂φ′(0),
+        φ(t) ≤ φ(0) + c₁tφ′(0)   and   c₂φ′(0) ≤ φ′(t) ≤ −c₂φ′(0).
 
-    of which the weak conditions leave out the last. Where the change of φ is within `noise`, the
-    first becomes Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), its equal on a parabola. A trial far
-    past the fall of the loss counts as too long, since a minimum may lie on its way.
+    The weak conditions leave out the last inequality. Where the change of φ is within `noise`, the
+    first is replaced by Hager and Zhang's φ′(t) ≤ (2c₁ − 1)φ′(0), which is equivalent on a
+    parabola. A trial far beyond the point where the loss levelled off counts as too long, since it
+    may have passed a minimum.
     """
 
     step: Number = 0.0
@@ -91,11 +99,11 @@ class WolfeSearch:
 
     @for_some
     def reset(self) -> None:
-        """No search is under way."""
+        """Record that no search is under way."""
         self.step, self.trials = 0.0, 0
 
     def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
-        """Take in the trial of the searches that are `going`, and set their next `step`."""
+        """Judge the trial of each search that is `going`, and set its next `step`."""
         defined = (abs(loss) < math.inf) & (abs(slope) < POLICY.steepest)
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
@@ -129,7 +137,7 @@ class WolfeSearch:
 
 
 def contradicts(start: Trial, trial: Trial, resolution: float) -> Flag:
-    """Whether the slope has hardly changed, and yet the loss is far from following it."""
+    """Whether the slope is nearly constant, and yet predicts the change of the loss badly."""
     promised = trial.step * start.slope
     straight = abs(trial.slope - start.slope) < abs(start.slope) / 4
     visible = abs(promised) > 2 * resolution * abs(start.loss)
@@ -137,7 +145,10 @@ def contradicts(start: Trial, trial: Trial, resolution: float) -> Flag:
 
 
 def end_curvature(a: Trial, b: Trial, noise: Number) -> Number:
-    """That of the cubic through two trials at b, over its mean. 1 where noise would decide it."""
+    """The curvature at b of the cubic through two trials, divided by its mean curvature.
+
+    Returns 1 where noise would dominate that ratio.
+    """
     width = b.step - a.step
     bend = width * (b.slope - a.slope)
     excess = 3 * (2 * (a.loss - b.loss) + width * (a.slope + b.slope))

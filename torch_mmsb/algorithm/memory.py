@@ -13,8 +13,8 @@ class Heading:
 
     slope: Number = math.nan  # ⟨g, η⟩
     norm: Number = math.nan  # ‖η‖
-    metric_norm: Number = math.nan  # The same, and
-    grad_norm: Number = math.nan  # that of the gradient, in the metric of the preconditioner.
+    metric_norm: Number = math.nan  # ‖η‖ in the metric of the preconditioner.
+    grad_norm: Number = math.nan  # ‖g‖ in the metric of the preconditioner.
 
     @for_some
     def set(self, slope: Number, norm: Number, metric_norm: Number, grad_norm: Number) -> None:
@@ -28,28 +28,29 @@ class Heading:
 
 @dataclass
 class StepMemory:
-    pairs: Number = 0  # Made since the last restart.
+    pairs: Number = 0  # The number of pairs made since the last restart.
 
-    # The last search: α and α‖η‖, and what its `Heading` held.
-    step_size: Number = 0.0
-    step_length: Number = 0.0
-    last_slope: Number = 0.0
-    last_grad_norm: Number = 0.0
-    metric_length: Number = 0.0
-    stretch: Number = 1.0  # By which 𝒯 made the step longer.
+    # These fields describe the last search.
+    step_size: Number = 0.0  # α
+    step_length: Number = 0.0  # α‖η‖
+    last_slope: Number = 0.0  # ⟨g, η⟩ at the start of the step.
+    last_grad_norm: Number = 0.0  # ‖g‖ at the start, in the metric of the preconditioner.
+    metric_length: Number = 0.0  # α‖η‖ in the metric of the preconditioner.
+    stretch: Number = 1.0  # The factor by which the transport 𝒯 lengthened the step.
     curvature: Number = 0.0  # The change of the slope times the step: ⟨s, y⟩ as the search saw it.
     typical_step: Number = 0.0  # A running mean of the best α, or 0 if it is unknown.
 
     @for_some
     def note(self, heading: Heading, length: Number, slope: Number) -> None:
-        """Take in a step of this length, which ended at this slope along η/‖η‖."""
+        """Record a step of this length, which ended with this slope along η/‖η‖."""
         alpha = length / heading.norm
         flattening = 1 - slope * heading.norm / heading.slope
         self.step_size, self.step_length = alpha, length
         self.metric_length = alpha * heading.metric_norm
         self.last_slope, self.last_grad_norm = heading.slope, heading.grad_norm
         self.curvature = -alpha * heading.slope * flattening
-        # A running geometric mean of the best α on a parabola, kept within a factor of four of it.
+        # `best` is the α that minimizes a parabola with these slopes. Its running geometric mean is
+        # kept within a factor of four of the latest value.
         best = alpha / where(flattening > 0, flattening, 1.0)
         mean = where(self.typical_step > 0, self.typical_step, best) ** 0.9 * best**0.1
         self.typical_step = clamp(mean, best / 4, best * 4)
@@ -57,15 +58,16 @@ class StepMemory:
     def usual_trial(self) -> Number:
         """A first α for the next search.
 
-        The best α of a conjugate direction swings about a steady mean. A trial a little short of
-        that mean is nearly always accepted, and costs fewer calls than any that follows the swings.
+        The best α of a conjugate direction oscillates about a steady mean. A trial a little short
+        of that mean is nearly always accepted, and costs fewer calls than following the
+        oscillation.
         """
         return 0.85 * self.typical_step
 
     def agrees_with(self, sy: Number) -> Number:
         """Whether ⟨s, y⟩ shows the curvature that the search measured.
 
-        Where 𝒯 changes lengths it can miss that. A preconditioner that learns from such pairs too
-        takes 1.4 times the calls on a covariance's likelihood, with projection as 𝒯.
+        The two can disagree where 𝒯 changes lengths. Learning from such pairs makes a
+        preconditioner worse, for example on the likelihood of a covariance with projection as 𝒯.
         """
         return sy > 0.1 * self.curvature

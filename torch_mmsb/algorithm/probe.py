@@ -14,10 +14,10 @@ from .progress import LOSS_ULPS, Point, Progress
 
 @dataclass(frozen=True)
 class ProbePolicy:
-    # Up to this multiple of its rounding error, a gradient need not repeat. Otherwise most float32
-    # runs to the floor are taken for random.
+    # A gradient within this multiple of its rounding error is not tested for randomness. Otherwise
+    # float32 runs that reach the limit of their precision would be mistaken for random.
     certain: float = 4.0
-    grid: int = 5  # Points from which noise is measured. Third differences need four.
+    grid: int = 5  # The number of points at which noise is measured. Third differences need four.
 
 
 POLICY = ProbePolicy()
@@ -39,7 +39,7 @@ class Finding(NamedTuple):
 
 
 class Probe:
-    """`stalled` says which problems to examine. The others stay at their points."""
+    """Examines the problems that `stalled` flags. The others stay at their points."""
 
     def __init__(self, around: Neighbourhood, point: Point, progress: Progress, stalled: Flag):
         self._around, self._point, self._progress = around, point, progress
@@ -51,7 +51,8 @@ class Probe:
     def examine(self) -> Finding:
         point, progress = self._point, self._progress
         extent = self._around.aim_downhill()
-        # Parameters that have shrunk to nothing still carry the rounding of the way they came.
+        # Parameters that have shrunk to almost zero still carry the rounding errors of the steps
+        # that brought them there.
         travelled = np.minimum(1.0, progress.longest_step)
         sizes = extent, np.where(travelled > 100 * extent, travelled, 0.0)
         floor, loss_floor = self._expected(sizes)
@@ -80,7 +81,10 @@ class Probe:
         return self._around.at(np.where(going, np.minimum(step, self._around.longest_step), 0.0))
 
     def _expected(self, sizes: tuple[Number, Number]) -> Rounding:
-        """What one rounding error of the parameters does, from the curvature along the gradient."""
+        """The errors that one rounding error of the parameters causes in the gradient and the loss.
+
+        They are estimated from the curvature along the gradient.
+        """
         point = self._point
         best = Rounding(np.zeros(self._stalled.shape), np.zeros(self._stalled.shape))
         for size in sizes:
@@ -88,11 +92,13 @@ class Probe:
                 continue
             step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
             curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
-            # Rounding can hide the whole change over so short a step. The run's own steps saw it.
+            # Rounding can hide the whole change of the slope over so short a step. The run's own
+            # steps then give an estimate of the curvature.
             seen = np.nan_to_num(np.divide(1, self._progress.reach), posinf=0)
             curvature = np.fmax(curvature, seen * self._progress.is_hopeless(point))
             terms = curvature * size + self._around.slope_terms()
-            residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))  # Of least squares.
+            # This term is the rounding of the residuals, if the loss is a sum of squares.
+            residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))
             found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
             greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
             best = Rounding(*np.where(greater, found, best))
@@ -107,10 +113,11 @@ class Probe:
         return asked & ~((change < 0.1) & (abs(loss - point.loss) <= margin))
 
     def _measured(self, size: Number, going: Flag) -> Rounding:
-        """The noise on a short grid, which no gradient enters. NaN where the loss never moves.
+        """The noise of the gradient and of the loss, measured on a short grid.
 
-        The grid lies a little off, since kinks gather at a point that has stalled. It widens until
-        the loss clearly moves on it. Third differences then hold its noise and little else.
+        The grid lies a little off the point, since a run tends to stall at kinks. It widens until
+        the loss clearly changes along it. Third differences of the loss then hold its noise and
+        little else, even if the gradient is wrong. That noise is NaN if the loss never changes.
         """
         point = self._point
         gradient, loss = np.full((2, *going.shape), math.nan)
@@ -127,7 +134,8 @@ class Probe:
             self._contradicted |= going & contradicts(*ends, LOSS_ULPS * point.eps)
             rough, spread = np.abs(np.diff(losses, 3, axis=0)).max(0), np.ptp(losses, axis=0)
             loss = np.where(going & (spread > 0), np.fmax(loss, 4 * rough), loss)
-            if np.isnan(gradient).all():  # A kink or two cannot spoil the second least change.
+            # The second smallest change is used, since one or two kinks cannot spoil it.
+            if np.isnan(gradient).all():
                 gradient = np.where(
                     going, np.sort(changes, axis=0)[1] * point.grad_norm / ulps, gradient
                 )

@@ -33,18 +33,21 @@ class Rule(ABC):
     """A direction rule, with the method's own options as its fields. It sees no tensor."""
 
     code: ClassVar[int]  # Tells the methods apart in a checkpoint.
-    keeps_history: ClassVar[bool] = False  # Whether its pairs make up the metric, and g is in that.
-    outlives_batch: ClassVar[bool] = True  # Whether a pair is of use once the loss has changed.
-    uses_pair: ClassVar[bool] = True  # Whether η has any terms beside that in g.
+    # Whether the rule keeps a history of pairs that defines its metric, as limited-memory BFGS
+    # does.
+    keeps_history: ClassVar[bool] = False
+    # Whether a pair stays useful after the loss function has changed, as with a new batch of data.
+    outlives_batch: ClassVar[bool] = True
+    uses_pair: ClassVar[bool] = True  # Whether η has terms in s and y as well as in g.
 
     @property
     def capacity(self) -> int:
-        """Pairs kept."""
+        """The number of pairs that the rule keeps."""
         return 1
 
     @property
     def is_default(self) -> bool:
-        """Whether the user has asked for nothing in particular, so that BFGS may take its place."""
+        """Whether the user has left the rule at its defaults, so that BFGS may take its place."""
         return False
 
     def check(self) -> None:  # noqa: B027
@@ -52,9 +55,9 @@ class Rule(ABC):
 
     @abstractmethod
     def direction(self, gram: Gram, run: Run) -> list[Number]:
-        """The coefficients of g, s and y in η, or that of g alone.
+        """The coefficients of g, s and y in η, or only the coefficient of g.
 
-        If that does not descend, the run restarts.
+        If η is not a descent direction, the run restarts.
         """
 
     def first_trial(self, run: Run, lr: float) -> Number:

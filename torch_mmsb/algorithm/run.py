@@ -1,4 +1,4 @@
-"""The numbers that a run carries from one step to the next, each with its owner."""
+"""The numbers that a run carries from one step to the next."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,11 +13,14 @@ from .progress import Point, Progress
 
 @dataclass
 class Run(Point):
-    """Each number here and in its members is in the checkpoint, so a change needs a migration."""
+    """The state of a run.
+
+    Each number here and in its members is in the checkpoint, so a change needs a migration.
+    """
 
     status: Number = 0  # The value of a `Status`, or 0 before the first step.
-    settled: Number = 0  # The status that this point seems to have earned, or 0,
-    verified: Flag = False  # and whether the last checks have agreed.
+    settled: Number = 0  # The status that this point seems to have earned, or 0 if there is none.
+    verified: Flag = False  # Whether the check of a minimum has confirmed `settled`.
     evaluations: int = 0
     entries: int = 0  # How many numbers were optimized.
     sign: float = 1.0  # −1 if the user's function is maximized. `loss` is always minimized.
@@ -26,7 +29,10 @@ class Run(Point):
     progress: Progress = field(default_factory=Progress)
 
     def is_same_problem(self, loss: float, grad_norm: float, space: Space) -> bool:
-        """Whether a step finds what the last one left. Rounding may differ from call to call."""
+        """Whether a step starts at the loss and gradient norm at which the last one ended.
+
+        The comparison is loose, since rounding may differ from call to call.
+        """
         return bool(
             (space.entries_count, space.eps) == (self.entries, self.eps)
             and abs(loss - self.loss) <= self.progress.noise(self)
@@ -34,7 +40,7 @@ class Run(Point):
         )
 
     def begin_problem(self, loss: Number, grad_norm: Number, space: Space) -> None:
-        """Drop what held for another loss or point. A search keeps only its next trial."""
+        """Drop what applied to another loss or point. A search keeps only its next trial step."""
         self.loss, self.grad_norm = loss, grad_norm
         self.entries, self.eps = space.entries_count, space.eps
         self.first_grad_norm = where(self.first_grad_norm > 0, self.first_grad_norm, grad_norm)

@@ -1,4 +1,4 @@
-"""Decides before each trial which problems search on, and gives the others their status."""
+"""Decides before each trial which problems go on searching, and gives the others their status."""
 
 import math
 
@@ -14,16 +14,18 @@ from .line_search import Outcome
 from .probe import Probe
 
 CONVERGED, FAILED = Status.CONVERGED.value, Status.LINE_SEARCH_FAILED.value
-# So many settled problems of a batch, if they are the greater part, are checked at once and leave
-# its arrays. For fewer, the calls of the check cost more than their place in the arrays. If
-# none left early, 10,000 eigenproblems would take 1.5 times as long.
+# Settled problems of a batch are checked early, and leave its arrays, once there are this many and
+# they are at least as many as those still searching. For fewer, the calls of the check cost more
+# than keeping them in the arrays. If none left early, a large batch would spend much of its time on
+# problems that are already solved.
 CROWD = 256
 
 
 class Termination:
     """The one place where a descent gets its status.
 
-    `observer` sees the start and each new point. No problem passes its `last_iteration`.
+    `observer` is called at the start and at each new point. No problem goes beyond the iteration
+    `last_iteration`.
     """
 
     def __init__(self, descent: Descent, last_iteration: float, observer: Observer) -> None:
@@ -33,7 +35,8 @@ class Termination:
         self._moved, self._interrupted = True, False
         run = descent.run
         run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
-        if self._tolerance is not None:  # It overrules what the default test has found.
+        # The user's tolerance overrules what the default test has found.
+        if self._tolerance is not None:
             run.settled = where(run.settled == CONVERGED, 0, run.settled)
             run.verified = run.verified & (run.settled > 0)
 
@@ -75,7 +78,7 @@ class Termination:
                 run.settled = where(passed, success(run).value, run.settled)
 
     def _note_failure(self, problems: Flag, moved: Flag) -> None:
-        """Take in failed searches, of which some have moved to the best decrease that they saw."""
+        """Record failed searches. `moved` flags those that took the best decrease they saw."""
         space, progress = self._descent.space, self._descent.run.progress
         again = anyone(problems & (progress.failures > 0))
         space.retreat(problems & negate(moved))
@@ -100,7 +103,10 @@ class Termination:
         self._end(negate(finite(norm)), FAILED)
 
     def _examine(self, problems: Flag) -> None:
-        """A stalled run seems done if its gradient is rounding. Otherwise it goes on, or fails."""
+        """Probe stalled runs. One whose gradient is only rounding error seems done.
+
+        Any other run goes on or fails.
+        """
         descent, run = self._descent, self._descent.run
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
@@ -125,16 +131,17 @@ class Termination:
             return
         check = Check(self._descent, problems, may_move, self.findings)
         passed, self._moved = check.run(), check.moved
-        # What failed searches have left served the check, but must not pass to another loss.
+        # The check has used the pairs and the step size that the failed searches left. They must
+        # not carry over to another loss.
         self._descent.restart(passed & (run.progress.failures > 0))
         run.settled = where(check.refuted, FAILED, run.settled)
         run.verified = run.verified | passed
         self._end(passed, run.settled)
-        # Without the iterations for it, the next step finds the gain again.
+        # A problem with no iterations left cannot take the gain. The next step finds it again.
         self._end(problems & negate(passed) & negate(may_move), Status.BUDGET_USED.value)
 
     def _end(self, problems: Flag, status: Number) -> None:
-        """A point that its dtype cannot hold is denied success."""
+        """End these runs with this status. A point that its dtype cannot hold never succeeds."""
         descent = self._descent
         if anyone(problems := problems & descent.running):
             finished = status != Status.BUDGET_USED.value

@@ -1,1 +1,1 @@
-"""How a run finds its search directions: one kind a file, and the choice among them."""
+"""The kinds of search direction, one in each file, and the choice among them."""

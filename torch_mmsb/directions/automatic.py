@@ -1,4 +1,4 @@
-"""The choice of "auto" and "learned": a plain direction at first, and a learned one if it pays."""
+"""The direction for the options "auto" and "learned", which can switch from plain to learned."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from .screening import Screening
 
 
 class Automatic(Direction):
-    """It hands all work to the direction of its present `kind`."""
+    """Delegates to the direction of its present `kind`, and switches when learning should pay."""
 
     def __init__(self, space: Space, choice: Choice, kind: Kind) -> None:
         super().__init__(space)
@@ -48,7 +48,11 @@ class Automatic(Direction):
             run.memory.typical_step = self.usual_step
 
     def note_new_coordinates(self, problems: Flag) -> None:
-        """What a whole batch has learned cannot be dropped for some of its problems."""
+        """Start learning afresh in the new coordinates.
+
+        A batch that already learns does so only if all its problems have changed, since what it has
+        learned cannot be dropped for only some of them.
+        """
         if self._screening is not None or everyone(problems):
             self._start_learning()
 
@@ -87,7 +91,7 @@ class Automatic(Direction):
 
 
 def make_direction(space: Space, choice: Choice, kind: Kind | None = None) -> Direction:
-    """That of a new run, or that of a run which has come to this kind."""
+    """The direction for a new run, or for a resumed run that has reached this `kind`."""
     if not choice.learns:
         return choice.make(Kind.GIVEN, space)
     return Automatic(space, choice, choice.first_kind(space) if kind is None else kind)

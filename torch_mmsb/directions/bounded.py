@@ -13,11 +13,17 @@ from ..engine.space import Edges
 from ..preconditioners.base import Pair
 from .dense import Dense
 
-OVERSHOOT = 1 + 1e-5  # So that rounding, even in float32, leaves no entry just short of its bound.
+# A step to a bound is lengthened by this factor, so that rounding leaves no entry just short of its
+# bound, even in float32.
+OVERSHOOT = 1 + 1e-5
 
 
 class DenseWithinBounds(Dense):
-    """P learns from the whole step, and from the gradient of the entries on a bound too."""
+    """A dense direction that respects bounds.
+
+    P learns from the actual change of x, and from the full gradient, including the entries that are
+    held on a bound.
+    """
 
     _edges: Edges
     _hull: Array  # The projector onto the span of the simplices, if there are any.
@@ -55,7 +61,7 @@ class DenseWithinBounds(Dense):
         self._edges, self._hull = take((self._edges, self._hull), problems)
 
     def _images(self, rows: Array) -> Array:
-        """In place of Pg, the reverse of the step to the minimum within the bounds."""
+        """The images under P, but with Pg replaced by minus the best step within the bounds."""
         edges, numbers = self._edges, self.space.ops.numbers(rows)
         g = numbers[..., 0, :]
         inverse = (
@@ -77,7 +83,7 @@ class DenseWithinBounds(Dense):
 
 
 def _correction(inverse: Array, fixed: Array, wanted: Array) -> Array:
-    """The cheapest change of the step under the model that has the wanted entries where `fixed`."""
+    """The change of the step that equals `wanted` where `fixed`, and raises the model least."""
     both_fixed = fixed[..., None] & fixed[..., None, :]
     system = np.where(both_fixed, inverse, np.eye(fixed.shape[-1]))
     sides = torch.from_numpy(np.where(fixed, wanted, 0.0)[..., None])

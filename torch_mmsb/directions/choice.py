@@ -1,4 +1,4 @@
-"""Which direction a rule, an option and a problem's size call for."""
+"""Chooses the kind of direction from the rule, the `preconditioner` option and the problem size."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -22,24 +22,30 @@ from .rescaled import Rescaled
 from .units import start_units
 
 LEARNING = ("auto", "learned")
-DENSE_SIZE = 64  # Entries. Beyond some dozens, factors do better on matrices and cost less.
-DENSE_BATCH = 2**24  # A batch whose matrices have more entries waits for signs that it needs them.
+# The largest number of entries for which a full BFGS matrix is learned. Beyond a few dozen,
+# Kronecker factors work better on matrix parameters and cost less.
+DENSE_SIZE = 64
+# If the BFGS matrices of a batch would have more entries than this in all, the batch starts without
+# them and waits for signs that it needs them.
+DENSE_BATCH = 2**24
 
 
 class Kind(Enum):
-    """Checkpoints hold these numbers."""
+    """The kinds of preconditioner. Checkpoints hold these numbers."""
 
-    GIVEN = 0  # None, or the user's.
+    GIVEN = 0  # No preconditioner, or the one that the user gave.
     KRONECKER = 1
     DENSE = 2
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`option` is one of `LEARNING`, or `None` with the user's preconditioner, if any, as `given`.
+    """The facts that decide which direction a run gets.
 
     Attributes:
-        size: The real entries that are trainable, of one problem.
+        option: One of `LEARNING`, or `None` if no preconditioner is to be learned.
+        given: The user's preconditioner, if there is one. `option` is then `None`.
+        size: The number of trainable real entries in one problem.
     """
 
     option: str | None
@@ -56,7 +62,11 @@ class Choice:
         return Kind.DENSE if self.size <= DENSE_SIZE else Kind.KRONECKER
 
     def first_kind(self, space: Space) -> Kind:
-        """A small problem learns at once, unless its manifolds leave no room for units."""
+        """The kind with which a run starts.
+
+        Under "auto", a small problem learns at once if it has plain or bounded entries, since those
+        may be in very different units.
+        """
         affordable = np.size(space.everyone) * self.size**2 <= DENSE_BATCH
         has_units = not space.smooth or space.entrywise().any()
         small = self.learned_kind is Kind.DENSE and affordable and has_units
@@ -66,7 +76,7 @@ class Choice:
 
     @property
     def kinds(self) -> set[Kind]:
-        """Those that a run may have, if it began under this or under an earlier release."""
+        """The kinds that a run may have, including a run saved by an earlier release."""
         return {Kind.GIVEN, Kind.KRONECKER, self.learned_kind} if self.learns else {Kind.GIVEN}
 
     def make(self, kind: Kind, space: Space) -> Direction:
@@ -82,13 +92,12 @@ class Choice:
             capacity = capacity or learned_capacity(self.size, costly=self.option == "learned")
             if not capacity:
                 return Rescaled(space, rule, SecantScaling(base, rows, ops))
-        if capacity:  # A rule that uses the newest pair adds that one itself.
+        if capacity:  # If the rule uses the newest pair itself, the history leaves that pair out.
             history = History(rows[..., 0, :], capacity, ops)
             base = SecantUpdate(history, base, ops, lags=rule.uses_pair)
         if kind is Kind.DENSE and space.smooth:
             return Dense(space, rule, base)
-        if (
-            kind is Kind.DENSE
-        ):  # Within bounds, the paper's rule takes a sixth more calls than BFGS.
+        if kind is Kind.DENSE:
+            # Within bounds, the paper's rule takes more calls than BFGS, so BFGS is the default.
             return DenseWithinBounds(space, Steepest() if rule.is_default else rule, base)
         return Preconditioned(space, rule, base)

@@ -6,8 +6,9 @@ from ..arrays.ops import quiet
 from .preconditioned import Preconditioned
 from .units import first_length
 
-# The least cosine between a rule's direction and −Pg. Without this limit, the β of Fletcher and
-# Reeves or of Dai and Yuan jams, since P changes so much from one step to the next.
+# The smallest cosine that is allowed between a rule's direction and −Pg. Without this limit,
+# conjugate gradients with the β of Fletcher and Reeves or of Dai and Yuan get stuck in tiny steps,
+# since P changes so much from one step to the next.
 LEAST_COSINE = 0.5
 
 
@@ -15,7 +16,7 @@ class Dense(Preconditioned):
     """P holds all the pairs, so −Pg has the length of a Newton step."""
 
     def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
-        """Those of the rule, or of −Pg where the rule strays far from that."""
+        """The rule's coefficients, or those of −Pg where the rule's direction is far from −Pg."""
         coefficients = super()._coefficients(gram, run)
         slope, square = slope_and_square(gram, coefficients)
         strays = (slope < 0) & (-slope < LEAST_COSINE * root(gram[0][0]) * root(square))
@@ -25,7 +26,7 @@ class Dense(Preconditioned):
         ]
 
     def _step_length(self, run: Run) -> Number:
-        """0 for the first step, which was measured before P had learned the scale of the loss."""
+        """The length of s, or 0 for the first step, taken before P knew the scale of the loss."""
         return where(run.memory.pairs > 1, super()._step_length(run), 0.0)
 
     def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:

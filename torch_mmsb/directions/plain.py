@@ -1,4 +1,4 @@
-"""A rule as it stands, with no preconditioner. For `MMSB` this is the paper's method."""
+"""A rule's direction with no preconditioner. For `MMSB` this is the paper's method."""
 
 from ..algorithm.direction import Direction, descends
 from ..algorithm.memory import Heading

@@ -1,7 +1,7 @@
 """Directions in the metric P⁻¹ of a preconditioner P.
 
-The rule gets the inner products among Pg, s and Py, and its coefficients are theirs. The direction
-is then projected.
+The rule is given the inner products among Pg, s and Py, and returns the coefficients of these three
+vectors. Their combination is then projected onto the tangent space.
 """
 
 from typing import Any
@@ -35,7 +35,7 @@ from ..preconditioners.base import Pair, Preconditioner
 
 
 class Preconditioned(Direction, Quiet):
-    """A rule that has no use for the pair takes −Pg, as limited-memory BFGS does."""
+    """A rule under a preconditioner. One that ignores the pair takes −Pg, as in L-BFGS."""
 
     def __init__(self, space: Space, rule: Rule, preconditioner: Preconditioner) -> None:
         Direction.__init__(self, space)
@@ -78,8 +78,9 @@ class Preconditioned(Direction, Quiet):
     def _pair_gram(self, rows: Array, images: Array, plain: Gram, run: Run) -> Gram:
         """The inner products among Pg, s and Py, in the metric P⁻¹.
 
-        Only ⟨s, P⁻¹s⟩ would need the inverse. It is the square of the length that the step had in
-        the last metric, but no less than that of the projection of s onto Pg and Py.
+        Only ⟨s, P⁻¹s⟩ would need the inverse of P. It is estimated by the squared length of the
+        step in the previous metric. The estimate is raised if necessary to the squared length of
+        the projection of s onto the span of Pg and Py.
         """
         (gg, gy), (_, yy) = self._products(rows, images, [plain[0][0], plain[2][2]])
         gs, sy, length = plain[0][1], plain[1][2], self._step_length(run)
@@ -93,13 +94,14 @@ class Preconditioned(Direction, Quiet):
         return run.memory.metric_length * run.memory.stretch
 
     def _products(self, rows: Array, images: Array, squares: list[Number]) -> Gram:
-        """Those of the rows, which have these squares, with their images."""
+        """The inner products of the rows with their images, given the rows' squared norms."""
         space = self.space
         products = space.numbers(space.ops.row_products(rows, images))
         own = (row[i] for i, row in enumerate(products))
         if rows.dtype.itemsize > 4 or all(everyone((p > 1e-30) & (p < 1e36)) for p in own):
             return products
-        norms = [where(square > 0, root(square), 1.0) for square in squares]  # For float32's range.
+        # The rows are normalized, so that the products stay within the range of float32.
+        norms = [where(square > 0, root(square), 1.0) for square in squares]
         rows = rows / space.ops.like(np.stack(norms, -1)[..., None], rows)
         products = space.numbers(space.ops.row_products(rows, images))
         return [[norm * value for value in row] for norm, row in zip(norms, products, strict=True)]
@@ -113,11 +115,11 @@ class Preconditioned(Direction, Quiet):
         coefficients: list[Number],
         heading: Heading,
     ) -> Flag:
-        """Aim along this combination of Pg, s and Py, which it builds in the place of Pg."""
+        """Aim along this combination of Pg, s and Py. The combination overwrites Pg in `images`."""
         space, (slope, square) = self.space, slope_and_square(gram, coefficients)
         if not anyone(problems := problems & descends(gram, slope, square, run.eps)):
             return problems
-        size, row = -slope / run.grad_norm, images[..., 0, :]  # η is about so long.
+        size, row = -slope / run.grad_norm, images[..., 0, :]  # `size` is roughly ‖η‖.
         weight = coefficients[0] / size
         row *= weight if type(weight) is float else space.ops.like(weight, row)[..., None]
         if len(coefficients) > 1:

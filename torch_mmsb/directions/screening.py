@@ -1,8 +1,9 @@
 """Tells from a few pairs of a plain run whether a learned preconditioner would repay its cost.
 
-It looks for the two things that Kronecker factors remove. One is rows, columns or tensors of unlike
-scale: s then lies in some, and y in others. The other is a stiff direction along a dense axis,
-which holds much of y time after time. Leading axes of the rows are problems.
+The screening looks for the two kinds of bad conditioning that Kronecker factors remove. The first
+is rows, columns or tensors of different scales: s is then large in some of them, and y in others.
+The second is a stiff direction along an axis that would get a dense factor: that direction holds
+much of y in pair after pair. In a batch, the leading axes of the arrays index the problems.
 """
 
 import sys
@@ -34,23 +35,30 @@ from ..preconditioners.matrices import (
 
 @dataclass(frozen=True)
 class Signs:
-    # The pairs at which to look thin out, so that looking costs a small share of any run. With
-    # looks from the first pair on, well-scaled problems take 1.2 times the calls.
+    # The number of the first pair that is examined. Later looks become rarer, so that they cost a
+    # small share of any run. Looking from the first pair on would cost well-scaled problems extra
+    # calls.
     first_look: int = 10
-    # A run of up to `small` entries learns after so many pairs in any case, which cuts the calls on
-    # a rotated quadratic to a third. A larger one may be slow only because it is degenerate.
+    # A problem of up to `small` entries starts learning after `patience` pairs even without a sign.
+    # That helps where the signs miss the bad conditioning, as on a rotated quadratic. A larger
+    # problem is exempt, since it may be slow only because it is degenerate.
     patience: int = 300
     small: int = 2**14
-    # Of ss·yy/sy². Below it no look is needed, which saves a short, easy run a tenth of its time.
+    # A pair is examined only if ‖s‖²‖y‖²/⟨s, y⟩² exceeds this. Skipping the well-aligned pairs
+    # saves time on short, easy runs.
     min_spread: float = 5.0
-    # By which scaling would lower ss·yy/sy². Without this sign `directions` takes twice the calls.
+    # The first sign is that rescaling would lower ‖s‖²‖y‖²/⟨s, y⟩² by this factor. It catches
+    # parameters of different scales, as in a mixture of von Mises–Fisher distributions.
     min_gain: float = 3.5
-    # Of y, less that of s, in the direction that earlier y had. Without this sign `logistic` takes
-    # 1.4 times the calls. The short axis of a large table shows a greater share by chance: with
-    # the first share for all, half the max-cuts learn, and take two to six times as long.
+    # The second sign is that the dominant direction of the earlier y holds a larger share of y than
+    # of s, by this margin. It catches problems such as logistic regression on raw features.
     min_share: float = 0.3
+    # The same margin for a problem of more than `small` entries. The short axis of a large matrix
+    # shows a larger share by chance. With `min_share`, many max-cut problems would start learning
+    # and run much slower.
     min_large_share: float = 0.55
-    convinced_share: float = 0.25  # Of a batch's running problems, before all of them learn.
+    # All problems of a batch start learning once this share of the running ones show a sign.
+    convinced_share: float = 0.25
 
     @cached_property
     def looks(self) -> frozenset[int]:
@@ -82,11 +90,13 @@ class Screening:
         is_small = whole_layout(layout)[-1].stop <= SIGNS.small
         self._patience = SIGNS.patience if is_small else np.inf
         self._min_share = SIGNS.min_share if is_small else SIGNS.min_large_share
-        # A large rotation may be done in twenty steps, and a look costs it little beside one.
+        # A large rotation is examined from its first pair on. It may be solved in twenty steps, and
+        # a look costs little compared with one of its steps.
         self._is_eager = any(matrices.skew for matrices in whole_layout(layout))
-        self.scores = np.zeros((*rows.shape[:-2], 2))  # Running means of the gain and the share.
+        # The scores are running means of the two signs. A score of 1 or more calls for learning.
+        self.scores = np.zeros((*rows.shape[:-2], 2))
         self._pairs = 0
-        # For each entry of the layout and each axis that is dense: the direction followed.
+        # The estimate of the stiff direction, for each entry of the layout and each dense axis.
         self._directions = [
             [
                 ops.xp.zeros(shape, dtype=like.dtype, device=like.device) if is_dense else None
@@ -98,7 +108,7 @@ class Screening:
         ]
 
     def count_pair(self) -> bool:
-        """Whether this new pair is one to look at."""
+        """Count a new pair, and return whether it should be examined."""
         self._pairs += 1
         is_early = self._is_eager and self._pairs < SIGNS.first_look
         return is_early or self._pairs in SIGNS.looks or self._pairs >= self._patience
@@ -137,7 +147,7 @@ class Screening:
         self._directions = list(map(list, zip(*sides, strict=True)))
 
     def look(self, s: Array, y: Array, counts: Flag = True) -> None:
-        """Weigh one pair, given as rows of unit length."""
+        """Update the scores from one pair, whose s and y are given as rows of unit length."""
         overlaps, shares = self._overlaps_and_shares(s, y)
         gain = -2 * np.log(overlaps.min(0) + TINY)
         found = [gain / np.log(SIGNS.min_gain), shares.max(0) / self._min_share]
@@ -145,18 +155,24 @@ class Screening:
         self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
 
     def _overlaps_and_shares(self, s: Array, y: Array) -> tuple[Array, Array]:
-        """For the heights and for the widths. Each direction then takes its power step."""
+        """The overlap of s and y, and the share of the stiff direction, for each of the two axes.
+
+        Each estimate of a stiff direction is then advanced by one step of the power method.
+        """
         ops, views = self._ops, list(self._views(s, y))
         sum_over_ranks([(view.matrices, view.sums) for view in views if view.is_shared], ops)
         found = ops.xp.zeros((2, 2, *s.shape[:-2]), dtype=s.dtype, device=s.device)
         for view in views:
             of_s, of_y, *followed = view.sums
             split = view.matrices.split
-            counts = not (view.is_shared and split and split.start)  # On one rank alone.
+            # A sum that the ranks share is counted on one rank only.
+            counts = not (view.is_shared and split and split.start)
             found[0, view.axis] += counts * ((of_s * of_y) ** 0.5).sum(axis=(-3, -2, -1))
             if followed:
                 of_s, of_y, turned = followed
-                # Chance gives a large matrix no such direction, and a skew one has it twice.
+                # For a skew matrix, the share of s is not subtracted, since a large matrix has no
+                # such direction by chance. The share of y is doubled, since the direction appears
+                # both in the rows and in the columns.
                 share = 2 * of_y if view.matrices.skew else of_y - of_s
                 found[1, view.axis] += counts * share.sum(axis=(-3, -2, -1))
                 turned = turned / (energy(turned) ** 0.5 + TINY)
@@ -177,8 +193,9 @@ class Screening:
                 yield _View(matrices, axis, direction, sums)
 
     def _follow(self, direction: Array, s: Array, y: Array) -> list[Array]:
-        """How much of s and of y lies in the direction, and where a power step takes that."""
+        """The energy of s and of y in the direction, and the direction after a power step."""
         product, adjoint = self._ops.product, self._ops.adjoint
         weights = product(adjoint(y), direction)
-        turned = product(y, weights + 1e-3 * energy(y) ** 0.5)  # The sum starts a direction of 0.
+        # The added term starts the power method while the direction is still zero.
+        turned = product(y, weights + 1e-3 * energy(y) ** 0.5)
         return [energy(product(adjoint(s), direction)), energy(weights), turned]

@@ -1,7 +1,8 @@
-"""What the start of a small problem says of the units of its entries.
+"""Guesses the units of a small problem's entries from its starting point.
 
-A rate of 1e-3 beside an amplitude of 1e3 has a gradient that is as much larger. An entry of a
-random layer that is small by chance has not. So sizes count as far as the gradient falls with them.
+If a rate of 1e-3 stands beside an amplitude of 1e3, the rate's gradient is larger by about the same
+factor. An entry of a random layer that is small by chance has no such large gradient. So the sizes
+of the entries count as units only to the extent that larger entries have smaller gradients.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,16 @@ from ..engine.space import Space
 
 @dataclass(frozen=True)
 class UnitsPolicy:
-    """With no units, 12 of 62 fits to NIST's sets and to a rise fail. With these, 1 does."""
+    """Without units, curve fits with parameters of very different sizes, like NIST's, can fail."""
 
-    # The unit is |x| to a power: this times the slope of −log|g| over log|x|, with a ridge on the
-    # variance of log|x|. A power of 1 throughout costs a quarter more calls on bounded problems.
+    # An entry's unit is |x| raised to a power between 0 and 1. The power is `gain` times the slope
+    # of a regression of −log|g| on log|x|, in which `ridge` is added to the variance of log|x|. A
+    # fixed power of 1 would cost more calls on bounded problems.
     gain: float = 2.0
     ridge: float = 2.0
-    first_change: float = 0.5  # Of an entry's size. A tenth costs 10% more calls on CUTEst.
+    # The largest change of an entry in the first trial, as a share of its size. A much smaller
+    # share costs more calls on the CUTEst problems.
+    first_change: float = 0.5
 
 
 POLICY = UnitsPolicy()
@@ -44,12 +48,13 @@ def start_units(space: Space) -> Array:
     middle = mean(log_x)
     spread = known * (log_x - middle)
     slope = -mean(spread * log_g, lost=1) / (mean(spread * spread, lost=1) + POLICY.ridge)
-    # An entry at zero gets the middle size, and one of a manifold's points the size 1.
+    # An entry at zero gets the geometric mean of the sizes. A coordinate of a point on a manifold
+    # gets the size 1.
     log_units = np.where(space.entrywise(), spread, -middle)
     return np.exp(np.clip(POLICY.gain * slope, 0, 1) * log_units)
 
 
 def first_length(space: Space) -> Number:
-    """That of the step along u which changes no entry by more than a share of its size."""
+    """The longest step along u that changes no entry by more than `first_change` of its size."""
     x, u = _sizes(space), abs(space.ops.numbers(space.direction()))
     return unboxed(POLICY.first_change / (u / np.where(x > 0, x, 1.0)).max(-1))
