@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-# No seed that a user would pick: a point drawn from the same numbers has no tangent part in them.
+# The seed is one that no user would pick. If a point and a random vector were drawn from the same
+# numbers, the vector could have no part in the tangent space at that point.
 SEED = 0x4E55_1A17
 
 

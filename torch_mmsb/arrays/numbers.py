@@ -1,7 +1,7 @@
-"""Arithmetic on the numbers of one problem, which are floats, or of many, which are arrays.
+"""Arithmetic that works on floats, for one problem, and on arrays, for many problems.
 
-A closure leaves the processor's caches cold, and there a call of NumPy or even of `min` costs
-about as much as a pass over a small tensor. So floats take plain conditionals.
+After a call of the closure the processor's caches are cold. A call of NumPy, or even of `min`, then
+costs about as much as a pass over a small tensor. So floats are handled by plain conditionals.
 """
 
 import math
@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Number: TypeAlias = Any  # A float, or a NumPy array with one for each problem.
-Flag: TypeAlias = Any  # The same for a bool. Combine them with & and |.
+Number: TypeAlias = Any  # A float, or a NumPy array with one float for each problem.
+Flag: TypeAlias = Any  # A bool, or an array with one for each problem. Combine flags with & and |.
 
-# Inner products among g, s and y.
+# The matrix of inner products among g, s and y.
 Gram: TypeAlias = list[list[Number]]
 
 
@@ -37,18 +37,18 @@ def everyone(flag: Flag) -> bool:
 
 
 def unboxed(value: Number) -> Number:
-    """Python's own number for one of NumPy's, and any other array as it is."""
+    """Turn a NumPy scalar into a Python number. Any other value is returned as it is."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def maximum(a: Number, b: Number) -> Number:
-    """The greater, or `a` if either is NaN."""
+    """The greater of a and b, or `a` if either is NaN."""
     greater = b > a
     return a if greater is False else b if greater is True else np.where(greater, b, a)
 
 
 def minimum(a: Number, b: Number) -> Number:
-    """The lesser, or `a` if either is NaN."""
+    """The lesser of a and b, or `a` if either is NaN."""
     lesser = b < a
     return a if lesser is False else b if lesser is True else np.where(lesser, b, a)
 
@@ -69,12 +69,12 @@ def finite(value: Number) -> Flag:
 
 
 def divide(a: Number, b: Number) -> Number:
-    """a/b, but NaN for b = 0, so that a formula may have it in a branch that is not taken."""
+    """a/b, or NaN if b = 0. It never raises, so it is safe in the unused branch of a `where`."""
     return a / b if (b != 0) is True else a / where(b == 0, math.nan, b)
 
 
 def slope_and_square(gram: Gram, coefficients: list[Number]) -> tuple[Number, Number]:
-    """⟨g, η⟩ and ⟨η, η⟩, for the η that has these coefficients of g, s and y, or of g alone."""
+    """⟨g, η⟩ and ⟨η, η⟩, where η has these coefficients of g, s and y, or of g alone."""
     if len(coefficients) == 1:
         return coefficients[0] * gram[0][0], coefficients[0] * coefficients[0] * gram[0][0]
     ((gg, gs, gy), (_, ss, sy), (_, _, yy)), (a, b, c) = gram, coefficients

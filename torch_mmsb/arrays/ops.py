@@ -1,8 +1,8 @@
 """The few array operations that the closed-form kernels need, for torch and for NumPy.
 
-A small CPU tensor spends its time in dispatch, which NumPy does faster on a view of the same
-memory. A large one spends it in passes over memory, so the torch versions make no temporary
-larger than a slab.
+An operation on a small CPU tensor spends its time in dispatch, which is faster in NumPy on a view
+of the same memory. An operation on a large tensor spends its time in passes over memory, so the
+torch versions avoid temporaries larger than a slab (see `Sizes.slab`).
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -22,7 +22,10 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Quiet:
-    """Has a context for `quiet`, which costs a fraction of entering `np.errstate` at every call."""
+    """A base class that holds the context for `quiet`, in which NumPy's warnings are off.
+
+    Running in a stored context costs a fraction of entering `np.errstate` at every call.
+    """
 
     def __init__(self) -> None:
         self._context = copy_context()
@@ -30,12 +33,12 @@ class Quiet:
 
 
 def quiet(method: Method) -> Method:
-    """Overflow at a trial point is an outcome for the line search, and no cause for a warning."""
+    """Run a method without NumPy's warnings. The line search handles overflow at a trial point."""
     return cast(Method, wraps(method)(lambda self, *args: self._context.run(method, self, *args)))
 
 
 def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
-    """Cut matrices of one height into matching bands of rows."""
+    """Cut matrices of the same height into matching bands of rows."""
     if matrices[0].numel() <= (slab := slab_for(matrices[0])):
         return [matrices]
     height = max(1, slab * matrices[0].shape[-2] // matrices[0].numel())
@@ -45,7 +48,7 @@ def _slabs(*matrices: Tensor) -> Iterable[tuple[Tensor, ...]]:
 class TorchOps:
     """Operations on tensors of any device. Inner products of complex entries are real."""
 
-    xp: Any = torch  # For the functions that both libraries spell alike.
+    xp: Any = torch  # The library itself, for functions that have the same name in torch and NumPy.
 
     @staticmethod
     def view(tensor: Tensor) -> Array:
@@ -58,22 +61,22 @@ class TorchOps:
 
     @staticmethod
     def like(numbers: Array, a: Array) -> Array:
-        """Numbers in the dtype and on the device of `a`."""
+        """Convert the numbers to the dtype and the device of `a`."""
         return torch.from_numpy(np.asarray(numbers)).to(a.dtype).to(a.device)
 
     @staticmethod
     def summed(terms: Array) -> Array:
-        """Sums along whole rows, from those over the columns that this process has."""
+        """Turn sums over this process's columns into sums over the columns of all ranks."""
         return terms
 
     @staticmethod
     def all_summed(terms: list[Array]) -> list[Array]:
-        """`summed` for each, at the cost of one."""
+        """Apply `summed` to each term, with a single exchange among the ranks."""
         return terms
 
     @staticmethod
     def greatest(values: Array) -> Array:
-        """The same for maxima."""
+        """Turn maxima over this process's columns into maxima over the columns of all ranks."""
         return values
 
     @staticmethod
@@ -100,7 +103,7 @@ class TorchOps:
 
     @staticmethod
     def row_dot(a: Array, b: Array) -> Array:
-        """Inner products along the last axis, which is kept."""
+        """Inner products along the last axis, which is kept with length 1."""
         if a.shape[-1] > sizes().long_row:
             bands = zip(a.split(slab_for(a), -1), b.split(slab_for(a), -1), strict=True)
             return sum((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands)
@@ -110,7 +113,7 @@ class TorchOps:
 
     @staticmethod
     def row_products(a: Array, b: Array) -> Array:
-        """abᵀ for a few real rows."""
+        """abᵀ, where a and b each have a few real rows."""
         if a.ndim > 2 or a.shape[-1] <= sizes().long_row:
             return a @ b.mT
         return torch.stack([left @ right for left in a for right in b]).view(len(a), len(b))
@@ -170,12 +173,12 @@ class NumpyOps(TorchOps):
 
     @staticmethod
     def view(tensor: Tensor) -> Array:
-        # A gradient may have no memory if it is zero, or have a graph or a pending sign.
+        # A zero gradient may have no memory. A gradient may also have a graph or a lazy negation.
         if not tensor.data_ptr():
             tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device="cpu")
         elif tensor.requires_grad or tensor.is_neg():
             tensor = tensor.detach().resolve_neg()
-        # `tensor.numpy()` would forbid resizing the storage for good, which offloading does.
+        # After `tensor.numpy()` the storage could never be resized, and offloading resizes it.
         return from_dlpack(to_dlpack(tensor)).numpy()
 
     @staticmethod
@@ -253,19 +256,22 @@ class NumpyOps(TorchOps):
 
 @lru_cache(maxsize=32)
 def _border(shape: tuple[int, ...], dtype: Any) -> Array:
-    """[[0, 0], [I, cI]]. With RᵀR in its corner, its Cholesky factor has R⁻¹ in place of I."""
+    """The block matrix [[0, 0], [I, cI]] for a huge c, which `inverse_cholesky` fills in.
+
+    With RᵀR as its upper left block, its Cholesky factor has R⁻¹ as the lower left block.
+    """
     matrix = np.kron([[0, 0], [1, 1e30]], np.eye(shape[-1])).astype(dtype)
     return np.broadcast_to(matrix, shape[:-2] + matrix.shape)
 
 
 def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:
-    """The faster operations for `entries` numbers of the kind that `like` holds."""
+    """Choose the faster library for `entries` numbers with the dtype and device of `like`."""
     small = entries <= sizes().numpy_entries and like.is_cpu and not like.is_complex()
     return NumpyOps if small else TorchOps
 
 
 def total(terms: Iterable[Array]) -> float:
-    """A sum that reads from each device once."""
+    """Add up the terms, with only one read from each device."""
     result = 0.0
     on_device: dict[torch.device, Tensor] = {}
     for term in terms:
@@ -277,7 +283,7 @@ def total(terms: Iterable[Array]) -> float:
 
 
 def read(numbers: Sequence[Tensor | float]) -> list[float]:
-    """With one transfer from the device."""
+    """Convert the numbers to floats, with only one transfer from the device."""
     tensors = [number for number in numbers if isinstance(number, Tensor)]
     device = next((tensor.device for tensor in tensors if not tensor.is_cpu), None)
     tensors = [tensor.to(device) for tensor in tensors] if device else tensors

@@ -1,6 +1,7 @@
-"""Arrays whose last axis holds one problem's coordinates, beside a number for each problem.
+"""Operations on rows, which are arrays whose last axis holds the coordinates of one problem.
 
-Other ranks may hold more of that axis, so all that runs along it takes the `ops` of its space.
+Other ranks may hold further columns of a row. So every function that reduces along the last axis
+takes the `ops` of the row's space.
 """
 
 import numpy as np
@@ -21,28 +22,28 @@ def times(factor: Number, rows: Array) -> Array:
 
 
 def largest(rows: Array, ops: type[TorchOps]) -> Array:
-    """The size of each row's largest entry, as a column."""
+    """The largest absolute value in each row, as a column."""
     return ops.greatest(ops.xp.amax(abs(rows), -1)[..., None])
 
 
 def lengths(rows: Array, ops: type[TorchOps]) -> Array:
-    """As a column."""
+    """The Euclidean length of each row, as a column."""
     return ops.summed(ops.xp.linalg.vecdot(rows, rows)[..., None]) ** 0.5
 
 
 def unit(rows: Array, ops: type[TorchOps]) -> Array:
-    """Rows of unit length, with no overflow on the way. A row of zeros stays."""
+    """Scale the rows to unit length without overflow. A row of zeros stays zero."""
     rows = finite_part(rows / largest(rows, ops))
     return finite_part(rows / lengths(rows, ops))
 
 
 def finite_part(rows: Array) -> Array:
-    """With 0 in place of NaN and infinity."""
+    """The rows with 0 in place of NaN and infinity."""
     if isinstance(rows, torch.Tensor):
         return rows.nan_to_num(0.0, 0.0, 0.0)
     return np.where(np.isfinite(rows), rows, 0.0)
 
 
 def real_rows(tensor: torch.Tensor, count: int = 1) -> torch.Tensor:
-    """Its entries in so many rows. A complex entry becomes its real and its imaginary part."""
+    """Reshape to `count` real rows. A complex entry becomes its real and its imaginary part."""
     return as_real(tensor.resolve_conj().reshape(count, -1))

@@ -1,6 +1,7 @@
-"""Objects whose arrays have one entry for each problem along their first axis.
+"""Selects and merges problems in nested objects. The first axis of each array counts the problems.
 
-Lists, tuples and the attributes of plain objects are followed. Any other value is shared by all.
+The functions recurse into lists, tuples and this package's objects, except frozen dataclasses. Any
+other value is shared by all problems.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,7 +22,7 @@ Arguments = ParamSpec("Arguments")
 
 
 def _fields(tree: Any) -> Any:
-    """The names of the attributes, if this is an object of ours."""
+    """The names of the attributes to recurse into. Foreign and frozen objects have none."""
     ours = type(tree).__module__.startswith("torch_mmsb")
     if not ours or (is_dataclass(tree) and tree.__dataclass_params__.frozen):  # type: ignore[union-attr]
         return ()
@@ -33,7 +34,7 @@ def _rebuilt(like: Any, parts: Iterable[Any]) -> Any:
 
 
 def take(tree: Tree, problems: np.ndarray) -> Tree:
-    """A copy with these problems alone, given by number."""
+    """A copy of the tree that holds only the problems with these indices."""
     found: Any = tree
     if isinstance(tree, Tensor):
         found = tree.index_select(0, torch.from_numpy(problems).to(tree.device))
@@ -71,9 +72,10 @@ def merge(flags: Flag, new: Any, old: Any) -> Any:
 
 
 def for_each(problems: Flag, function: Callable[..., Any], arguments: Any, otherwise: Any) -> Any:
-    """Call a function of plain numbers for each of these problems, and gather what it returns.
+    """Call a function of plain numbers for each flagged problem, and gather the results.
 
-    The arguments and the results are numbers or tuples of them. The others keep `otherwise`.
+    The arguments and the results are numbers or tuples of numbers. Problems that are not flagged
+    get their result from `otherwise`.
     """
     if type(problems) is bool:
         return function(*arguments) if problems else otherwise
@@ -98,7 +100,7 @@ def for_each(problems: Flag, function: Callable[..., Any], arguments: Any, other
 def for_some(
     method: Callable[Concatenate[Tree, Arguments], None],
 ) -> Callable[Concatenate[Tree, Flag, Arguments], None]:
-    """Give a method that assigns attributes a first argument: the problems that it applies to."""
+    """Make a method that assigns attributes apply only to the problems in a new first argument."""
 
     @wraps(method)
     def masked(self: Tree, problems: Flag, /, *arguments: Any) -> None:

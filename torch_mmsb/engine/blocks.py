@@ -1,4 +1,4 @@
-"""Cuts large parameters and stacks small ones into blocks, each a single call of a kernel."""
+"""Cuts large parameters and stacks small ones into blocks. One kernel call handles a block."""
 
 from collections import defaultdict
 from copy import copy
@@ -24,33 +24,34 @@ class Part:
     parameter: Tensor
     kernel: Kernel
     path: Path
-    values: Tensor  # A view: writing to it moves the parameter.
+    values: Tensor  # A view of the parameter, or of the copy that stands in for it.
     maximize: bool = False
-    whole: torch.Size | None = None  # The shape before it was cut, unless this is a later slab.
-    number: int = 0  # Among the parts of its parameter.
+    # The shape of the part before it was cut into slabs. It is `None` in all slabs but the first.
+    whole: torch.Size | None = None
+    number: int = 0  # The index of this part among the parts of its parameter.
 
     def gradient(self) -> Tensor:
-        """The Euclidean gradient of what is minimized."""
+        """The Euclidean gradient of the loss, negated if the loss is maximized."""
         gradient = self.parameter.grad
         if gradient is None:
             return torch.zeros_like(self.values)
         own = follow(self.path, gradient) if self.path else gradient
-        if own.dtype is not self.values.dtype:  # grad_dtype
+        if own.dtype is not self.values.dtype:  # The parameter may have set `grad_dtype`.
             own = own.to(self.values.dtype)
         return -own if self.maximize else own
 
 
 class Block:
-    """One part, or a stack of like parts, with its share of the work arrays.
+    """One part, or a stack of similar parts, with its share of the work arrays.
 
     The work arrays are in orthonormal coordinates, so that one dot product serves all blocks.
     """
 
-    x: Array  # The accepted point,
-    frame: Any  # and its coordinates.
-    vectors: Array  # g, s and y.
-    direction: Array  # The search direction, of unit length over all blocks,
-    u: Array  # and the same as a move takes it.
+    x: Array  # The accepted point.
+    frame: Any  # What the kernel needs to convert vectors at x to and from coordinates.
+    vectors: Array  # The coordinates of g, s and y.
+    direction: Array  # The coordinates of the search direction, of unit length over all blocks.
+    u: Array  # The search direction in the form that a `Move` takes.
     move: Move | None = None
 
     def __init__(self, parts: list[Part]) -> None:
@@ -67,7 +68,7 @@ class Block:
         self.bind({})
 
     def renew(self) -> None:
-        """Drop what the kernel has read of its manifold, which the user may have changed since."""
+        """Drop what the kernel has cached about its manifold, which the user may have changed."""
         self.kernel = object.__new__(type(self._new_kernel))
         vars(self.kernel).update(vars(self._new_kernel))
 
@@ -92,7 +93,7 @@ class Block:
         return self.ops.view(self.parts[0].gradient())
 
     def read_gradient(self, out: Array) -> None:
-        """The coordinates of the Riemannian gradient at the parameters' present values."""
+        """Write the coordinates of the Riemannian gradient at the present values into `out`."""
         self.kernel.whitened_gradient(self.point(), self.gradient(), out)
 
     def write(self, point: Array) -> None:
@@ -106,7 +107,7 @@ class Block:
         self.kernel.whitened_tangent(self.x, self.frame, vectors)
 
     def confine(self) -> None:
-        """Make the direction one along which the search may go."""
+        """Reduce the direction to its feasible part, along which the search may go."""
         u = self.kernel.to_move(self.frame, self.direction)
         self.kernel.confine(self.x, self.vectors[0, ...], u)
         if self.curved:
@@ -117,14 +118,14 @@ class Block:
         return self.kernel.unwhiten(self.frame, self.direction)
 
     def retract(self, t: float) -> Flags:
-        """Move the parameters to R(x, t·u). False where that is no point of the manifold."""
+        """Move the parameters to R(x, t·u). Returns false where the result is off the manifold."""
         if not self.stacked:
             self.move = Move(self.x, self.u, t, self._live)
             return self.kernel.retract(self.move)
         self.move = Move(self.x, self.u, t, self.scratch())
         reached = self.kernel.retract(self.move)
         self.write(self.move.y)
-        self.move.y = None  # Kept for all stacks at once, it would be one more copy of the model.
+        self.move.y = None  # If every stack kept its y, that would be one more copy of the model.
         return reached
 
     def slope(self) -> Array:
@@ -149,7 +150,7 @@ class Block:
         return self.ops.view(self._values[0].new_empty(self.shape))
 
     def per_part(self, vectors: Tensor) -> list[tuple[Part, Tensor]]:
-        """Deal out a stack of this block's vectors."""
+        """Split a stack of this block's vectors into the share of each part."""
         shares = vectors.unbind(1) if self.stacked else (vectors,)
         return list(zip(self.parts, shares, strict=True))
 
@@ -157,7 +158,7 @@ class Block:
 def make_blocks(
     parameters: list[Tensor], maximize: bool = False
 ) -> tuple[list[Block], dict[Tensor, Tensor]]:
-    """The blocks, and a copy of each parameter whose strides allow no view."""
+    """Return the blocks, and a copy of each parameter whose parts cannot be views of it."""
     copies = {}
     alike = defaultdict(list)
     for parameter in parameters:
@@ -181,8 +182,8 @@ def make_blocks(
             blocks += [Block(parts[i : i + count]) for i in range(0, len(parts), count)]
         else:
             blocks += [Block([slab]) for part in parts for slab in _cut(part)]
-    # Plain parameters move first: one may be the curvature that another block's kernel reads.
-    # The learned state in a checkpoint of format 2 is in this order too.
+    # Plain parameters move first, since one may be the curvature that another block's kernel reads.
+    # A checkpoint of format 2 also stores its learned state in this order.
     blocks.sort(key=lambda block: (block.curved and not block.kernel.skew, block.kernel.ndim))
     return blocks, copies
 
@@ -202,7 +203,7 @@ def _is_view(part: Tensor, whole: Tensor) -> bool:
 
 
 def _cut(part: Part) -> list[Part]:
-    """Slabs along the first batch axis, so that all passes over one find it in the cache."""
+    """Cut a large part along a batch axis into slabs that stay in the cache between passes."""
     values, slab = part.values, slab_for(part.values)
     batch_shape = values.shape[: values.dim() - part.kernel.ndim]
     if not (values.numel() > slab and batch_shape and part.kernel.family):

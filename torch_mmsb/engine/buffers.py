@@ -10,15 +10,15 @@ from ..manifolds.kernel import Kernel
 from ..manifolds.registry import follow
 from .blocks import Block
 
-# For each parameter, its parts of some tangent vectors, one vector a row.
+# Maps each parameter to its share of some tangent vectors, which are stacked on the first axis.
 Vectors = Mapping[Tensor, Tensor]
 
 
 class Buffer:
-    """Rows g, s, y and u, of which each block holds a span.
+    """The rows g, s, y and u. Each block owns a span of their columns.
 
-    The pair is loaded before the other arrays are made and saved after they are freed, so that
-    its stored copy never adds to the peak of memory.
+    The pair is loaded before the other arrays are allocated, and saved after they are freed. So its
+    stored copy never adds to the peak memory.
     """
 
     def __init__(self, blocks: list[Block]) -> None:
@@ -33,7 +33,7 @@ class Buffer:
         self._pair_spans = self.spans(self.rows[1:2]), self.spans(self.rows[2:])
 
     def read_point(self) -> None:
-        """Take the parameters' present values as x, with their coordinates."""
+        """Take the parameters' present values as x, and compute the blocks' frames there."""
         for block in self.blocks:
             if self.u is not None:
                 block.ops.copy(block.point(), block.x)
@@ -75,7 +75,7 @@ class Buffer:
         torch._foreach_copy_(stored, own)
 
     def gather_coordinates(self, coordinates: Vectors, out: Tensor) -> None:
-        """`gather` for what is in coordinates already."""
+        """Like `gather`, for vectors that are already in coordinates."""
         torch._foreach_copy_(*_match(self.spans(out), coordinates))
 
     def scatter_coordinates(self, rows: Tensor, out: Vectors) -> None:
@@ -103,7 +103,7 @@ class Buffer:
             block.x = block.u = block.direction = block.move = None
 
     def gram(self, vectors: Array, widen: bool) -> Array:
-        """Inner products among real rows; with `widen`, in float64 for its range."""
+        """The inner products among real rows. `widen` gives them the range of float64."""
         if self.orthonormal and not widen:
             return self.ops.gram(vectors)
         rows = as_torch(vectors)
@@ -137,6 +137,6 @@ def _gram(block: Block, vectors: Tensor) -> Tensor:
 def _match(
     spans: list[tuple[Block, Tensor]], vectors: Vectors
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """Views of the spans, and the views of `vectors` that stand for the same entries."""
+    """Return views of the spans, and the views of `vectors` that hold the same entries."""
     shares = [share for block, span in spans for share in block.per_part(span)]
     return [own for _, own in shares], [follow(p.path, vectors[p.parameter]) for p, _ in shares]

@@ -1,4 +1,4 @@
-"""Chooses how a product does its work. No other module knows of the compiled loops or of shards."""
+"""The only module that chooses the backend of a product: plain, compiled or sharded."""
 
 from typing import Any
 
@@ -15,16 +15,19 @@ from .product import Product
 from .sharded.placement import nearest_shard, precision_loss_of_shards
 from .sharded.product import ShardedProduct
 
-# Up to this many entries, a sharded model that learns a preconditioner is worked on whole. Dense
-# BFGS needs that, and short shards leave a factor diagonal, which took 1.6 times the calls on 100
-# correlated entries.
+# If a sharded model has at most this many entries and may learn a preconditioner, every rank works
+# on the whole model. Dense BFGS needs that. Short shards would also leave a factor of the
+# preconditioner diagonal, which costs more calls when the entries are correlated.
 REPLICATED_SIZE = 2**14
 
 
 def make_product(
     parameters: list[Tensor], transport: str, maximize: bool, learned_size: int | None = None
 ) -> Product:
-    """`learned_size` counts the real entries of a run that may learn a preconditioner."""
+    """Make the product with the backend that suits the parameters.
+
+    `learned_size` is the number of real entries, or `None` if the run learns no preconditioner.
+    """
     if any(map(is_dtensor, parameters)):
         small = learned_size is not None and learned_size <= REPLICATED_SIZE
         return _sharded(parameters, transport, maximize, small)
@@ -34,14 +37,14 @@ def make_product(
 
 def _sharded(parameters: list[Tensor], transport: str, maximize: bool, small: bool) -> Product:
     group = next((shard.group for shard in map(shard_of, parameters) if shard), None)
-    if group is None:  # Each rank holds all, and any group will do, since it is never used.
+    if group is None:  # Every rank holds all entries. The group is never used, so any will do.
         dtensor: Any = next(filter(is_dtensor, parameters))
         group, small = dtensor.device_mesh.get_group(0), True
     return ShardedProduct(parameters, transport, maximize, Ranks(group, parameters), small)
 
 
 def off_manifold(parameters: list[Tensor], transport: str) -> set[Tensor]:
-    """Those that may be farther from their manifolds than rounding explains."""
+    """The parameters that may be farther from their manifolds than rounding explains."""
     if not any(map(is_dtensor, parameters)):
         return Product(parameters, transport).off_manifold(ROUNDING_ULPS)
     constrained = [p for p in parameters if manifold_of(p) is not None]
@@ -51,7 +54,7 @@ def off_manifold(parameters: list[Tensor], transport: str) -> set[Tensor]:
 
 
 def own_nearest_point(parameter: Tensor, manifold: Any, name: str) -> tuple[Tensor, float]:
-    """`nearest_point`, for the entries that this rank holds."""
+    """Apply `nearest_point`, and return the entries that this rank holds."""
     if shard := shard_of(parameter):
         return nearest_shard(parameter, shard, manifold, name)
     return nearest_point(whole(parameter), manifold, name)

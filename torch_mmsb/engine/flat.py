@@ -1,4 +1,4 @@
-"""Tangent vectors over all buffers as the real rows of one array."""
+"""Presents tangent vectors, which may span several buffers, as the real rows of one array."""
 
 import math
 from collections.abc import Callable
@@ -12,17 +12,18 @@ from ..manifolds.kernel import Kernel
 from .blocks import Part
 from .buffers import Buffer, Vectors
 
-# By parameter and the number of its part: a tensor whose first axis counts the part's matrices.
+# Maps a parameter and the index of one of its parts to that part's share of a preconditioner's
+# factor. The first axis of the share counts the part's matrices.
 FactorShares = dict[tuple[Tensor, int], Tensor]
 
 
 class Split(NamedTuple):
-    """Which part of a batch of matrices this rank has."""
+    """The slice of a batch of matrices that this rank holds."""
 
-    axis: int  # Of their shape: the count, the height or the width.
+    axis: int  # The axis that is split: 0 for the count, 1 for the height and 2 for the width.
     start: int
-    size: int  # That of the axis over all ranks.
-    order: int  # All ranks agree on it, but not on the places in a row.
+    size: int  # The length of that axis over all ranks.
+    order: int  # A sort key that is the same on all ranks, unlike the batch's position in a row.
 
 
 class Matrices(NamedTuple):
@@ -31,8 +32,8 @@ class Matrices(NamedTuple):
     start: int
     shape: tuple[int, int, int]
     complex: bool
-    frames: bool = False  # They are orthonormal frames,
-    skew: bool = False  # or their coordinates are skew-Hermitian.
+    frames: bool = False  # Whether the points are orthonormal frames.
+    skew: bool = False  # Whether the coordinates are skew-Hermitian matrices.
     split: Split | None = None
 
     @property
@@ -51,7 +52,7 @@ class Matrices(NamedTuple):
     def after(
         cls, layout: "list[Matrices]", part: Part, shape: tuple[int, ...], stacked: int = 1
     ) -> "Matrices":
-        """The next entry of a layout, for so many parts like this one, of this shape."""
+        """The next entry of a layout, for `stacked` parts like `part` that each have this shape."""
         start = layout[-1].stop if layout else 0
         return cls.of(start, part.kernel, shape, part.values.is_complex(), stacked)
 
@@ -65,7 +66,7 @@ class Matrices(NamedTuple):
 
 
 class PartialLayout(list[Matrices]):
-    """That of one rank's columns. `whole` is the layout that one process would have."""
+    """The layout of one rank's columns. `whole` is the layout that a single process would have."""
 
     whole: list[Matrices]
 
@@ -77,24 +78,33 @@ def whole_layout(layout: list[Matrices]) -> list[Matrices]:
 def matrix_axes(dimensions: int, point_axes: int) -> tuple[range, range, range]:
     """The axes of a tensor that make up the count, the height and the width of its matrices.
 
-    Points that are matrices make a batch. Any other tensor is one matrix, a filter a row.
+    If the points are matrices, the leading axes count them. Any other tensor is one matrix whose
+    height is the first axis, so that each filter of a convolution is a row.
     """
     axes, height = range(dimensions), dimensions - 2 if point_axes == 2 else 0
     return axes[:height], axes[height : height + 1], axes[height + 1 :]
 
 
 def matrices_of(rows: Array, matrices: Matrices) -> Array:
-    """A view with the axes: problems, row, matrix, height, width, and re/im if they are complex."""
+    """View a span of the rows as matrices.
+
+    The axes are the problems, the row, the matrix, the height and the width. Complex matrices have
+    one more axis, for the real and the imaginary part.
+    """
     shape = (*matrices.shape, 2) if matrices.complex else matrices.shape
     return rows[..., matrices.start : matrices.stop].reshape(*rows.shape[:-1], *shape)
 
 
 class FlatView:
-    """With one buffer its rows are views. With several they are copies in the widest dtype."""
+    """Joins the buffers' rows into rows that cover all parameters.
+
+    With one buffer the rows are views. With several buffers they are copies in the widest dtype.
+    """
 
     def __init__(self, buffers: list[Buffer], parameters: list[Tensor]) -> None:
         self._buffers, self.parameters = buffers, parameters
-        self.blocks = [block for buffer in buffers for block in buffer.blocks]  # In a row's order.
+        # The blocks are listed in the order of their columns.
+        self.blocks = [block for buffer in buffers for block in buffer.blocks]
         self._widths = [buffer.vectors.shape[1] for buffer in buffers]
         self.size, self._layout = sum(self._widths), list[Matrices]()
         self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
@@ -111,30 +121,33 @@ class FlatView:
         return [block.parts for block in self.blocks if block.parts[0].whole is not None]
 
     def kernels(self) -> list[Kernel]:
-        """For each entry of the layout, the one that now moves it."""
+        """For each entry of the layout, the kernel that now moves it."""
         return [block.kernel for block in self.blocks if block.parts[0].whole is not None]
 
     def without_padding(self, row: Array) -> Array:
-        """The row with zeros in any columns that stand for no entry of a parameter."""
+        """The row with zeros in its padding, the columns that belong to no parameter's entry."""
         return row
 
     def give_factors(self, shares: FactorShares, side: int) -> FactorShares:
-        """As a checkpoint holds them. Their second axis is the height (0) or the width (1)."""
+        """Convert this process's shares of the factors to the form that a checkpoint holds.
+
+        `side` says whether the second axis of a share is the matrices' height (0) or width (1).
+        """
         return shares
 
     def take_factor(self, part: Part, saved: Tensor, side: int) -> Tensor | None:
-        """The reverse, for one part. `None` if nothing of it is this process's."""
+        """The reverse of `give_factors`, for one part. `None` if this process holds none of it."""
         return saved
 
     def _join(self, parts: list[Tensor]) -> Array:
         parts = list(map(as_real, parts))
         if len(parts) == 1:
             return self.ops.view(parts[0])
-        widest = max(parts, key=Tensor.element_size)  # Another device may lack its dtype.
+        widest = max(parts, key=Tensor.element_size)  # Other devices may not support its dtype.
         return torch.cat([part.to(widest.device, widest.dtype) for part in parts], -1)
 
     def _split(self, rows: Array) -> list[tuple[Buffer, Tensor]]:
-        """Each buffer with its columns, in its own dtype."""
+        """Pair each buffer with its columns of the rows, converted to the buffer's dtype."""
         spans = as_torch(rows).split_with_sizes(self._widths, -1)
         owned = []
         for buffer, span in zip(self._buffers, spans, strict=True):
@@ -143,13 +156,13 @@ class FlatView:
         return owned
 
     def rows(self) -> Array:
-        """g, s and y."""
+        """The vectors g, s and y, as three rows."""
         if len(self._buffers) == 1:
             return self._buffers[0].vectors
         return self._join([buffer.rows for buffer in self._buffers])
 
     def entries(self) -> Array:
-        """Those of the accepted point."""
+        """The entries of the accepted point."""
         return self._join(
             [
                 torch.cat([as_torch(b.x).reshape(-1) for b in buffer.blocks])
@@ -206,7 +219,7 @@ class FlatView:
         return self._map(rows, change)
 
     def covectors(self, rows: Array, at_trial: bool = False) -> Array:
-        """Rows whose dot products with tangent vectors are the inner products of these."""
+        """Turn each row v into the covector c for which c·w = ⟨v, w⟩ for all tangent vectors w."""
 
         def change(buffer: Buffer, part: Tensor) -> None:
             for kernel, x, span in buffer.points(part, at_trial):

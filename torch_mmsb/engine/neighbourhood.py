@@ -1,7 +1,6 @@
 """Measurements of the loss around the accepted point x, for a run that has stalled or seems done.
 
-They are written once, for one problem and for many. The last axis of an array holds a problem's
-coordinates.
+The same code serves one problem and many. The last axis of an array holds a problem's coordinates.
 """
 
 import math
@@ -23,37 +22,40 @@ from .flat import PartialLayout, whole_layout
 from .space import Space
 
 NEAR_ULPS = 256  # A step of this many rounding errors has a clear effect, and is still short.
-# An entry that is this many times smaller than the others has as many fewer digits to show. That
-# spares the entries which are small by chance, among up to about as many.
+# `entrywise_extent` compares the change of an entry with this multiple of the entry's size. Among
+# about this many entries, one is likely to be this many times smaller than the others by chance.
+# Such an entry should not have to be found more precisely than the others.
 SMALL_ENTRY = 100.0
-SORTED_ENTRIES = 2**20  # At most so many are searched for twins, which takes a tenth of a second.
+# The most entries that `is_symmetric` searches for twins. The limit keeps its sort quick.
+SORTED_ENTRIES = 2**20
 
 
 class Neighbourhood:
-    """That of these problems. The others stay where they are."""
+    """Measures the loss around x for the flagged problems. The others stay where they are."""
 
     def __init__(self, space: Space, problems: Flag) -> None:
         self._space, self._problems, self.ops = space, problems, space.ops
         self.longest_step = space.longest_step
-        self.columns = whole_layout(space.layout())[-1].stop  # Of a row, over all ranks.
-        # If `max_eval` cuts a check short the next step begins with it, and must make do.
+        self.columns = whole_layout(space.layout())[-1].stop  # The length of a row over all ranks.
+        # If `max_eval` cuts a check short, the next step begins with that check. A check that
+        # begins a step cannot get more calls later, so it must make do with those that are left.
         self._makes_do = space.objective.calls == 1
 
     def of(self, problems: Flag) -> "Neighbourhood":
-        """That of some of the problems, within the same check."""
+        """The neighbourhood of some of the problems, within the same check."""
         fewer = copy(self)
         fewer._problems = problems
         return fewer
 
     def agree(self, numbers: Any) -> Any:
-        """Numbers on which a decision rests, made the same on all ranks."""
+        """Make numbers on which a decision rests the same on all ranks."""
         return np.asarray(self._space.objective.agree(numbers), np.float64)
 
     def largest(self, rows: Array) -> Array:
         return largest(rows, self.ops)
 
     def size(self, rows: Array) -> Number:
-        """That of each row's largest entry."""
+        """The largest absolute value in each row."""
         return self.agree(self.ops.numbers(self.largest(rows)[..., 0]))
 
     def dot(self, a: Array, b: Array) -> Number:
@@ -71,7 +73,7 @@ class Neighbourhood:
 
     @cached_property
     def is_plain(self) -> Array:
-        """1 for the coordinates that are entries in their own right, and 0 for a manifold's."""
+        """1 for coordinates that are plain entries of a parameter, and 0 for all others."""
         return self.ops.like(self._space.entrywise(), self.entries)
 
     @cached_property
@@ -84,13 +86,13 @@ class Neighbourhood:
         return self._space.owners(flags) if self._space.objective.anyone(bool(flags.any())) else []
 
     def recent_gradient(self) -> Array:
-        """The size of each entry of the gradient, at this point and at the last."""
+        """|g| + |y| for each entry, which bounds the gradient at this point and at the last one."""
         return abs(self.gradient()) + abs(finite_part(self._space.rows()[..., 2, :]))
 
     def neglected_direction(self) -> Array:
-        """−gᵢ/yᵢ², which has the units of the entries, whatever those are.
+        """The direction of −gᵢ/yᵢ², which has the units of the entries, whatever those are.
 
-        It favours the entries whose gradient the last step has left as it was.
+        It favours the entries whose gradient the last step has hardly changed.
         """
         g, y, xp = self.gradient(), finite_part(self._space.rows()[..., 2, :]), self.ops.xp
         size, limits = self.largest(g), xp.finfo(g.dtype)
@@ -99,7 +101,7 @@ class Neighbourhood:
         return -self.unit(finite_part(self.unit(g / change) / change))
 
     def covector(self, trial: bool) -> Array:
-        """g, or the gradient from the last evaluation, in the form that pairs with a direction."""
+        """The covector of g, or of the gradient from the last evaluation if `trial` is set."""
         space = self._space
         return (
             space.trial_covector()
@@ -108,13 +110,13 @@ class Neighbourhood:
         )
 
     def confined(self, covector: Array) -> Array:
-        """A multiple of the part of a covector that lies along the free directions."""
+        """Set u along the feasible part of a covector, and return the covector of u."""
         space = self._space
         self.aim(space.vectors(self.unit(covector)[..., None, :])[..., 0, :])
         return finite_part(space.covectors(space.direction()[..., None, :])[..., 0, :])
 
     def random_row(self) -> Array:
-        """The same for all problems. It leaves torch's generators alone."""
+        """A random row that is the same for all problems. It does not use torch's generators."""
         g = self.gradient()
         draw = self.ops.like(self._generator.standard_normal(g.shape[-1], np.float32), g)
         return self.ops.xp.broadcast_to(self._space.without_padding(draw), g.shape)
@@ -125,12 +127,14 @@ class Neighbourhood:
         return np.random.default_rng(SEED + (dist.get_rank() if is_partial else 0))
 
     def is_symmetric(self) -> Flag:
-        """Whether over a hundredth of the entries have a twin of the same size, by no constraint.
+        """Whether over 1% of the entries have a twin: another entry with the same absolute value.
 
-        A symmetric start leaves such twins, or zeros, in all the points that follow.
+        A symmetric start leaves such twins, or zeros, in all the points that follow. Twins that a
+        constraint forces, as in a symmetric matrix, do not count.
         """
         x, order = as_torch(abs(self.entries[..., :SORTED_ENTRIES])).sort()
-        # Converged entries that belong together still differ by more, and so do most by chance.
+        # The tolerance is tight enough to exclude entries that merely converge to the same value,
+        # and most entries that are close by chance.
         count = min(self.columns, SORTED_ENTRIES)
         tolerance = min(self._space.eps ** (2 / 3), 1e-4 / count)
         twins = x.diff() <= tolerance * as_torch(self.largest(self.entries))
@@ -152,9 +156,10 @@ class Neighbourhood:
         return np.asarray(self._space.extent())
 
     def entrywise_extent(self) -> Number:
-        """The t at which any plain entry has changed by its own size, or by 1 if that is less.
+        """The step length at which some plain entry has changed by its scale.
 
-        Unlike `extent`, it does not let a large entry, such as an intercept, excuse the others.
+        An entry's scale is `SMALL_ENTRY` times its size, but at most 1. Unlike in `extent`, a large
+        entry such as an intercept cannot hide the changes of the others.
         """
         sizes = self.ops.xp.clip(SMALL_ENTRY * abs(self.entries), 1e-30, 1.0)
         return 1 / self.size(self.is_plain * abs(self.direction()) / sizes)
@@ -163,7 +168,7 @@ class Neighbourhood:
         return self._space.slope_terms()
 
     def affordable(self, calls: Number) -> Number:
-        """As many of these as a check that must make do can spend, and still try what it finds."""
+        """Limit the calls of a check that must make do, so that it can still try what it finds."""
         return np.minimum(calls, self._space.objective.calls_left - 2) if self._makes_do else calls
 
     def at(self, step: Number) -> tuple[Number, Number]:
@@ -184,19 +189,23 @@ class Neighbourhood:
         return self.extent()
 
     def _distance(self, a: Array, b: Array) -> Number:
-        """‖a − b‖ as a share of ‖g‖."""
+        """‖a − b‖/‖g‖."""
         g = self.covector(False)
         size, ops = self.largest(g), self._space.ops
         ratio = lengths((a - b) / size, ops) / lengths(g / size, ops)
         return self.agree(ops.numbers(ratio[..., 0]))
 
     def repeat(self) -> tuple[Number, Number]:
-        """The loss at x once more, and the change of the gradient as a share of it."""
+        """Evaluate at x again. Returns the loss, and the change of the gradient relative to ‖g‖."""
         loss = self.at_rest()
         return loss, self._distance(self.covector(True), self.covector(False))
 
     def sample(self, steps: list[Number]) -> tuple[Number, Number, Number]:
-        """The losses and slopes at these steps, and the gradient's changes between, as shares."""
+        """Evaluate at each of the steps.
+
+        Returns the losses, the slopes, and the changes of the gradient from one step to the next,
+        relative to ‖g‖.
+        """
         trials, changes, last = [], [], None
         for step in steps:
             trials.append(self.at(step))

@@ -14,24 +14,29 @@ from .space import Space
 
 @dataclass(frozen=True)
 class PlateauPolicy:
-    most_entries: int = 2**16  # Beyond, the start is not kept: it would be two copies of a model.
-    moved: float = 0.1  # Of an entry's size.
-    # An entry is suspect if its gradient is this far below the largest, each times its way back.
-    # A wrong suspicion costs one call.
+    # The most entries for which the origin is kept. Keeping it costs two copies of the model.
+    most_entries: int = 2**16
+    # An entry counts as moved if it has changed by more than this share of its present size.
+    moved: float = 0.1
+    # An entry's effect on the loss is its gradient times the length of its way back. The entry is
+    # suspect if its effect is at most this share of the largest. A wrong suspicion costs one call.
     suspect: float = 1e-3
-    first_share: float = 0.25  # Of the way back. There the gradient must still be as good as gone:
-    gone: float = 1e-4  # this share of the one at the start.
+    # The suspect entries are tested after this share of their way back.
+    first_share: float = 0.25
+    # A moved entry is on a plateau only if its gradient in that test is at most this share of its
+    # gradient at the origin.
+    gone: float = 1e-4
 
 
 POLICY = PlateauPolicy()
 
 
 class Origin(NamedTuple):
-    """Where a step began, which `is_start` of the run or not. It is empty if there is no need."""
+    """The point at which a step began. Its arrays are `None` if the model is too large."""
 
-    is_start: bool = True
+    is_start: bool = True  # Whether the whole run began at this point too.
     entries: Any = None
-    gradient: Any = None  # The sizes of its entries.
+    gradient: Any = None  # The absolute values of the gradient's entries.
 
     @classmethod
     def of(cls, space: Space, is_start: bool) -> "Origin":
@@ -46,14 +51,15 @@ class Plateau:
         self.saturated: Array = None  # Flags the entries that have moved onto a plateau.
 
     def aim_back(self, negligible: Number) -> Number:
-        """Set u along the way back of the entries on a plateau, and return its length."""
+        """Set u along the way that takes entries on a plateau back, and return the way's length."""
         around, origin = self._around, self._origin
         xp, nothing = around.ops.xp, np.zeros(np.shape(self._problems))
         if origin.entries is None or not around.size(around.is_plain) > 0:
             return nothing
         x, first_gradient = around.entries, origin.gradient * around.is_plain
         moved = (abs(origin.entries - x) > POLICY.moved * abs(x)) & (first_gradient > 0)
-        # An earlier step may have carried an entry off, and most saturate far from zero.
+        # An entry that has not moved in this step may have reached a plateau in an earlier one.
+        # Most plateaus lie far from zero, so the way back of such an entry leads to zero.
         otherwise = 0.0 if origin.is_start else -x * around.is_plain
         way = times(self._problems, xp.where(moved, origin.entries - x, otherwise))
         effect = around.recent_gradient() * abs(way)

@@ -1,4 +1,4 @@
-"""All parameters as one point on one product manifold. Only floats leave this class."""
+"""All parameters as one point on one product manifold."""
 
 import math
 from collections import defaultdict
@@ -23,17 +23,18 @@ from .transports import TRANSPORTS, Transport
 class Product(Quiet):
     """The accepted point x, its gradient g, the last pair (s, y), and a unit direction u.
 
-    In each `step`, call `load`, `start`, then any number of `aim`, `move`, `slope` and
-    `accept`, and at last `save`. The tensors that the closure left in `.grad` are the product's
-    until the next `move`.
+    In each `step`, call `load` and `start`, then `aim`, `move`, `slope` and `accept` any number of
+    times, and finally `save`. The tensors that the closure left in `.grad` must not be changed
+    until the next `move`, since the product may still read them.
     """
 
-    is_collective = False  # Whether other ranks take part in every call but `undo`.
+    is_collective = False  # Whether all ranks must take part in every call except `undo`.
     keeps_arrays = False  # Whether `save` leaves the work arrays for the next step.
 
     def __init__(self, parameters: list[Tensor], transport: str, maximize: bool = False) -> None:
         super().__init__()
-        self.parameters = self._tensors = parameters  # The second are those of the blocks.
+        # The blocks work on `_tensors`. Only in a sharded product are they not the parameters.
+        self.parameters = self._tensors = parameters
         self.blocks, self._copies = make_blocks(parameters, maximize)
         for block in self.blocks:
             block.kernel.note_optimized(parameters)
@@ -49,7 +50,7 @@ class Product(Quiet):
 
     @property
     def is_reusable(self) -> bool:
-        """Whether it works on the parameters' own memory, and so sees any change of them."""
+        """Whether the product works on the parameters' own memory, and so sees changes to them."""
         return not self._copies
 
     def renew(self) -> None:
@@ -60,11 +61,11 @@ class Product(Quiet):
         self.can_change_metric = bool(self._changeable())
 
     def _changeable(self) -> list[Block]:
-        """Those that have an alternative metric, and are not in it yet."""
+        """The blocks that have an alternative metric and do not use it yet."""
         return [block for block in self._curved if block.kernel.alternative()]
 
     def _total(self, terms: Any) -> Any:
-        """Sums over all the entries, from nested lists of the sums over those of this process."""
+        """Turn nested lists of sums over this process's entries into sums over all entries."""
         return terms
 
     def _note_addresses(self) -> None:
@@ -72,7 +73,7 @@ class Product(Quiet):
         self._addresses = list(map(Tensor.data_ptr, self._viewed))
 
     def _follow_memory(self) -> None:
-        """A user's code may have moved a parameter, as an RNN does. Work on a copy of it then."""
+        """Work on a copy of any parameter whose memory the user's code has moved, as RNNs do."""
         if self._addresses != list(map(Tensor.data_ptr, self._viewed)):
             moved = zip(self._viewed, self._addresses, strict=True)
             form = torch.contiguous_format
@@ -88,7 +89,7 @@ class Product(Quiet):
 
     @quiet
     def off_manifold(self, ulps: float) -> set[Tensor]:
-        """The parameters of every block that is farther than this from its manifold."""
+        """The parameters of each block that is over `ulps` rounding errors off its manifold."""
         return {
             part.parameter
             for block in self.blocks
@@ -98,7 +99,7 @@ class Product(Quiet):
         }
 
     def load(self, steps: Vectors, changes: Vectors) -> None:
-        """Take in s and y, each with a leading axis of one."""
+        """Load s and y. Each of their tensors has a leading axis of length 1."""
         if not self._buffers:
             groups = defaultdict(list)
             for block in self.blocks:
@@ -110,7 +111,7 @@ class Product(Quiet):
             buffer.load_pair(steps, changes)
 
     def save(self) -> tuple[Vectors, Vectors]:
-        """Free the work arrays, and return s and y as new tensors."""
+        """Return s and y as new tensors, and free the work arrays unless `keeps_arrays` is set."""
         for buffer in () if self.keeps_arrays else self._buffers:
             buffer.close()
         steps, changes = ({p: p.new_empty((1, *p.shape)) for p in self._tensors} for _ in "sy")
@@ -123,7 +124,7 @@ class Product(Quiet):
         return FlatView(self._buffers, self.parameters)
 
     def rows(self) -> Array:
-        """g, s and y, in the form of `flat`."""
+        """The vectors g, s and y, as three rows of `flat`."""
         return self.flat.rows()
 
     @quiet
@@ -136,7 +137,7 @@ class Product(Quiet):
 
     @quiet
     def restart(self) -> Gram:
-        """Read the gradient anew, and leave the pair out."""
+        """Read the point and the gradient again. The returned Gram matrix leaves out the pair."""
         for buffer in self._buffers:
             buffer.read_point()
         self._read_point()
@@ -149,14 +150,14 @@ class Product(Quiet):
 
     @quiet
     def adopt_pair(self) -> Gram:
-        """Project a pair that may stem from another point onto the tangent space."""
+        """Project the pair, which may come from another point, onto the tangent space at x."""
         for block in self.blocks:
             block.project(block.vectors[1:])
         return self._measure(True)
 
     @quiet
     def aim(self, coefficients: list[float]) -> None:
-        """Set u to this combination of g, s and y, which has unit length."""
+        """Set u to this combination of g, s and y. The combination must have unit length."""
         for buffer in self._buffers:
             buffer.ops.combine(coefficients, buffer.vectors[: len(coefficients)], buffer.u)
         for block in self._curved:
@@ -164,7 +165,7 @@ class Product(Quiet):
 
     @quiet
     def aim_along(self, row: Array) -> tuple[float, float]:
-        """Set u along the projection v of a row of `flat`. Returns ⟨g, v⟩ and ‖v‖."""
+        """Set u along the feasible part v of a row of `flat`. Returns ⟨g, v⟩ and ‖v‖."""
         self.flat.set_direction(row)
         for block in self.blocks:
             if block.kernel.ndim or block.curved or block.kernel.has_edges:
@@ -183,10 +184,10 @@ class Product(Quiet):
 
     @quiet
     def move(self, t: float) -> bool:
-        """Put the parameters at R(x, t·u). False if that is no point of the manifold."""
+        """Move the parameters to R(x, t·u). Returns false if the result is off the manifold."""
         self._follow_memory()
         self.at_trial = True
-        unread = []  # The flags on a device are read together, since each read is a wait.
+        unread = []  # Flags on a device are read together, since each read waits for the device.
         for block in self.blocks:
             reached = block.retract(t)
             if isinstance(reached, Tensor) and not reached.is_cpu:
@@ -197,7 +198,7 @@ class Product(Quiet):
         return not unread or all(read(unread))
 
     def pull_inside(self) -> bool:
-        """Take the trial just off the edges that it has reached. False if there are none."""
+        """Move the trial just inside any edges that it has reached. Returns whether it moved."""
         pulled = False
         for block in (block for block in self.blocks if block.kernel.has_edges):
             move = block.trial()
@@ -219,7 +220,7 @@ class Product(Quiet):
     def _publish(self) -> None:
         for parameter, copy in self._copies.items():
             parameter.detach().copy_(copy)
-        torch.autograd.graph.increment_version(self._tensors)  # NumPy's writes do not count.
+        torch.autograd.graph.increment_version(self._tensors)  # Autograd misses NumPy's writes.
 
     @quiet
     def slope(self) -> float:
@@ -239,7 +240,10 @@ class Product(Quiet):
 
     @quiet
     def unclamped_slope(self) -> float:
-        """`slope` as if no entry had stopped at an edge, which is greater if those pull back."""
+        """The slope as it would be if no entry had stopped at an edge.
+
+        It exceeds `slope` if the loss would fall by moving the stopped entries back inside.
+        """
         terms = (
             block.ops.dot(block.gradient(), block.u) if block.kernel.has_edges else block.slope()
             for block in self.blocks
@@ -248,7 +252,7 @@ class Product(Quiet):
 
     @quiet
     def accept(self, t: float) -> Gram:
-        """Make the trial whose slope was taken last the accepted point."""
+        """Accept the last trial point at which `slope` was called."""
         self.at_trial = False
         for block in self.blocks:
             block.accept(self.transport)
@@ -257,7 +261,7 @@ class Product(Quiet):
         return self._measure(True)
 
     def _restore_lengths(self, t: float) -> None:
-        """Give each moved vector its old length, then turn the moved gradient into y."""
+        """Give each transported vector its old length, then compute y from the two gradients."""
         old, new = {1: t * t, 2: self._gram[0][0]}, self._measure(True)
         for buffer in self._buffers:
             for i, square in old.items():
@@ -265,7 +269,7 @@ class Product(Quiet):
             buffer.vectors[2] = buffer.vectors[0] - buffer.vectors[2]
 
     def _measure(self, paired: bool) -> Gram:
-        """The inner products among g and, if there is one, the pair."""
+        """The Gram matrix of g, s and y if `paired`, and of g alone otherwise."""
         count = 3 if paired else 1
         gram = self._add_grams(count, widen=False)
         if self.eps > 1e-10 and not all(1e-30 < row[i] < 1e36 for i, row in enumerate(gram)):
@@ -278,7 +282,7 @@ class Product(Quiet):
         return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
 
     def prefers_alternative(self) -> bool:
-        """Whether the trial speaks for the second metric of the kernels that have one."""
+        """Whether the last trial suggests that the kernels should use their alternative metric."""
         terms = [
             block.kernel.compare_metrics(block.trial(), block.gradient(), block.vectors[0])
             for block in self._changeable()
@@ -287,7 +291,7 @@ class Product(Quiet):
         return bool(prefers_alternative(self._total(sum(sums, np.zeros(8)).tolist())))
 
     def use_alternative(self) -> None:
-        """Change the metric. `load` or `restart` must follow."""
+        """Switch to the alternative metric. A call of `load` or `restart` must follow."""
         for block in self._changeable():
             block.kernel = block.kernel.alternative() or block.kernel
         self.can_change_metric = False
@@ -300,7 +304,7 @@ class Product(Quiet):
 
     @quiet
     def extent(self) -> float:
-        """The t at which the coordinates that u moves have changed by their own size."""
+        """The step length at which the coordinates that u moves have changed by their own size."""
         directions = [(block, block.ambient_direction()) for block in self.blocks]
         overlap = total([_absolute_dot(block.x, u) for block, u in directions])
         square = total([block.ops.dot(u, u) for block, u in directions])
@@ -309,13 +313,13 @@ class Product(Quiet):
 
     @quiet
     def slope_terms(self) -> float:
-        """Σ|Gᵢuᵢ|: the size of the terms that cancel in a slope."""
+        """Σ|Gᵢuᵢ| for the Euclidean gradient G: the size of the terms that cancel in a slope."""
         terms = [_absolute_dot(b.gradient(), b.ambient_direction()) for b in self.blocks]
         return self._total(total(terms))
 
 
 def limits_of(parameters: list[Tensor]) -> tuple[float, float]:
-    """The coarsest precision, and the longest step, whose square must not overflow."""
+    """The coarsest machine epsilon, and a limit on the step that keeps its square finite."""
     eps = max((torch.finfo(p.dtype).eps for p in parameters), default=0.0)
     largest = min((torch.finfo(p.dtype).max for p in parameters), default=math.inf)
     return eps, math.sqrt(largest) / 64

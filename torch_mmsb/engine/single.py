@@ -18,7 +18,7 @@ from .space import Space, edge_rows
 
 
 class SingleSpace(Space):
-    """A loaded product with its loss. All ranks get the same numbers from it."""
+    """A loaded `Product` together with its loss. All ranks get the same numbers from it."""
 
     everyone = True
 
@@ -94,13 +94,14 @@ class SingleSpace(Space):
         loss = self._trial_loss = objective.at_trial(product.undo)
         slope = self._agree(product.slope()) if math.isfinite(loss) else math.nan
         if not (self.smooth or self._avoids_edges or math.isfinite(slope)):
-            self._avoids_edges = True  # The loss may be undefined on the edge alone.
+            self._avoids_edges = True  # The loss may be undefined only on the edge itself.
             if self._agree(product.pull_inside()):
                 return self.at(problems, step)
         if not self.smooth and math.isfinite(slope):
             slope = max(slope, self._agree(product.unclamped_slope()))
         if product.can_change_metric:
-            # One long step in the wrong metric can ruin the point, so the curve ends here.
+            # One long step in the wrong metric can ruin the point. So if the metric should change,
+            # a slope of zero is reported, which ends the line search here.
             self._changes_metric = loss < self._loss and self._agree(product.prefers_alternative())
         return loss, 0.0 if self._changes_metric else slope
 
@@ -120,7 +121,7 @@ class SingleSpace(Space):
     def retreat(self, problems: Flag) -> None:
         if problems and self.product.at_trial:
             self.product.undo()
-            self.objective.clear_gradients()  # They belong to the trial.
+            self.objective.clear_gradients()  # The gradients belong to the trial point.
 
     def rows(self) -> Array:
         return self.product.rows()
@@ -129,7 +130,7 @@ class SingleSpace(Space):
         return self.product.flat.direction()
 
     def entries(self) -> Array:
-        self.product.rows()  # A product may put off the work of a step until it is asked for these.
+        self.product.rows()  # This makes a product finish any work that it has deferred.
         return self.product.flat.entries()
 
     def covectors(self, rows: Array) -> Array:

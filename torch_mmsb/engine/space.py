@@ -1,4 +1,4 @@
-"""What the algorithm and the preconditioners may ask of the parameters and the loss."""
+"""The interface through which the algorithm and preconditioners use the parameters and the loss."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -14,18 +14,18 @@ from .flat import Matrices
 
 
 class Edges(NamedTuple):
-    """Rows of numbers. Their entries mean something where the coordinate is `bounded`."""
+    """The bounds around x, as rows of numbers. Only the `bounded` coordinates are meaningful."""
 
     x: Array
     low: Array
     high: Array
-    gradient: Array  # That of the last evaluation, with the part that pushes against a bound.
+    gradient: Array  # The last evaluated gradient, including the part that pushes against a bound.
     held: Array  # Whether the gradient holds the entry on a bound.
     bounded: Array
 
 
 def edge_rows(kernel: Kernel, x: Array, euclidean: Array) -> Tensor:
-    """A kernel's share of `Edges`, stacked on a new first axis."""
+    """The fields of `Edges` for the points of one kernel, stacked on a new first axis."""
     x, euclidean = as_torch(x), as_torch(euclidean)
     rows = x.new_zeros(len(Edges._fields), *x.shape)
     if kernel.has_edges:
@@ -36,22 +36,22 @@ def edge_rows(kernel: Kernel, x: Array, euclidean: Array) -> Tensor:
 
 
 class Space(ABC):
-    """For one problem or for many: the point x, its gradient g, the last pair, and a direction u.
+    """The point x, its gradient g, the last pair (s, y) and a direction u, for one problem or many.
 
-    A tangent vector is a real row of coordinates, and leading axes are problems. A method that is
-    given `problems` changes only those, and what it returns for the others means nothing.
+    A tangent vector is a real row of coordinates, and any leading axes count the problems. A method
+    that takes `problems` changes only those problems. Its results for the others are meaningless.
     """
 
     objective: Objective
     ops: type[TorchOps]
-    entries_count: int  # Of the parameters of one problem.
-    eps: float  # The precision of the parameters and the loss.
+    entries_count: int  # The number of entries in the parameters of one problem.
+    eps: float  # The machine epsilon of the parameters or of the loss, whichever is coarser.
     longest_step: float
     smooth: bool  # Whether the curves t ↦ R(x, tu) are free of kinks.
-    everyone: Flag  # All the problems.
-    renewed: Flag = (
-        False  # Those whose coordinates `accept` has replaced, and their pair with them.
-    )
+    everyone: Flag  # A flag that is set for all problems.
+    # The problems whose metric changed in the last `accept`. They have new coordinates, in which
+    # their pair is not valid.
+    renewed: Flag = False
 
     @abstractmethod
     def layout(self) -> list[Matrices]:
@@ -59,7 +59,7 @@ class Space(ABC):
 
     @abstractmethod
     def kernels(self) -> list[Kernel]:
-        """That of each entry of the layout."""
+        """The kernel of each entry of the layout."""
 
     @abstractmethod
     def owners(self, flags: Tensor) -> list[Tensor]:
@@ -67,10 +67,10 @@ class Space(ABC):
 
     @abstractmethod
     def _edge_rows(self) -> Array:
-        """`edge_rows` of all parts, as numbers."""
+        """The `edge_rows` of all parts, joined into one NumPy array."""
 
     def edges(self) -> Edges:
-        """The bounds around x, for a small problem."""
+        """The bounds around x. This is meant for small problems."""
         x, low, high, gradient, held, bounded = self._edge_rows()
         bounded = bounded > 0
         return Edges(
@@ -84,14 +84,17 @@ class Space(ABC):
 
     @abstractmethod
     def grain(self) -> Number:
-        """The relative change of x that the loss can resolve: `eps`, or more in half precision."""
+        """The smallest relative change of x that the loss can resolve.
+
+        It is `eps`, unless the loss uses half precision or a kernel's coordinates round coarsely.
+        """
 
     @abstractmethod
     def is_beyond_dtype(self) -> Flag:
-        """Whether x has points that their dtype cannot hold, so that no verdict can be trusted."""
+        """Whether x has points that their dtype cannot represent. No verdict is reliable then."""
 
     def entrywise(self) -> np.ndarray:
-        """Flags the coordinates that are entries in their own right, and in the user's units."""
+        """Flag the coordinates that are plain entries of a parameter, in the user's own units."""
         widths = [matrices.stop - matrices.start for matrices in self.layout()]
         return np.repeat(
             [kernel.ambient_metric and not kernel.ndim for kernel in self.kernels()], widths
@@ -99,28 +102,31 @@ class Space(ABC):
 
     @abstractmethod
     def start(self, loss: Number, paired: bool) -> tuple[Number, Gram]:
-        """Take the point of the last evaluation as x. Its loss comes back NaN if g is undefined."""
+        """Take the point of the last evaluation as x, and return its loss and the Gram matrix.
+
+        The returned loss is NaN if g is undefined.
+        """
 
     @abstractmethod
     def adopt_pair(self) -> Gram:
-        """Project a pair that may stem from another point onto the tangent space."""
+        """Project the pair, which may come from another point, onto the tangent space at x."""
 
     @abstractmethod
     def aim(
         self, problems: Flag, coefficients: list[Number], slope: Number, norm: Number
     ) -> tuple[Number, Number]:
-        """Set u along the combination η of g, s and y, which has this ⟨g, η⟩ and ‖η‖.
+        """Set u along the combination η of g, s and y. `slope` is ⟨g, η⟩ and `norm` is ‖η‖.
 
-        Returns those two for the part of η along which a search may go.
+        Returns the slope and the norm of the feasible part of η, along which a search may go.
         """
 
     @abstractmethod
     def aim_along(self, problems: Flag, row: Array) -> tuple[Number, Number]:
-        """Set u along the part v of a row along which a search may go. Returns ⟨g, v⟩ and ‖v‖."""
+        """Set u along the feasible part v of a row. Returns ⟨g, v⟩ and ‖v‖."""
 
     @abstractmethod
     def at(self, problems: Flag, step: Number) -> tuple[Number, Number]:
-        """The loss and the slope at R(x, step·u), where the parameters stay. NaN if undefined."""
+        """Move the parameters to R(x, step·u). Returns the loss and slope, or NaN if undefined."""
 
     @abstractmethod
     def at_rest(self, problems: Flag) -> Number:
@@ -128,7 +134,7 @@ class Space(ABC):
 
     @abstractmethod
     def accept(self, problems: Flag, step: Number) -> Gram:
-        """Make the last trial x, with its g, s and y."""
+        """Make the last trial point the new x, and update g, s and y."""
 
     @abstractmethod
     def retreat(self, problems: Flag) -> None:
@@ -136,19 +142,19 @@ class Space(ABC):
 
     @abstractmethod
     def rows(self) -> Array:
-        """g, s and y."""
+        """The vectors g, s and y, as three rows."""
 
     @abstractmethod
     def direction(self) -> Array:
-        """u, which has unit length."""
+        """The direction u, which has unit length."""
 
     @abstractmethod
     def entries(self) -> Array:
-        """Those of x, in the order of a row."""
+        """The entries of x, in the order of a row."""
 
     @abstractmethod
     def covectors(self, rows: Array) -> Array:
-        """Rows whose dot products with tangent vectors are the inner products of these."""
+        """Turn each row v into the covector c for which c·w = ⟨v, w⟩ for all tangent vectors w."""
 
     @abstractmethod
     def vectors(self, rows: Array) -> Array:
@@ -160,20 +166,23 @@ class Space(ABC):
 
     @abstractmethod
     def trial_covector(self) -> Array:
-        """That of the gradient from the last evaluation."""
+        """The covector of the gradient from the last evaluation."""
 
     @abstractmethod
     def extent(self) -> Number:
-        """The t at which the coordinates that u moves have changed by their own size."""
+        """The step length at which the coordinates that u moves have changed by their own size."""
 
     @abstractmethod
     def slope_terms(self) -> Number:
-        """Σ|Gᵢuᵢ| at the last trial: the size of the terms that cancel in a slope."""
+        """Σ|Gᵢuᵢ|, the size of the terms that cancel in the last trial's slope.
+
+        G is the Euclidean gradient.
+        """
 
     def without_padding(self, row: Array) -> Array:
-        """The row with zeros in any columns that stand for no entry of a parameter."""
+        """The row with zeros in its padding, the columns that belong to no parameter's entry."""
         return row
 
     def numbers(self, array: Array) -> Any:
-        """Sums along rows as nested lists of numbers, the same on all ranks."""
+        """Turn sums along rows into nested lists of numbers that are the same on all ranks."""
         return self.objective.agree(self.ops.summed(array).tolist())

@@ -1,20 +1,23 @@
-"""The paper's map 𝒯, from the tangent space of the last point to that of the trial."""
+"""The paper's map 𝒯, from the tangent space at the last point to the one at the trial point."""
 
 from ..arrays.ops import Array
 from ..manifolds.kernel import Kernel, Move
 
 
 class Transport:
-    """𝒯 = DR(x, tu), which makes the slope of the 𝒯-Wolfe conditions the true one."""
+    """The differentiated retraction 𝒯 = DR(x, tu).
+
+    With it, the slope in the 𝒯-Wolfe conditions is the true derivative of the loss along the curve.
+    """
 
     keeps_length = False  # If set, `Product` rescales each moved vector to its old length.
 
     def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
-        """𝒯(u)."""
+        """Write 𝒯(u) into `out`."""
         kernel.velocity(move, out)
 
     def vector(self, kernel: Kernel, move: Move, v: Array, out: Array) -> None:
-        """𝒯(v) for the old gradient."""
+        """Write 𝒯(v) into `out`, where v is the old gradient."""
         kernel.differential(move, v, out)
 
     def advance(
@@ -25,7 +28,7 @@ class Transport:
         step *= move.t
         self.vector(kernel, move, g, change)
         kernel.trial_gradient(move, euclidean, g)
-        if not self.keeps_length:  # Else `Product` subtracts, once it has rescaled.
+        if not self.keeps_length:  # Otherwise `Product` rescales first, and then subtracts.
             kernel.ops.subtract(g, change, change)
         kernel.ops.copy(move.y, move.x)
 
@@ -47,7 +50,7 @@ class Projection(Transport):
 
 
 class InverseRetraction(Projection):
-    """Zhu and Sato's −R⁻¹(y, x)/t. It is defined for the step alone; the rest is projected."""
+    """Zhu and Sato's −R⁻¹(y, x)/t. It applies only to the step, so the gradient is projected."""
 
     def direction(self, kernel: Kernel, move: Move, out: Array) -> None:
         kernel.inverse(move, out)

@@ -1,1 +1,1 @@
-"""Many independent problems, each a row of every array."""
+"""The engine for many independent problems. Each problem is one row of every array."""

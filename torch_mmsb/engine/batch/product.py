@@ -19,18 +19,18 @@ from ..flat import Matrices
 
 @dataclass
 class Place:
-    """The points of all parts, with what their kernels need for coordinates there."""
+    """The points of all parts, and the frames that their kernels need for coordinates there."""
 
     points: list[Tensor]
     frames: list[Any]
 
 
 class BatchProduct:
-    """Reads and writes the problems whose numbers are in `index`."""
+    """Reads and writes the parameters of the problems that `index` lists."""
 
     def __init__(self, parameters: list[Tensor], maximize: bool) -> None:
         parts = [part for p in parameters for part in make_parts(p, p.detach(), maximize)]
-        # Plain parameters move first: one may be the curvature that another part's kernel reads.
+        # Plain parameters move first, since one may be the curvature that another kernel reads.
         self.parts = sorted(parts, key=lambda p: (not p.kernel.ambient_metric, p.kernel.ndim))
         self.kernels: list[Kernel] = [part.kernel for part in self.parts]
         self.index = np.arange(len(parameters[0]))
@@ -51,7 +51,7 @@ class BatchProduct:
         return [self._own(follow(p.path, p.parameter.detach())).clone() for p in self.parts]
 
     def gradients(self) -> list[Tensor]:
-        """The Euclidean ones, from the last evaluation."""
+        """The Euclidean gradients from the last evaluation."""
         return [self._own(part.gradient()) for part in self.parts]
 
     def write(self, part: Part, points: Tensor, problems: Flag) -> None:
@@ -71,7 +71,7 @@ class BatchProduct:
         return Place(points, [None if k.ambient_metric else k.frame(x) for k, x in pairs])
 
     def join(self, tensors: list[Tensor]) -> Tensor:
-        """One real row for each problem, from a tensor for each part."""
+        """Join the parts' tensors into one real row for each problem."""
         rows = [real_rows(tensor, len(tensor)).to(self._device, self._dtype) for tensor in tensors]
         return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
@@ -86,7 +86,7 @@ class BatchProduct:
         return tensors
 
     def to_move(self, place: Place, row: Tensor) -> list[Tensor]:
-        """A row of coordinates as the vectors that moves take."""
+        """Convert a row of coordinates to the vectors that a `Move` takes, one for each part."""
         triples = zip(self.kernels, place.frames, self.split(row), strict=True)
         return [kernel.to_move(frame, w) for kernel, frame, w in triples]
 
@@ -95,12 +95,15 @@ class BatchProduct:
         return self.join([kernel.from_move(frame, v) for kernel, frame, v in triples])
 
     def ambient(self, place: Place, row: Tensor) -> Tensor:
-        """A row of coordinates as the change of the entries."""
+        """Convert a row of coordinates to the change that it makes in the parameters' entries."""
         triples = zip(self.kernels, place.frames, self.split(row), strict=True)
         return self.join([kernel.unwhiten(frame, w) for kernel, frame, w in triples])
 
     def each(self, verb: str, firsts: list[Any], vectors: list[Tensor]) -> list[Tensor]:
-        """The results of a method of the kernels that takes a point or a move, and a vector."""
+        """Call the method named `verb` on each kernel, and return the outputs.
+
+        The method takes a point or a move from `firsts`, a vector from `vectors`, and an output.
+        """
         results = [v.new_empty(v.shape) for v in vectors]
         for kernel, *arguments in zip(self.kernels, firsts, vectors, results, strict=True):
             getattr(kernel, verb)(*arguments)
@@ -108,5 +111,5 @@ class BatchProduct:
 
 
 def for_points(problems: Flag, points: Tensor) -> Tensor:
-    """Flags of problems, in a shape that broadcasts to their points."""
+    """Reshape the flags of the problems so that they broadcast to their points."""
     return torch.from_numpy(problems).to(points.device).view(-1, *[1] * (points.dim() - 1))

@@ -1,6 +1,7 @@
 """The space of many problems, whose numbers are arrays.
 
-Nothing is changed in place, so a trial can be kept for some problems and dropped for the others.
+The accepted state is never changed in place, so a trial can be kept for some problems and dropped
+for the others.
 """
 
 from typing import Any
@@ -32,16 +33,18 @@ class BatchSpace(Space):
         eps, self.longest_step = limits_of(objective.parameters)
         self.eps = max(eps, objective.eps)
         self.smooth = not any(kernel.has_edges for kernel in product.kernels)
-        self.divisible = all(kernel.family for kernel in product.kernels)  # As `select` needs.
+        # Whether the kernels can work on a subset of the problems, which `select` requires.
+        self.divisible = all(kernel.family for kernel in product.kernels)
         self._orthonormal = all(kernel.orthonormal for kernel in product.kernels)
         self._has_alternative = any(kernel.alternative() for kernel in product.kernels)
         self.everyone = np.ones(len(product.index), bool)
         self._avoids_edges = self._changes_metric = self._changed_metric = ~self.everyone
         self._here = self._trial = product.place(product.points())
-        self._rows = product.join(self._here.points)[:, None].expand(-1, 3, -1)  # Until `start`.
+        # These rows are a placeholder of the right shape until `start` is called.
+        self._rows = product.join(self._here.points)[:, None].expand(-1, 3, -1)
 
     def select(self, problems: np.ndarray) -> None:
-        """Go on with the problems in these places alone."""
+        """Keep only the problems at these positions, and drop the others."""
         self.product.index = self.product.index[problems]
         flags = "everyone", "_avoids_edges", "_changes_metric", "_changed_metric"
         for name in (*flags, "_here", "_rows", "_u", "_loss"):
@@ -110,7 +113,7 @@ class BatchSpace(Space):
         return np.where(defined, loss, np.nan), self._gram()
 
     def adopt_pair(self) -> Gram:
-        return self._gram()  # A batch is solved in one call, so its pairs stem from its points.
+        return self._gram()  # A batch is solved in one call, so its pairs are always tangent at x.
 
     def aim(
         self, problems: Flag, coefficients: list[Number], slope: Number, norm: Number
@@ -139,12 +142,15 @@ class BatchSpace(Space):
         return dot(g, covector), norm
 
     def _move(self, problems: Flag, step: Number) -> Flag:
-        """Put these problems at R(x, step·u). True where that is a point of the manifold."""
+        """Move these problems to R(x, step·u). Returns those whose result is on the manifold."""
         product = self.product
         self._directions = product.to_move(self._here, self._u)
-        while True:  # A kernel that refuses some points need not have moved the others.
+        # A kernel that refuses some points may not have moved the others. So the move is repeated
+        # without the refused problems.
+        while True:
             step, self._moves, reached = np.where(problems, step, 0.0), [], problems
-            # A kernel has one t, by which it knows whether steps are long.
+            # A move has one t for all problems, so each problem's step scales its direction
+            # instead. t only tells the kernel whether any step is long.
             t = 2 * ONE_PASS_LIMIT if step.max() > ONE_PASS_LIMIT else 1.0
             for part, kernel, x, v in zip(
                 product.parts, product.kernels, self._here.points, self._directions, strict=True
@@ -177,7 +183,8 @@ class BatchSpace(Space):
         triples = zip(product.kernels, self._moves, self._euclidean, strict=True)
         covectors = [kernel.covector(move, gradient) for kernel, move, gradient in triples]
         slope = dot(product.join(covectors), product.join(self._velocity))
-        if not self.smooth:  # Entries that have stopped at an edge count if they want to come back.
+        # Entries that have stopped at an edge count if the loss would fall by moving them back.
+        if not self.smooth:
             choices = zip(product.kernels, self._directions, self._velocity, strict=True)
             unclamped = product.join([u if kernel.has_edges else v for kernel, u, v in choices])
             slope = np.maximum(slope, dot(product.join(covectors), unclamped))
@@ -193,14 +200,15 @@ class BatchSpace(Space):
         if not self.smooth:
             self._pull_inside(reached & self._avoids_edges)
         loss, slope = self._evaluate()
-        if not self.smooth:  # The loss may be undefined on the edge alone.
+        if not self.smooth:  # The loss may be undefined only on the edge itself.
             undefined = reached & ~self._avoids_edges & ~np.isfinite(loss)
             self._avoids_edges = self._avoids_edges | undefined
             if self._pull_inside(undefined):
                 loss, slope = self._evaluate()
         loss = self._trial_loss = np.where(reached, loss, np.nan)
         if self._has_alternative:
-            # One long step in the wrong metric can ruin the point, so the curve ends here.
+            # One long step in the wrong metric can ruin the point. So if the metric should change,
+            # a slope of zero is reported, which ends the line search here.
             self._changes_metric = self._prefers_alternative(
                 (loss < self._loss) & ~self._changed_metric
             )
@@ -247,7 +255,7 @@ class BatchSpace(Space):
 
         if self._orthonormal:
             return transport(row)
-        # A finite difference has one spacing for all, which suits vectors of one size.
+        # A finite difference uses one spacing for all problems, so their rows are scaled alike.
         size = row.abs().amax(1, keepdim=True).clamp_min(torch.finfo(row.dtype).tiny)
         return size * transport(row / size)
 
@@ -305,6 +313,6 @@ class BatchSpace(Space):
 
 
 def _renew(problems: Flag, new: Tensor, old: Tensor) -> Tensor:
-    """`merge`, in the place of `new`. That is faster where most problems have changed."""
+    """Like `merge`, but overwrites `new`. That is faster when most problems have changed."""
     others = torch.from_numpy(np.flatnonzero(~problems)).to(new.device)
     return new.index_copy_(0, others, old.index_select(0, others))

@@ -1,4 +1,4 @@
-"""Compiled CPU loops for models of unit rows and plain parameters. `fuse` is the only way in."""
+"""Compiled CPU loops for models of unit rows and plain parameters. `fuse` is the entry point."""
 
 from functools import cache
 from typing import Any
@@ -10,12 +10,13 @@ from ..product import Product
 from ..transports import Transport
 from .product import FusedProduct, row_form
 
-# Fewer plain parameters would not repay the half second that Numba takes to load.
+# The fewest entries for which a model without unit rows uses the loops. A smaller model would not
+# win back the half second that Numba takes to load.
 MANY_ENTRIES = 2**22
 
 
 def fuse(plain: Product) -> Product | None:
-    """A product that gives the same iterates faster, if the loops can take all of this one."""
+    """A faster product with the same iterates, or `None` if the loops do not suit this model."""
     parts = [part for block in plain.blocks for part in block.parts]
     has_rows = any(part.kernel.compiled_form == "unit rows" for part in parts)
     repays = has_rows or sum(part.values.numel() for part in parts) >= MANY_ENTRIES
@@ -37,14 +38,14 @@ def _suits(part: Part) -> bool:
 
 @cache
 def load_compiler() -> Any:
-    """A function that gives the compiled loops, or `None` once Numba has failed in any way."""
+    """A function that returns the compiled loops, or `None` once Numba has failed in any way."""
     broken = False
 
     def compile_loops(item_size: int, *width: int) -> Any:
         nonlocal broken
         try:
             if not broken:
-                from . import loops  # Numba's import is slow, so it waits until now.
+                from . import loops  # Numba is slow to import, so it is imported only now.
 
                 return loops.compile_loops(item_size, *width)
         except Exception as error:

@@ -1,7 +1,8 @@
 """The sphere's formulas as Numba loops that make one pass over memory.
 
-Each takes the length n of a row, and flat arrays. The trial is y = R(x, t·u), `euclidean` is the
-gradient there, and `shrink` has 1/‖x + tu‖ by row. Where `shrink` is empty, the space is flat.
+Each loop takes the length n of a row, a `width` (see `simd.py`) and flat arrays. The trial point is
+y = R(x, t·u), and `euclidean` is the Euclidean gradient there. `shrink` holds 1/‖x + tu‖ for each
+row. It is empty for a plain parameter, whose space is flat.
 """
 
 import functools
@@ -28,7 +29,7 @@ def _compiled(loop: Callable[..., Any]) -> Any:
 
 @_inlined
 def _end(start: int, n: int, width: Width, array: Array) -> int:
-    """The end of a row. For a short one it is known when compiling, and the row takes no loop."""
+    """The end of a row. A short row's length is known at compile time, so it needs no loop."""
     return start + len(width) if len(width) < 4 else min(start + n, len(array))
 
 
@@ -36,7 +37,7 @@ def _end(start: int, n: int, width: Width, array: Array) -> int:
 def _normal_parts(
     start: int, end: int, width: Width, y: Array, euclidean: Array, u: Array, g: Array
 ) -> tuple[float, float, float]:
-    """The products of a row of y with those of the other three."""
+    """The dot products of a row of y with the same row of `euclidean`, u and g."""
     normals = alongs = olds = zeros(y.dtype, width)
     for j in range(start, end, len(width)):
         at = j, end, width
@@ -49,7 +50,7 @@ def _normal_parts(
 
 @_inlined
 def _add_products(sums: Any, new: Any, step: Any, change: Any) -> Any:
-    """Summed in float64, which also has the range for any product of two float32."""
+    """Add to the Gram sums in float64, whose range holds any product of two float32 values."""
     (gg, gs, gy, ss, sy, yy), g, s, y = sums, widen(new), widen(step), widen(change)
     return gg + g * g, gs + g * s, gy + g * y, ss + s * s, sy + s * y, yy + y * y
 
@@ -62,7 +63,7 @@ def _totals(sums: Any) -> tuple[float, ...]:
 
 @_compiled
 def products(n: int, width: Width, g: Array, step: Array, change: Array) -> tuple[float, ...]:
-    """The upper half of the Gram matrix of the three."""
+    """The upper triangle of the Gram matrix of g, `step` and `change`."""
     zero = zeros(numba.float64, width)
     sums = zero, zero, zero, zero, zero, zero
     for start in range(0, len(g), n):
@@ -84,7 +85,7 @@ def measure(
     u: Array,
     g: Array,
 ) -> tuple[float, ...]:
-    """The slope at the trial, and then what `products` will give once it is accepted."""
+    """The slope at the trial, followed by what `products` would return after accepting it."""
     real = y.dtype.type
     slopes = zero = zeros(numba.float64, width)
     sums = zero, zero, zero, zero, zero, zero
@@ -121,9 +122,10 @@ def advance(
     change: Array,
     x: Array,
 ) -> None:
-    """Accept the trial at `taken`, combine g, step and change into u, and go to the trial at t.
+    """Accept the last trial, set the next direction u, and move to the next trial, in one pass.
 
-    A negative `taken` or t leaves out that part.
+    `taken` is the step length of the accepted trial, and t is that of the next one. If either is
+    negative, that stage is skipped. u combines g, `step` and `change` with the `weights`.
     """
     real = y.dtype.type
     on_g, on_step, on_change = weights
@@ -149,7 +151,7 @@ def advance(
             else:
                 point, new, s, c = load(x, at), load(g, at), load(step, at), load(change, at)
             direction = on_g * new
-            # A forgotten pair may have overflowed, and 0 times that is NaN.
+            # An unused pair may have overflowed, and 0 times infinity is NaN.
             if on_step or on_change:
                 direction += on_step * s + on_change * c
             store(u, at, direction)
@@ -167,9 +169,10 @@ def advance(
 
 @functools.lru_cache(typed=True)
 def compile_loops(item_size: int, *width: int) -> tuple[Callable[..., Any], ...] | None:
-    """`products`, `measure` and `advance` for contiguous arrays of floats of this many bytes.
+    """Compile `products`, `measure` and `advance` for contiguous floats of `item_size` bytes.
 
-    They skip Numba's look at the types of the arguments, which takes longer than a small loop.
+    The returned functions skip Numba's dispatch on the types of the arguments, which takes longer
+    than a small loop.
     """
     if numba.config.DISABLE_JIT:
         return None

@@ -1,7 +1,7 @@
 """Runs work on torch's own OpenMP threads.
 
-They spin for a while after each of torch's operations, so threads of our own would have to fight
-them for the cores. Numba's pool would also end any forked child that uses it.
+Those threads spin for a while after each of torch's operations, so threads of our own would compete
+with them for the cores. Numba's thread pool would also kill any forked child process that uses it.
 """
 
 import ctypes
@@ -31,7 +31,10 @@ def _runtime() -> tuple[Any, Any] | None:
 
 
 def share(work: Callable[[Item], Outcome], items: Sequence[Item], threads: int) -> list[Outcome]:
-    """The outcome for each item, in order. It gains only if `work` releases Python's lock."""
+    """Apply `work` to each item on several threads, and return the outcomes in order.
+
+    The threads save time only if `work` releases the GIL.
+    """
     runtime = _runtime()
     if threads <= 1 or runtime is None:
         return list(map(work, items))
@@ -42,7 +45,7 @@ def share(work: Callable[[Item], Outcome], items: Sequence[Item], threads: int) 
         try:
             for index, item in queue:
                 outcomes[index] = work(item)
-        except BaseException as error:  # It cannot pass through the runtime.
+        except BaseException as error:  # An exception cannot pass through the OpenMP runtime.
             errors.append(error)
 
     (start, end), task = runtime, _Task(take)

@@ -1,7 +1,7 @@
 """An iteration on unit rows and plain parameters, in two passes over memory.
 
 The pass that finds a trial's slope also finds the inner products that the next direction needs. So
-`accept` and `aim` touch no array, and the next `move` does their work on its way to the next trial.
+`accept` and `aim` touch no array. Their work is deferred to the pass of the next `move`.
 """
 
 from bisect import bisect
@@ -28,10 +28,11 @@ NO_STEP = -1.0
 def row_form(part: Part) -> tuple[int, tuple[int, ...]]:
     """A loop's first two arguments: the length n of a row, and a width as `simd.py` describes it.
 
-    Each width is compiled on its own, so only many rows get a second one of four.
+    Each width is compiled separately. Rows whose length is divisible by 4 can use a width that
+    needs no masks, but compiling it pays only if there are many rows.
     """
     if not part.kernel.ndim:
-        return max(part.values.numel(), 4), (0,) * 4  # One row, at the usual width.
+        return max(part.values.numel(), 4), (0,) * 4  # A plain parameter is one long row.
     n = part.values.shape[-1]
     if n < 4 or (n % 4 == 0 and part.values.numel() >= sizes().many_rows * n):
         return n, (True,) * min(n, 4)
@@ -39,16 +40,20 @@ def row_form(part: Part) -> tuple[int, tuple[int, ...]]:
 
 
 def _count_threads(counts: list[int]) -> int:
-    """All of torch's, since OpenMP would end those left out, or one."""
+    """The number of threads for parts of these sizes, which is either 1 or all of torch's.
+
+    With a number in between, OpenMP would end the threads that are left out.
+    """
     threads, slabs = torch.get_num_threads(), sum(counts) // sizes().slab
-    # Torch threads its own work from this size on. Below it a forked child, in which OpenMP hangs,
-    # can still fit, and threads would only take turns at Python's lock.
+    # The average part must be as large as the tensors for which torch itself uses threads. Smaller
+    # models then still work in a forked child process, where OpenMP hangs. Threads would not help
+    # them anyway, since they would only take turns holding the GIL.
     long = sum(counts) > sizes().slab // 8 * len(counts)
     return threads if long and slabs >= max(2, threads / 8) else 1
 
 
 class _FlatPart:
-    """One part with its work arrays, all flat, and the loops for them."""
+    """One part with its flattened work arrays and its compiled loops."""
 
     def __init__(self, part: Part, u: Array, vectors: Array, x: Array, compiler: Any) -> None:
         y = NumpyOps.view(part.values).ravel()
@@ -57,26 +62,29 @@ class _FlatPart:
         self._products, self._measure, self._advance = compiler(y.itemsize, *width)
         shrink = np.ones(len(y) // n if part.kernel.ndim else 0, y.dtype)
         self._arrays = (shrink, y, u, *vectors, x)
-        self._euclidean = y  # Any array will do, until a step is taken.
-        self.taken = NO_STEP  # An accepted step that the arrays do not show yet.
+        self._euclidean = y  # A placeholder, which is not read until a step is taken.
+        self.taken = NO_STEP  # The length of an accepted step that is not yet in the arrays.
 
     def bind(self) -> None:
-        """Follow the part to other memory."""
+        """View the part's values again, after they have moved to other memory."""
         shrink, _, *rest = self._arrays
         self._arrays = (shrink, NumpyOps.view(self._part.values).ravel(), *rest)
 
     def _gradient(self, edges: Sequence[int]) -> Array:
-        """`edges` are the sorted addresses at which the values of the parts start and end."""
+        """The flat Euclidean gradient, copied if it shares memory with the values of any part.
+
+        `edges` are the sorted addresses at which the values of the parts start and end.
+        """
         gradient = self._part.gradient()
         if edges and bisect(edges, gradient.data_ptr()) % 2:
-            gradient = gradient.clone()  # It is a view of a part that may move before it is read.
+            gradient = gradient.clone()  # That part may move before the gradient is read.
         euclidean = NumpyOps.view(gradient).ravel()
         if len(euclidean) != len(self._arrays[1]):  # The loops check no bounds.
             raise RuntimeError("A gradient no longer has the shape of its parameter.")
         return euclidean
 
     def read_point(self) -> None:
-        """Accept the present point as a step of length 0, and send its pair to u."""
+        """Accept the present point as a step of length 0. Its pair goes into u, so s and y stay."""
         (shrink, y, u, g, _, _, x), zero = self._arrays, (0.0, 0.0, 0.0)
         self._advance(*self._form, 0.0, zero, NO_STEP, self._gradient(()), shrink, y, u, g, u, u, x)
 
@@ -89,21 +97,22 @@ class _FlatPart:
         return self._products(*self._form, *self._arrays[3:6])
 
     def advance(self, weights: Weights | None, t: float) -> None:
-        """Without `weights`, u is set already and stays."""
+        """Run the `advance` loop. If `weights` is `None`, u is already set and is kept."""
         (n, width), (shrink, y, u, g, step, change, x) = self._form, self._arrays
         if weights is None:
             weights, g, step, change = (1.0, 0.0, 0.0), u, u, u
-        # Noted first: a Ctrl-C is raised as the loop returns, and the step must not be taken twice.
+        # The step is marked as done before the loop runs. A Ctrl-C is raised just as the loop
+        # returns, and the step must not be applied twice.
         taken, euclidean, self.taken, self._euclidean = self.taken, self._euclidean, NO_STEP, y
         self._advance(n, width, taken, weights, t, euclidean, shrink, y, u, g, step, change, x)
 
 
 class FusedProduct(Product):
-    """For the differentiated retraction."""
+    """A product that runs in the compiled loops. Its transport is the differentiated retraction."""
 
     _parts: tuple[_FlatPart, ...] = ()
     _weights: Weights | None = None
-    _pending = False  # Whether some part may have a step that its arrays do not show yet.
+    _pending = False  # Whether some part may have an accepted step that is not yet in its arrays.
 
     def __init__(self, plain: Product, compiler: Any) -> None:
         vars(self).update(vars(plain))
@@ -137,7 +146,7 @@ class FusedProduct(Product):
         ]
 
     def _advance(self, t: float) -> None:
-        """Do the work that was put off, and go to the trial at t unless it is `NO_STEP`."""
+        """Do the deferred work, and move to the trial at t unless t is `NO_STEP`."""
         self._follow_memory()
         if self._threads > 1:
             openmp.share(lambda part: part.advance(self._weights, t), self._parts, self._threads)
@@ -187,7 +196,8 @@ class FusedProduct(Product):
         return self._sums[0]
 
     def accept(self, t: float) -> Gram:
-        self.at_trial, self._pending, self._weights = False, True, (0.0, 1 / t, 0.0)  # u stays.
+        # Until the next `aim`, these weights keep the old direction: u = s/t.
+        self.at_trial, self._pending, self._weights = False, True, (0.0, 1 / t, 0.0)
         for part in self._parts:
             part.taken = t
         _, gg, gs, gy, ss, sy, yy = self._sums

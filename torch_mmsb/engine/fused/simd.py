@@ -1,11 +1,14 @@
 """A SIMD vector as a type for Numba loops.
 
-LLVM vectorizes a plain loop too, but sets each one up at a cost that rivals the work on a short
-row. Numba knows the length of a tuple when it compiles, so a `width` is a tuple of that many
-entries. A place `at` is (index, end of the row, width). Lanes beyond that end load as zero and are
-not stored. A width made of booleans promises that there are none, which saves the checks.
+LLVM can vectorize a plain loop too, but setting up each loop costs about as much as the work on a
+short row.
 
-Numba's cache notices changes to `loops.py` alone. Delete `__pycache__` after a change here.
+Numba knows the length of a tuple at compile time, so a `width` is a tuple with one entry for each
+lane. A place `at` is (index, end of the row, width). Lanes beyond the end of the row load as zero
+and are not stored. A width made of booleans promises that no lane lies beyond the end, which saves
+the checks.
+
+Numba's cache notices only changes to `loops.py`. Delete `__pycache__` after a change here.
 """
 
 import operator
@@ -56,7 +59,7 @@ class _Place:
         self._builder, self._suffix = builder, f"v{count}f{array.dtype.bitwidth}.p0"
 
     def masked(self, verb: str, result: Any, *arguments: Any) -> Any:
-        """Slower than a plain load or store on many processors, so kept to the end of a row."""
+        """Emit a masked load or store. These are often slower, so only a row's end uses them."""
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         name = f"llvm.masked.{verb}.{self._suffix}"
         return self._builder.call(
@@ -127,7 +130,7 @@ def total(_: Any, vector: Any) -> Any:
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    """Arithmetic between vectors, or between a number on the left and a vector."""
+    """Define operators between two vectors, or between a number on the left and a vector."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
