@@ -111,7 +111,7 @@ class Termination:
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
         at_limit, failed, random, noise, contradicted = map(unboxed, finding)
-        self.findings.is_random = anyone(random)
+        self.findings.is_random |= bool(anyone(random))
         descent.space.retreat(problems)
         descent.restart(lost := problems & negate(at_limit) & (progress.failures > 0))
         descent.search_nearby(lost)

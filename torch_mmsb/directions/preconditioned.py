@@ -46,11 +46,10 @@ class Preconditioned(Direction, Quiet):
     def aim(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> Flag:
         rows = self.space.covectors(self.space.rows()[..., :: 2 if self._rule.uses_pair else 3, :])
         images = self._images(rows)
+        own = self._products(rows, images, [gram[0][0], gram[2][2]][: rows.shape[-2]])
         if self._rule.uses_pair:
-            gram = self._pair_gram(rows, images, gram, run)
-        else:
-            gram = self._products(rows, images, [gram[0][0]])
-        return self._aim(problems, run, gram, images, self._coefficients(gram, run), heading)
+            own = self._pair_gram(own, gram, run)
+        return self._aim(problems, run, own, images, self._coefficients(own, run), heading)
 
     @quiet
     def aim_steepest(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> None:
@@ -75,14 +74,14 @@ class Preconditioned(Direction, Quiet):
         """Pg, and Py if there is a second row."""
         return self._preconditioner.apply(rows)
 
-    def _pair_gram(self, rows: Array, images: Array, plain: Gram, run: Run) -> Gram:
-        """The inner products among Pg, s and Py, in the metric P⁻¹.
+    def _pair_gram(self, products: Gram, plain: Gram, run: Run) -> Gram:
+        """The inner products among Pg, s and Py, in the metric P⁻¹, from those among Pg and Py.
 
         Only ⟨s, P⁻¹s⟩ would need the inverse of P. It is estimated by the squared length of the
         step in the previous metric. The estimate is raised if necessary to the squared length of
         the projection of s onto the span of Pg and Py.
         """
-        (gg, gy), (_, yy) = self._products(rows, images, [plain[0][0], plain[2][2]])
+        (gg, gy), (_, yy) = products
         gs, sy, length = plain[0][1], plain[1][2], self._step_length(run)
         along_g, cosine = divide(gs, root(gg)), divide(gy, root(gg) * root(yy))
         across = divide(sy, root(yy)) - cosine * along_g
@@ -114,18 +113,23 @@ class Preconditioned(Direction, Quiet):
         images: Array,
         coefficients: list[Number],
         heading: Heading,
+        scale: Number = 1.0,
     ) -> Flag:
-        """Aim along this combination of Pg, s and Py. The combination overwrites Pg in `images`."""
+        """Aim along this combination of Pg, s and Py, where Pg and Py are `scale` times `images`.
+
+        The combination overwrites the first of the images.
+        """
         space, (slope, square) = self.space, slope_and_square(gram, coefficients)
         if not anyone(problems := problems & descends(gram, slope, square, run.eps)):
             return problems
         size, row = -slope / run.grad_norm, images[..., 0, :]  # `size` is roughly ‖η‖.
-        weight = coefficients[0] / size
+        weight = coefficients[0] * scale / size
         row *= weight if type(weight) is float else space.ops.like(weight, row)[..., None]
         if len(coefficients) > 1:
             others = space.rows()[..., 1, :], images[..., 1, :]
-            for coefficient, other in zip(coefficients[1:], others, strict=True):
-                if type(weight := coefficient / size) is float:
+            weights = coefficients[1] / size, coefficients[2] * scale / size
+            for weight, other in zip(weights, others, strict=True):
+                if type(weight) is float:
                     space.ops.add_scaled(row, other, weight, row)
                 else:
                     row += times(weight, other)

@@ -1,7 +1,10 @@
 """A rule under Kronecker factors M alone, for a problem too large to keep a history of pairs."""
 
+from ..algorithm.memory import Heading
 from ..algorithm.rule import Rule
-from ..arrays.ops import Array
+from ..algorithm.run import Run
+from ..arrays.numbers import Flag, Gram
+from ..arrays.ops import quiet
 from ..engine.space import Space
 from ..preconditioners.secant import SecantScaling
 from .preconditioned import Preconditioned
@@ -15,5 +18,12 @@ class Rescaled(Preconditioned):
     def __init__(self, space: Space, rule: Rule, scaling: SecantScaling) -> None:
         super().__init__(space, rule, scaling)
 
-    def _images(self, rows: Array) -> Array:
-        return self._preconditioner.rescale(rows, self._preconditioner.apply(rows))
+    @quiet
+    def aim(self, problems: Flag, run: Run, gram: Gram, heading: Heading) -> Flag:
+        """γ multiplies only the inner products and the coefficients, which saves passes."""
+        rows = self.space.covectors(self.space.rows()[..., ::2, :])
+        images = self._preconditioner.unscaled(rows)
+        products = self._products(rows, images, [gram[0][0], gram[2][2]])
+        gamma = self._preconditioner.rescale(products[1][1])
+        own = self._pair_gram([[gamma * value for value in row] for row in products], gram, run)
+        return self._aim(problems, run, own, images, self._coefficients(own, run), heading, gamma)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, divide, where
+from ..arrays.numbers import Flag, Number, divide, unboxed, where
 from ..arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
 from .factors import KroneckerFactors
@@ -56,19 +56,16 @@ class SecantScaling(Preconditioner):
         self.base.update(pair)
 
     def apply(self, rows: Array) -> Array:
-        images = self.base.kronecker(rows, self._images[..., : rows.shape[-2], :])
-        return _scaled(images, self._scale, self._ops)
+        return _scaled(self.unscaled(rows), self._scale, self._ops)
 
-    def rescale(self, rows: Array, images: Array) -> Array:
-        """Compute γ from the last row, which is the newest y, and rescale `images` to that γ.
+    def unscaled(self, rows: Array) -> Array:
+        """M on each row, without γ."""
+        return self.base.kronecker(rows, self._images[..., : rows.shape[-2], :])
 
-        `images` is the result of `apply`, so it includes the old γ. That keeps the inner product
-        ⟨y, γMy⟩ within float32's range.
-        """
-        ops, old = self._ops, self._scale
-        product = ops.numbers(ops.summed(ops.row_products(rows[..., -1:, :], images[..., -1:, :])))
-        self._scale = _new_scale(self._curvature * old, product[..., 0, 0], old)
-        return _scaled(images, divide(self._scale, old), ops)
+    def rescale(self, stiffness: Number) -> Number:
+        """Update γ from ⟨y, My⟩ for the newest y, and return it."""
+        self._scale = _new_scale(self._curvature, stiffness, self._scale)
+        return unboxed(np.where(self._scale > 0, self._scale, 1.0))
 
     def state(self) -> State:
         numbers = {"history_scale": float(self._scale), "newest_curvature": float(self._curvature)}
