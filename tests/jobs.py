@@ -11,7 +11,15 @@ import torch
 import torch.distributed as dist
 
 
+def _complete_cpu_streams():
+    """`fully_shard` calls these two methods, which the CPU's streams lack in torch 2.6."""
+    if not hasattr(torch.cpu.Stream, "record_event"):
+        torch.cpu.Stream.record_event = lambda self: None
+        torch.cpu.Stream.wait_event = lambda self, event: None
+
+
 def _work(rank, ranks, scenarios, folder):
+    _complete_cpu_streams()
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.chdir(folder)
     torch.set_num_threads(1)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "distributed"]
@@ -28,6 +29,7 @@ def test_example(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.full
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its fully_shard does not run on the CPU")
 def test_torchrun_example():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

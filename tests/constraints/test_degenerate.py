@@ -64,6 +64,16 @@ def test_an_unbounded_loss_fails_soon_and_says_why(size, kind, is_curved, dtype)
     assert result.status is Status.LINE_SEARCH_FAILED
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_an_unbounded_loss_is_named_wherever_its_run_ends(seed):
+    """Far out, rounding breaks the parabola, and the rounds end in all sorts of ways."""
+    torch.manual_seed(seed)
+    slope, x = randn(80), zeros(80, torch.float64)
+    with pytest.warns(UserWarning, match="without bound"):
+        result = minimize(lambda: slope @ x, [x], equalities=lambda: x[0] ** 2 - x[1] + 1)
+    assert result.status is Status.LINE_SEARCH_FAILED
+
+
 @pytest.mark.parametrize("bound", [1e6, 1e12])
 def test_a_far_bound_is_still_a_bound(bound):
     x = zeros(2)

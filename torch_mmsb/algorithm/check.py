@@ -49,6 +49,9 @@ class CheckPolicy:
     # A stalled run is in doubt if more than this share of the loss seems left to gain. Nearly all
     # float32 fits that stall 1% above their minimum expect to gain more than this.
     doubt: float = 1e-3
+    # A run has failed if the noise of its loss exceeds this share of the loss. Gaussian processes in
+    # float32 reach their minimum with less, and mixed models that have run away have more.
+    noisy: float = 0.03
     # A Newton solve has failed if more than this share of its residual is left.
     unsolved: float = 0.1
     zero: float = 10.0  # A loss below this multiple of the smallest worthwhile gain may be zero.
@@ -127,11 +130,11 @@ class Check:
         """Whether the loss has so few correct digits here that no point can be called a minimum.
 
         A loss that has fallen to zero has no correct digits either, but should pass. So a point is
-        exempt if the noise is comparable to the rounding error of the total decrease, or if the
-        gradient still determines half of the parameters' digits.
+        exempt if the noise is below 1, if it is comparable to the rounding error of the total
+        decrease, or if the gradient still determines half of the parameters' digits.
         """
         run, noise = self._descent.run, self._descent.run.progress.loss_noise
-        if not anyone(is_noisy := noise > POLICY.doubt * abs(run.loss)):
+        if not anyone(is_noisy := noise > np.maximum(POLICY.noisy * abs(run.loss), 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
         has_grown = noise > POLICY.noise_margin * LOSS_ULPS * eps * run.progress.gained

@@ -81,14 +81,21 @@ class Rounds:
                 if self._needs_barrier():
                     self._begin_barrier()
                 elif status := self._verdict():
-                    result = self._completed(self._solver.result(), status)
-                    return replace(result, _advice=self._advice(result))
+                    return self._result(status)
                 elif self._has_run_away():
                     self._retreat(*start)
                 else:
                     self._prepare(self._lagrangian.estimates(self._sample.values))
                     if self._penalty.stalls and (self._scales.is_stationary & self._unmet()).any():
                         shake(self._parameters, POLICY.shake * self._scales.length)
+
+    def _result(self, status: Status) -> Result:
+        loss, point = self._sign * self._sample.loss, flatten(self._parameters)
+        if self._is_unbounded or self._unbounded.explains(status, loss, point):
+            result = self._completed(self._solver.result(), Status.LINE_SEARCH_FAILED)
+            return replace(result, _advice=UNBOUNDED)
+        result = self._completed(self._solver.result(), status)
+        return replace(result, _advice=self._advice(result))
 
     def _snapshot(self) -> tuple[Snapshot, Sample]:
         return Snapshot(self._parameters), self._sample
@@ -297,8 +304,6 @@ class Rounds:
 
     def _advice(self, result: Result) -> str:
         """Names the constraint that is farthest from being met, in units of its gradient."""
-        if self._is_unbounded:
-            return UNBOUNDED
         if result.converged or result.violation == 0 or self._is_feasible():
             return result._advice
         worst = int(self._distances().argmax())

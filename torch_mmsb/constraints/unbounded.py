@@ -36,3 +36,14 @@ class Unbounded:
         is_far = size > POLICY.farthest * self._length
         is_crawling, self._is_crawling = self._is_crawling, False
         return (is_stopped or is_far or is_crawling) and self._scales.nearly_hold()
+
+    def explains(self, status: Status, loss: float, point: Tensor) -> bool:
+        """Whether a run has ended so far out that its own status means nothing.
+
+        There, rounding can keep a curved constraint from being met, or make any point pass.
+        """
+        growth = float(point.double().norm()) / self._length
+        if status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+            return loss < self._deep and growth > POLICY.farthest
+        has_fallen = min(loss, self._record) < self._deep
+        return status is not Status.BUDGET_USED and has_fallen and growth > POLICY.deep_fall

@@ -88,7 +88,12 @@ class ParameterSet:
         return f"Parameter {label} with shape {tuple(parameter.shape)}"
 
     def constants(self) -> list[Tensor]:
-        """The plain tensors without `requires_grad`. A `Parameter` is frozen only on purpose."""
+        """The plain tensors that lack `requires_grad`, while others have it.
+
+        A `Parameter` is left out, since it is frozen only on purpose.
+        """
+        if not self.trainable:
+            return []
         return [p for p in self.listed if not (p.requires_grad or isinstance(p, Parameter))]
 
     def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
