@@ -11,15 +11,32 @@ import torch
 import torch.distributed as dist
 
 
-def _complete_cpu_streams():
-    """`fully_shard` calls these two methods, which the CPU's streams lack in torch 2.6."""
-    if not hasattr(torch.cpu.Stream, "record_event"):
-        torch.cpu.Stream.record_event = lambda self: None
-        torch.cpu.Stream.wait_event = lambda self, event: None
+def _port_old_torch_to_the_cpu():
+    """In torch 2.6, `fully_shard` and complex DTensors need a GPU. These patches lift that."""
+    from torch.distributed import _functional_collectives as collectives
+
+    torch.cpu.Stream.record_event = lambda self: torch.cpu.Event()
+    torch.cpu.Stream.wait_event = lambda self, event: None
+    split, gather = torch.split_with_sizes_copy, collectives.all_gather_tensor
+
+    def split_unseen_by_autograd(*arguments, out, **options):
+        split(*arguments, out=[tensor.data for tensor in out], **options)
+
+    def gather_as_real(tensor, *arguments, **options):
+        if not tensor.is_complex():
+            return gather(tensor, *arguments, **options)
+        parts = (
+            gather(part.contiguous(), *arguments, **options) for part in (tensor.real, tensor.imag)
+        )
+        return torch.complex(*parts)
+
+    torch.split_with_sizes_copy = split_unseen_by_autograd
+    collectives.all_gather_tensor = gather_as_real
 
 
 def _work(rank, ranks, scenarios, folder):
-    _complete_cpu_streams()
+    if torch.__version__ < "2.7":
+        _port_old_torch_to_the_cpu()
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.chdir(folder)
     torch.set_num_threads(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrays.ops import Array
 from ..closure.ranks import first_non_finite
-from ..closure.shards import local, own_part
+from ..closure.shards import local, own_part, stack_like
 from ..engine.flat import FlatView
 from .base import Preconditioner
 
@@ -30,7 +30,8 @@ class UserFunction(Preconditioner):
         flat = self._flat
         vectors = flat.unpack(flat.project(flat.vectors(rows)))
         for index in range(len(rows)):
-            self._apply({parameter: stack[index] for parameter, stack in vectors.items()})
+            # The shards are indexed, since a DTensor cannot be in torch 2.6.
+            self._apply({p: stack_like(p, local(stack)[index]) for p, stack in vectors.items()})
         images = flat.project(flat.pack(vectors))
         for row, image in zip(rows, images, strict=True):
             self._check_sign(row, image)
