@@ -49,8 +49,8 @@ class CheckPolicy:
     # A stalled run is in doubt if more than this share of the loss seems left to gain. Nearly all
     # float32 fits that stall 1% above their minimum expect to gain more than this.
     doubt: float = 1e-3
-    # A run has failed if the noise of its loss exceeds this share of the loss. Gaussian processes in
-    # float32 reach their minimum with less, and mixed models that have run away have more.
+    # A run has failed if the noise of its loss exceeds this share of the loss. Gaussian processes
+    # in float32 reach their minimum with less, and mixed models that have run away have more.
     noisy: float = 0.03
     # A Newton solve has failed if more than this share of its residual is left.
     unsolved: float = 0.1
