@@ -131,16 +131,14 @@ class Check:
 
         A loss that has fallen to zero has no correct digits either, but should pass. So a point is
         exempt if the noise is below 1, if it is comparable to the rounding error of the total
-        decrease, or if the gradient still determines half of the parameters' digits.
+        decrease, or if the gradient shows that next to nothing is left to gain.
         """
         run, noise = self._descent.run, self._descent.run.progress.loss_noise
         if not anyone(is_noisy := noise > np.maximum(POLICY.noisy * abs(run.loss), 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
         has_grown = noise > POLICY.noise_margin * LOSS_ULPS * eps * run.progress.gained
-        # The size is capped at 1, so that a huge parameter cannot make the point exempt.
-        size = np.minimum(self._around.aim_downhill(), 1.0)
-        return is_noisy & has_grown & (run.grad_norm * run.progress.reach > eps**0.5 * size)
+        return is_noisy & has_grown & (gain_left(run) > eps**0.5 * np.maximum(abs(run.loss), 1.0))
 
     def _neglected_entries(self) -> None:
         """Try the entries whose gradient the run has hardly changed, as if in their own units."""
