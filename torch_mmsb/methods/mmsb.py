@@ -143,8 +143,9 @@ class MMSB(LineSearchOptimizer):
         nu_hat: The threshold ν̂ on ⟨s, y⟩/⟨s, s⟩ below which y is regularized. `None` means 1e-6
             for Li–Fukushima and 0.1 for Powell.
         scaling: How γ and τ are chosen. "auto" does not depend on the unit of the loss. "paper"
-            uses the paper's γ, τ and absolute ν̂, and `lr` as the first α of every search. A pair
-            (γ, τ) acts like "paper" with these two constants.
+            uses the paper's γ, τ and absolute ν̂, and `lr` as the first α of every search, except
+            where a small problem learns a preconditioner. A pair (γ, τ) acts like "paper" with
+            these two constants.
         transport: The map 𝒯: "differentiated", "projection", "scaled" or "inverse_retraction".
         c1: The constant of sufficient decrease.
         c2: The constant of the curvature condition, between `c1` and 1.
