@@ -12,6 +12,7 @@ from torch_mmsb import minimize
 from torch_mmsb.algorithm.line_search import Trial
 from torch_mmsb.algorithm.progress import Progress
 from torch_mmsb.manifolds import Box
+from torch_mmsb.manifolds.positive_definite import MOST_GROWTH
 
 from ..support import on, randn
 
@@ -60,7 +61,20 @@ def fits(fit, starts=STARTS):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_covariance_does_not_run_away():
-    assert sum(is_right for _, is_right in fits(fit_on_manifolds)) >= 0.85 * len(STARTS)
+    assert sum(is_right for _, is_right in fits(fit_on_manifolds)) >= 0.95 * len(STARTS)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_trial_multiplies_a_variance_by_more_than_the_limit():
+    """The loss falls without end, and `lr` asks for a first step that multiplies it by e⁵⁰."""
+    variance, seen = on(geoopt.SymmetricPositiveDefinite(), scalar(1.0).view(1, 1)), []
+
+    def closure():
+        seen.append(math.log(variance.item()))
+        return -variance.log().sum()
+
+    minimize(closure, [variance], lr=50.0, max_eval=2)
+    assert 0 < seen[1] < MOST_GROWTH
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

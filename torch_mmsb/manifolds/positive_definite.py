@@ -28,6 +28,10 @@ SHRINKING = -0.3
 # its growth raises the loss. This happens in mixed models. A smaller value also catches those, but
 # disturbs more runs that need no change of metric.
 RUNAWAY = 4.0
+# No step may raise the logarithm of an eigenvalue by more than this. Otherwise one step can carry a
+# mixed model's variance from below its optimum to where the loss is only rounding error. A lower
+# limit costs many calls on a distance to a far matrix, whose best step is long.
+MOST_GROWTH = 8.0
 
 
 class PositiveDefiniteKernel(SymmetricKernel):
@@ -82,7 +86,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
         move.memo = basis, axes.mH @ inverse, exponent
         # The sum above loses its accuracy to cancellation if the step shrinks x by more than this.
         accurate = exponent.amin((-2, -1)) > math.log(torch.finfo(rates.dtype).eps) / 2
-        return accurate & self._contains(move.y)
+        return accurate & (exponent.amax((-2, -1)) < MOST_GROWTH) & self._contains(move.y)
 
     def differential(self, move: Move, v: Tensor, out: Tensor) -> None:
         basis, inverse, exponent = move.memo
