@@ -147,7 +147,8 @@ def test_nonnegative_least_squares_is_finished_by_the_line_search(seed):
     root = torch.linalg.cholesky(x.T @ x)
     best = scipy.optimize.nnls(root.T.numpy(), torch.linalg.solve(root, x.T @ y).numpy())[0]
     w = geoopt.ManifoldParameter(torch.zeros(300, dtype=torch.float64), manifold=Box(0))
-    result = fit(lambda a, b: (a @ w - b).square().mean(), [w], (x, y))
+    result = fit(lambda a, b: (a @ w - b).square().mean(), [w], (x, y), max_passes=300)
+    assert result.converged
     assert result.loss == pytest.approx(
         (x @ torch.tensor(best) - y).square().mean().item(), rel=1e-6
     )
