@@ -30,7 +30,7 @@ SHRINKING = -0.3
 RUNAWAY = 4.0
 # No step may raise the logarithm of an eigenvalue by more than this. Otherwise one step can carry a
 # mixed model's variance from below its optimum to where the loss is only rounding error. A lower
-# limit costs many calls on a distance to a far matrix, whose best step is long.
+# limit costs many calls when the loss is the distance to a far matrix, which calls for long steps.
 MOST_GROWTH = 8.0
 
 
