@@ -42,7 +42,11 @@ class Projected:
         for optimizer in self._optimizers:
             optimizer.step()
         for p in self._constrained:
-            p.copy_(p.manifold.projx(p))
+            try:
+                p.copy_(p.manifold.projx(p))
+            except torch.linalg.LinAlgError:
+                # In single precision, the SVD of a frame now and then fails to converge.
+                p.copy_(p.manifold.projx(p.to(torch.promote_types(p.dtype, torch.float64))))
 
 
 def _muon(parameters: list[Tensor], rate: float) -> Projected:

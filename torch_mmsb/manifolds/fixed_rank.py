@@ -20,6 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import svd
 from .base import Embedded, polished
 from .kernel import Flags, Kernel, Move
 from .spectral import implicit, is_differentiating, reciprocal
@@ -58,7 +59,7 @@ def _probes(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Ten
 def _within(x: Tensor, span: Tensor) -> SingularFactors:
     """The SVD of x, whose rows must lie in the span of the columns of `span`."""
     basis = torch.linalg.qr(span).Q
-    left, values, turn = torch.linalg.svd((x @ basis).nan_to_num(0, 0, 0), full_matrices=False)
+    left, values, turn = svd((x @ basis).nan_to_num(0, 0, 0))
     return SingularFactors(left, values.unsqueeze(-2), basis @ turn.mH)
 
 
@@ -175,7 +176,7 @@ class FixedRank(Embedded):
     def projx(self, x: Tensor) -> Tensor:
         """The truncated SVD."""
         self._require(x)
-        left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
+        left, values, right = svd(x.detach())
         basis = _row_space(x, SingularFactors(left, values.unsqueeze(-2), right.mH), self.rank)
         return x @ basis @ basis.mH
 

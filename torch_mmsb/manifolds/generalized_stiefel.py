@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import svd
 from .base import Embedded, hermitian
 from .kernel import Kernel, Move, broadcasts
 from .spectral import Spectrum, implicit, inverse_root, is_differentiating, polar, reciprocal
@@ -211,7 +212,7 @@ def _normal_part(w: Tensor, v: Tensor) -> Tensor:
 
     S is the Hermitian matrix that solves (wᴴw)S + S(wᴴw) = wᴴv + vᴴw.
     """
-    basis, roots, axes = torch.linalg.svd(w.detach().nan_to_num(0, 0, 0), full_matrices=False)
+    basis, roots, axes = svd(w.detach().nan_to_num(0, 0, 0))
     rows, columns = roots.unsqueeze(-1), roots.unsqueeze(-2)
     sides = rows * (basis.mH @ v.detach() @ axes.mH)
     solution = (sides + sides.mH) * reciprocal(rows**2 + columns**2)

@@ -8,6 +8,7 @@ v ↦ (v − yyᴴv)M.
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import eigh
 from ..arrays.ops import Array, as_torch
 from .base import Embedded, hermitian
 from .kernel import Kernel, Move
@@ -22,7 +23,7 @@ class GrassmannKernel(StiefelKernel):
         self.ops.subtract_matmul(v, x, self.ops.cross(x, v), out)
 
     def _orthonormalize(self, y: Array) -> Array:
-        values, axes = torch.linalg.eigh(as_torch(self.ops.cross(y, y)).nan_to_num(0, 0, 0))
+        values, axes = eigh(as_torch(self.ops.cross(y, y)).nan_to_num(0, 0, 0))
         factor = self.ops.view(axes * values.rsqrt().unsqueeze(-2) @ axes.mH)
         self.ops.matmul(y, factor, y)
         return factor

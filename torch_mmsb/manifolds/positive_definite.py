@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import eigh, svd
 from .base import Embedded, hermitian
 from .kernel import Flags, Kernel, Move, everywhere, sinhc
 from .spectral import absolute, logarithm
@@ -80,7 +81,7 @@ class PositiveDefiniteKernel(SymmetricKernel):
 
     def retract(self, move: Move) -> Flags:
         factor, inverse = self.frame(move.x)
-        rates, axes = torch.linalg.eigh(inverse @ move.u @ inverse.mH)
+        rates, axes = eigh(inverse @ move.u @ inverse.mH)
         basis, exponent = factor @ axes, move.t * rates.unsqueeze(-2)
         move.y.copy_(self._sym(move.x + (basis * exponent.expm1()) @ basis.mH))
         move.memo = basis, axes.mH @ inverse, exponent
@@ -106,7 +107,7 @@ class BuresKernel(PositiveDefiniteKernel):
 
     def frame(self, x: Tensor) -> Frame:
         """U and `sizes`, from the Cholesky factor, since `eigh` of x loses small eigenvalues."""
-        axes, values, _ = torch.linalg.svd(torch.linalg.cholesky_ex(x).L.nan_to_num(0, 0, 0))
+        axes, values, _ = svd(torch.linalg.cholesky_ex(x).L.nan_to_num(0, 0, 0))
         values = values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5).unsqueeze(-2)
         return axes, 2**0.5 * torch.hypot(values, values.mT)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..arrays.decompositions import eigh, svd
 from .base import hermitian, polished
 from .kernel import sinhc
 
@@ -49,7 +50,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, a: Tensor) -> "Spectrum":
         """The eigendecomposition of a Hermitian matrix."""
-        values, axes = torch.linalg.eigh(a.detach())
+        values, axes = eigh(a.detach())
         return cls(values.unsqueeze(-2), axes)
 
     def matrix(self, values: Tensor) -> Tensor:
@@ -70,7 +71,7 @@ def polar(a: Tensor, special: bool = False) -> Tensor:
 
     The result is the Q for which H = Qᴴa is Hermitian and a = QH.
     """
-    left, values, right = torch.linalg.svd(a.detach(), full_matrices=False)
+    left, values, right = svd(a.detach())
     values = values.unsqueeze(-2)
     if special:
         sign = torch.linalg.det(left @ right).sign()[..., None, None]

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import svd
 from ..arrays.ops import Array, as_torch
 from .base import polished
 from .kernel import Flags, Kernel, Move, everywhere
@@ -55,7 +56,7 @@ class StiefelKernel(Kernel):
         return float(square.abs().max()) / 2
 
     def project(self, x: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        left, values, right = svd(x)
         polar = polished(left @ right)
         polar[values[..., -1] <= 4 * torch.finfo(x.dtype).eps * values[..., 0]] = torch.nan
         return polar

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import eigh
+
 # An axis gets a basis only if its length is at most LONGEST_AXIS, and at most GREATEST_RATIO times
 # that of the other axis. These limits bound the work of a step and the memory of the bases.
 LONGEST_AXIS, GREATEST_RATIO = 512, 8
@@ -66,9 +68,5 @@ def _eigenvectors(factor: Tensor) -> Tensor:
     matrix = factor / factor.abs().amax((-2, -1), keepdim=True).clamp_min(limits.tiny)
     ramp = torch.linspace(1, 2, factor.shape[-1], dtype=factor.real.dtype, device=factor.device)
     matrix.diagonal(dim1=-2, dim2=-1).add_(ramp, alpha=limits.eps ** (2 / 3))
-    try:
-        return torch.linalg.eigh(matrix).eigenvectors
-    except (torch.linalg.LinAlgError, NotImplementedError):
-        # In single precision the solver may not converge, and some devices lack it.
-        precise = matrix.cpu().to(torch.promote_types(matrix.dtype, torch.float64))
-        return torch.linalg.eigh(precise).eigenvectors.to(matrix.dtype).to(matrix.device)
+    _, axes = eigh(matrix)
+    return axes
