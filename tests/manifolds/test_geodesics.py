@@ -6,7 +6,7 @@ import geoopt
 import pytest
 import scipy.linalg
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -132,6 +132,7 @@ def test_distances_broadcast_and_agree_with_scipy(name):
 
 
 @settings(max_examples=150)
+@example([1e-3, 0, 0], False, torch.float32, 6)
 @given(
     st.lists(
         st.sampled_from([0, 1e-15, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3, 1, math.pi]),
@@ -154,6 +155,20 @@ def test_rotations_at_and_near_half_a_turn(gaps, odd, dtype, seed):
     torch.testing.assert_close(group.expmap(x, u), y, atol=tolerance, rtol=0)
     assert square.item() == pytest.approx(2 * sum(a * a for a in angles), abs=10 * tolerance)
     torch.testing.assert_close(torch.autograd.grad(square, y)[0], 2 * y @ u, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("gaps", [[0.2, 0], [0.2, 0, 0], [0.9, 0.9, 0], [0.2, 0.002, 0, 0]])
+def test_half_turns_beside_planes_that_turn_a_little_less(gaps, dtype):
+    """Rounding decides the senses of these planes, so the test draws many rotations."""
+    group, eps = SpecialOrthogonal(), torch.finfo(dtype).eps
+    angles = [math.pi - gap * eps ** (1 / 3) for gap in gaps]
+    planes = [[[math.cos(a), -math.sin(a)], [math.sin(a), math.cos(a)]] for a in angles]
+    turn = torch.from_numpy(scipy.linalg.block_diag(*planes, 1.0))
+    axes = group.random(500, *turn.shape, dtype=turn.dtype)
+    y = axes @ turn @ axes.mT
+    u = group.logmap(torch.eye(len(turn), dtype=dtype), y.to(dtype))
+    torch.testing.assert_close(u.double().matrix_exp(), y, atol=10 * eps ** (2 / 3), rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -78,9 +78,16 @@ def _with_half_turns(skew: Tensor, turn: Tensor, spectrum: Spectrum) -> Tensor:
     planes = spectrum.matrix(sizes.argsort(-1, descending=True).argsort(-1) < 2 * pairs).real
     rest = torch.eye(n, dtype=turn.dtype, device=turn.device) - planes
     generic = torch.arange(n * n, dtype=turn.dtype, device=turn.device).square().sin().view(n, n)
-    sines = planes @ ((turn - turn.mT) / 2 + eps * (generic - generic.T)) @ planes
+
+    def on_planes(matrix: Tensor) -> Tensor:
+        return planes @ (matrix - matrix.mT) @ planes / 2
+
     # Project a second time, since the rounding of the first pass may be far larger than S.
-    sines = planes @ (sines - sines.mT) @ planes / 2
-    senses = Spectrum.of(-1j * sines * reciprocal(sines.abs().amax((-2, -1), keepdim=True)) + rest)
-    quarter_turn = senses.matrix(1j * senses.values.sign()).real
+    sines = on_planes(on_planes(turn + eps * generic))
+    quarter_turn = sines * reciprocal(sines.abs().amax((-2, -1), keepdim=True))
+    # Where S is far smaller on one plane than on another, rounding mixes that plane's two senses,
+    # and J comes out too short there, or zero. The later passes restore its length.
+    for nudge in (0, eps**0.5, 0):
+        senses = Spectrum.of(-1j * on_planes(quarter_turn + nudge * generic) + rest)
+        quarter_turn = senses.matrix(1j * senses.values.sign()).real
     return rest @ skew @ rest + math.pi * quarter_turn - sines
