@@ -37,3 +37,4 @@ nav:
   - benchmarks.md
   - solvers.md
   - architecture.md
+  - changelog.md

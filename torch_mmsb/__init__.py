@@ -14,7 +14,7 @@ from .minimize import minimize
 from .result import BatchResult, Result, Status
 from .stochastic.soap import RiemannianSOAP
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MMSB",

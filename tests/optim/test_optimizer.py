@@ -21,7 +21,7 @@ def test_public_names():
         *("argmin", "inverse_hessian"),
         *("fit", "minimize_batch", "BatchResult", "manifolds", "__version__"),
     }
-    assert torch_mmsb.__version__ == "0.3.0"
+    assert torch_mmsb.__version__ == "0.4.0"
 
 
 def test_only_params_and_lr_are_positional(method):

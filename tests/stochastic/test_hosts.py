@@ -5,12 +5,15 @@ import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
+from safetensors.torch import load_file
+from torch import nn
+from torch.nn.functional import mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 from transformers import Trainer, TrainingArguments
 
 from torch_mmsb import RiemannianSOAP
 
-from .support import Network, train
+from .support import Network, give, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning")
 
@@ -46,13 +49,16 @@ def run_trainer(folder, total_steps, checkpoint=None):
     optimizer = RiemannianSOAP(model.parameters(), total_steps=total_steps)
     trainer = Trainer(model, arguments, None, rows, rows, optimizers=(optimizer, None))
     trainer.train(checkpoint and str(folder / checkpoint))
+    trainer.save_model()
     return model, trainer.evaluate()["eval_loss"]
 
 
 @pytest.mark.parametrize("total_steps", [60, None])
 def test_trainer_evaluates_saves_and_resumes(tmp_path, total_steps):
     model, loss = run_trainer(tmp_path, total_steps)
-    assert loss == pytest.approx(model.loss().item(), rel=1e-4)
+    saved = Network(torch.float32)
+    saved.load_state_dict(load_file(tmp_path / "model.safetensors"))
+    assert loss == pytest.approx(saved.loss().item(), rel=1e-4)
     assert loss < 0.3 * Network().loss()
     assert model.violation() < 1e-6
     for checkpoint in ("checkpoint-20", "checkpoint-30"):  # The second follows an evaluation.
@@ -100,11 +106,37 @@ def test_lightning_trains_and_resumes(tmp_path):
     assert torch.equal(resumed.values(), model.values())
 
 
-def test_accelerate_accumulates_averages_and_resumes(tmp_path):
+def test_accelerate_prepares_it_for_a_model_on_meta():
+    """With FSDP2's cpu_ram_efficient_loading, all ranks but the first have such a model."""
+    layer = nn.Linear(4, 4, device="meta")
+    assert not Accelerator(cpu=True).prepare(RiemannianSOAP(layer.parameters())).state
+
+
+@pytest.mark.parametrize("kind", ["flat", "copies", "plain parameters"])
+def test_master_copies_in_place_of_the_parameters_are_refused(kind):
+    """DeepSpeed makes the first under ZeRO, and the second in half precision."""
+    model = Network()
+    optimizer = RiemannianSOAP(model.parameters())
+    values = [model.values()] if kind == "flat" else [p.data.clone() for p in model.parameters()]
+    wrap = nn.Parameter if kind == "plain parameters" else torch.Tensor.requires_grad_
+    optimizer.param_groups[0]["params"] = list(map(wrap, values))
+    with pytest.raises(ValueError, match="DeepSpeed"):
+        give(optimizer, list(map(torch.ones_like, values)))
+
+
+def test_batch_norm_fits_the_weights_without_total_steps():
+    x = 10 + 5 * torch.randn(2048, 8)
+    y = (x - 10) @ torch.randn(8, 1) / 14 + 0.3 * torch.randn(2048, 1)
+    net = nn.Sequential(nn.Linear(8, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1))
+    optimizer = RiemannianSOAP(net.parameters())
+    train(optimizer, lambda step: mse_loss(net(x[step % 16 :: 16]), y[step % 16 :: 16]), 400)
+    assert mse_loss(net.eval()(x), y) < 1.25 * 0.3**2
+
+
+def test_accelerate_accumulates_and_resumes(tmp_path):
     plain, accelerator = Network(), Accelerator(cpu=True, gradient_accumulation_steps=2)
     own = RiemannianSOAP(plain.parameters())
     train(own, lambda step: plain.loss(2 * step) / 2 + plain.loss(2 * step + 1) / 2, 20)
-    own.eval()
     model = Network()
     model, optimizer = accelerator.prepare(model, RiemannianSOAP(model.parameters()))
 
@@ -120,5 +152,4 @@ def test_accelerate_accumulates_averages_and_resumes(tmp_path):
     run(range(6))
     accelerator.load_state(tmp_path)
     run(range(16, 40))
-    optimizer.eval()
     assert torch.equal(model.values(), plain.values())

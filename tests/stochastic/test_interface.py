@@ -1,7 +1,9 @@
+import contextlib
 import copy
 import io
+import math
 import pickle
-from pathlib import Path
+import sys
 
 import geoopt
 import pytest
@@ -9,7 +11,6 @@ import torch
 from torch import nn
 
 from torch_mmsb import MMSB, RiemannianSOAP, constrain
-from torch_mmsb.stochastic.averaging import POWER
 
 from ..optim.test_torch_checks import common_optimizers
 from ..support import assert_identical, randn
@@ -93,47 +94,161 @@ def test_a_bad_option_is_named_and_adds_no_group(option):
     assert len(optimizer.param_groups) == 1
 
 
-def test_a_step_past_total_steps_warns_once_and_moves_nothing():
+def test_a_few_steps_past_total_steps_warn_once_and_do_no_harm():
     model = Network()
-    optimizer = RiemannianSOAP(model.layers[0].parameters(), total_steps=10)
+    optimizer = RiemannianSOAP(model.layers[0].parameters(), total_steps=100)
     train(optimizer, model.loss, 5)
     optimizer.add_param_group({"params": model.layers[2:].parameters()})
-    train(optimizer, model.loss, 5)
-    end = model.values()
-    with pytest.warns(UserWarning, match="total_steps=10") as caught:
+    train(optimizer, model.loss, 95)
+    end = model.loss()
+    with pytest.warns(UserWarning, match="total_steps=100") as caught:
         train(optimizer, model.loss, 3)
-    optimizer.eval()
     assert len(caught) == 1
-    assert torch.equal(model.values(), end)
+    assert model.loss() < 1.01 * end
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-def test_eval_gives_the_weighted_average_of_the_points(sparse):
-    x, points = randn(9, 2).requires_grad_(), []
-    optimizer = RiemannianSOAP([x])
-    for _ in range(37):
-        gradient = randn(9, 2) * (torch.rand(9, 1) < 0.3)
-        give(optimizer, [gradient.to_sparse(1) if sparse else gradient])
-        points.append(x.detach().clone())
-    optimizer.eval()
-    weights = (torch.arange(38).double() / 37).pow(POWER).diff()
-    torch.testing.assert_close(x.detach(), torch.tensordot(weights, torch.stack(points), 1))
+@pytest.mark.filterwarnings("ignore:RiemannianSOAP has taken")
+def test_many_steps_past_total_steps_go_on_learning_and_resume():
+    model = Network()
+    optimizer = RiemannianSOAP(model.parameters(), total_steps=5)
+    train(optimizer, model.loss, 40)
+    runs = (model, optimizer), through_a_file(model, optimizer)
+    for model, optimizer in runs:
+        train(optimizer, model.loss, range(40, 400))
+    assert torch.equal(*(model.values() for model, _ in runs))
+    assert model.loss() < 0.05 * Network().loss()
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_train_undoes_eval_exactly(dtype):
-    plain, evaluated = Network(dtype), Network(dtype)
+@pytest.mark.parametrize("count", [math.inf, -1])
+def test_lightnings_counts_of_an_endless_run_mean_no_end(count):
+    optimizer = RiemannianSOAP(Network().parameters(), total_steps=count)
+    assert optimizer.param_groups[0]["total_steps"] is None
+
+
+def test_eval_and_train_change_nothing():
+    plain, evaluated = Network(), Network()
     train(RiemannianSOAP(plain.parameters()), plain.loss, 30)
     optimizer = RiemannianSOAP(evaluated.parameters())
-    for steps in (range(0), range(20), range(20, 30)):
+    for steps, mode in ((range(20), optimizer.train), (range(20, 30), optimizer.eval)):
+        mode()
         train(optimizer, evaluated.loss, steps)
-        optimizer.eval(), optimizer.eval()
-        assert evaluated.violation() < 8 * torch.finfo(dtype).eps
-        assert not torch.equal(evaluated.values(), plain.values())
-        with pytest.raises(RuntimeError, match=r"optimizer.train\(\)"):
-            optimizer.step()
-        optimizer.train(), optimizer.train()
+        optimizer.eval()
     assert torch.equal(evaluated.values(), plain.values())
+
+
+@pytest.mark.parametrize("total_steps", [40, None])
+def test_step_sizes_are_the_moves_under_a_steady_gradient(total_steps):
+    """Under a gradient that never changes, Adam moves each entry by its learning rate."""
+    x, frozen, y = (nn.Parameter(torch.full((3,), size).double()) for size in (1.0, 1.0, 100.0))
+    groups = [{"params": [x, frozen.requires_grad_(False)]}, {"params": [y], "lr": 0.5}]
+    optimizer = RiemannianSOAP(groups, total_steps=total_steps)
+    assert optimizer.step_sizes() == [0, 0, 0]
+    for _ in range(25):  # The 26th step is one that does not change the step sizes.
+        give(optimizer, [torch.ones_like(x), None, torch.ones_like(y)])
+    rates, before = optimizer.step_sizes(), [p[0].item() for p in (x, frozen, y)]
+    optimizer.step()
+    moves = [start - p[0].item() for start, p in zip(before, (x, frozen, y), strict=True)]
+    assert all(type(rate) is float for rate in rates)
+    assert moves == pytest.approx(rates, rel=1e-4 if total_steps else 0.3)
+    assert min(rates[0], rates[2]) > 0
+
+
+def test_a_schedulers_decay_replaces_ours():
+    runs = []
+    for total_steps in (60, 10**9):
+        model = Network()
+        optimizer = RiemannianSOAP(model.parameters(), total_steps=total_steps)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 60)
+        for step in range(60):
+            train(optimizer, model.loss, range(step, step + 1))
+            scheduler.step()
+        runs.append(model.values())
+    assert torch.equal(*runs)
+
+
+@pytest.mark.parametrize("total_steps", [200, None])
+@pytest.mark.parametrize("strategy", ["cos", "linear"])
+def test_one_cycle_trains_and_its_last_checkpoint_loads(total_steps, strategy):
+    model = Network()
+    optimizer = RiemannianSOAP(model.parameters(), total_steps=total_steps)
+    scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1.0, 200, anneal_strategy=strategy)
+    optimizer.register_step_post_hook(lambda *_: scheduler.step())
+    optimizer._opt_called = True  # The scheduler cannot see a step that is still running.
+    train(optimizer, model.loss, 200)
+    assert model.loss() < 0.05 * Network().loss()
+    assert min(through_a_file(model, optimizer)[1].step_sizes()) >= 0
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, 20),
+        lambda optimizer: torch.optim.lr_scheduler.CyclicLR(optimizer, 1e-4, 1e-2),
+    ],
+    ids=["one cycle", "cyclic"],
+)
+def test_a_scheduler_with_a_rate_for_adam_gets_one_warning(schedule):
+    model = Network()
+    optimizer = RiemannianSOAP(model.parameters())
+    schedule(optimizer)
+    with pytest.warns(UserWarning, match="a rate for Adam") as caught:
+        train(optimizer, model.loss, 5)
+    assert len(caught) == 1
+
+
+def test_capture_in_a_cuda_graph_is_refused(monkeypatch):
+    model = Network()
+    optimizer = RiemannianSOAP(model.parameters())
+    model.loss().backward()
+    for name in ("is_available", "is_current_stream_capturing"):
+        monkeypatch.setattr(torch.cuda, name, lambda: True)
+    with pytest.raises(RuntimeError, match="CUDA graph"):
+        optimizer.step()
+    assert torch.equal(model.values(), Network().values())
+
+
+def interrupted(call, line):
+    """Raise KeyboardInterrupt at that executed line of the package, and return the lines seen."""
+    count = 0
+
+    def trace(frame, event, _):
+        nonlocal count
+        if not frame.f_globals["__name__"].startswith("torch_mmsb"):
+            return None
+        count += event == "line"
+        if event == "line" and count == line:
+            raise KeyboardInterrupt
+        return trace
+
+    with torch.enable_grad(), contextlib.suppress(KeyboardInterrupt):
+        sys.settrace(trace)
+        try:
+            call()
+        finally:
+            sys.settrace(None)
+    return count
+
+
+@pytest.mark.parametrize("earlier_steps", [0, 3], ids=["first step", "after unfreezing"])
+@pytest.mark.parametrize("tries", [20, pytest.param(300, marks=pytest.mark.full)])
+def test_ctrl_c_at_any_line_loses_nothing(earlier_steps, tries):
+    def prepare():
+        model = Network()
+        optimizer = RiemannianSOAP(model.parameters())
+        model.layers[2].requires_grad_(False)
+        train(optimizer, model.loss, earlier_steps)
+        model.requires_grad_().loss().backward()
+        return model, optimizer
+
+    lines = interrupted(prepare()[1].step, -1)
+    for line in range(1, lines, lines // tries):
+        model, optimizer = prepare()
+        interrupted(optimizer.step, line)
+        assert model.violation() < 1e-12, line
+        before = copy.deepcopy(list(model.parameters()))
+        train(optimizer, model.loss, 4)
+        for old, new in zip(before, model.parameters(), strict=True):
+            assert 1e-5 < (new - old).abs().max() < 0.1, line
 
 
 def through_a_file(model, optimizer):
@@ -153,32 +268,16 @@ def through_a_file(model, optimizer):
     ids=["file", "copy", "pickle"],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize(("total_steps", "mode"), [(50, "train"), (None, "train"), (None, "eval")])
-def test_a_resumed_run_is_the_uninterrupted_one(resume, dtype, total_steps, mode):
+@pytest.mark.parametrize("total_steps", [50, None])
+def test_a_resumed_run_is_the_uninterrupted_one(resume, dtype, total_steps):
     model = Network(dtype)
     optimizer = RiemannianSOAP(model.parameters(), total_steps=total_steps)
-    train(optimizer, model.loss, 17)
-    getattr(optimizer, mode)()
+    train(optimizer, model.loss, 28)
     runs = (model, optimizer), resume(model, optimizer)
     for model, optimizer in runs:
-        optimizer.train()
-        train(optimizer, model.loss, range(17, 50))
-        optimizer.eval()
+        train(optimizer, model.loss, range(28, 50))
     assert torch.equal(*(model.values() for model, _ in runs))
     assert_identical(*(optimizer.state_dict() for _, optimizer in runs))
-
-
-def test_the_released_checkpoint_loads_whole_and_goes_on():
-    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "format_4.pt", weights_only=True)
-    model = Network()
-    optimizer = RiemannianSOAP(model.parameters())
-    model.load_state_dict(saved["model"])
-    model.inputs, model.targets = saved["data"]
-    optimizer.load_state_dict(saved["optimizer"])
-    assert_identical(optimizer.state_dict(), saved["optimizer"])
-    optimizer.train()
-    train(optimizer, model.loss, range(20, 23))
-    torch.testing.assert_close(model.values(), saved["three steps later"])
 
 
 @pytest.mark.parametrize("other", ["Adam", "MMSB", "shape"])
@@ -206,7 +305,7 @@ def test_the_model_may_be_converted_and_constrained_after_the_optimizer_is_made(
 
 def test_state_that_the_user_replaces_or_clears_is_heeded():
     model = Network()
-    optimizer = RiemannianSOAP(model.parameters())
+    optimizer = RiemannianSOAP(model.parameters(), total_steps=20)
     train(optimizer, model.loss, 5)
     for entry in optimizer.state.values():
         entry["momentum"] = torch.zeros_like(entry["momentum"])

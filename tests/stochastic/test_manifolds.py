@@ -30,8 +30,6 @@ def test_noisy_gradients_lead_to_the_nearest_point(name, dtype, total_steps):
     optimizer = RiemannianSOAP([x], total_steps=total_steps)
     train(optimizer, lambda _: loss() + 0.01 * (torch.randn_like(x) * x).real.sum(), 300)
     assert violation(x) < 64
-    optimizer.eval()
-    assert violation(x) < 64
     assert loss() < 0.01 * first
     assert gap(x, answer).abs().max() < 0.05
 
@@ -121,9 +119,7 @@ def test_points_follow_a_learnable_curvature():
     optimizer = RiemannianSOAP([x, *ball.parameters()])
     train(optimizer, lambda _: (ball.c - 4).square() - x.square().sum(), 200)
     assert ball.c > 3
-    for mode in (optimizer.train, optimizer.eval):
-        mode()
-        assert 0.98 < x.norm(dim=1).max() * ball.c.sqrt() < 1
+    assert 0.98 < x.norm(dim=1).max() * ball.c.sqrt() < 1
 
 
 def test_filters_in_another_memory_format_stay_orthonormal():

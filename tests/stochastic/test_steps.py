@@ -83,10 +83,10 @@ def test_lr_is_a_factor_and_zero_moves_nothing():
 def test_weight_decay_shrinks_plain_parameters_alone():
     ball = geoopt.ManifoldParameter(torch.full((3,), 0.3), geoopt.PoincareBall())
     plain = torch.full((3,), 0.3, requires_grad=True)
-    optimizer = RiemannianSOAP([plain, ball], weight_decay=0.5)
+    optimizer = RiemannianSOAP([plain, ball], weight_decay=5)
     give(optimizer, [torch.zeros(3), torch.zeros(3)])
-    size = optimizer.state[plain]["step_size_0"].item()
-    assert plain.tolist() == pytest.approx([0.3 * math.exp(-0.5 * size)] * 3)
+    size = optimizer.step_sizes()[0]
+    assert plain.tolist() == pytest.approx([0.3 * math.exp(-5 * size)] * 3)
     assert plain.max() < 0.2999
     assert (ball == 0.3).all()
 
@@ -102,10 +102,7 @@ def test_half_precision_takes_the_steps_of_float32(half):
     for gradients in (torch.randn(60, 2, 3, 4) + 1).to(half):
         give(optimizers[0], gradients)
         give(optimizers[1], gradients.float())
-    for mode in ("train", "eval", "train"):
-        for optimizer in optimizers:
-            getattr(optimizer, mode)()
-        assert torch.equal(rounded[1], exact[1].to(half))
+    assert torch.equal(rounded[1], exact[1].to(half))
     assert torch.equal(optimizers[0].state[rounded[1]]["point"], exact[1])
 
 
@@ -209,7 +206,6 @@ def test_a_sparse_table_is_learned(total_steps, lookup):
 
     optimizer = RiemannianSOAP([table], total_steps=total_steps)
     train(optimizer, loss, 900)
-    optimizer.eval()
     assert (table - answer).norm(dim=1).median() < 0.05
 
 
@@ -262,16 +258,3 @@ def test_grad_scaler_clipping_and_accumulation():
     assert scaler.get_scale() < 2.0**24
     assert model.loss() < 0.05 * first
     assert model.violation() < 1e-6
-
-
-def test_a_wide_tensor_that_is_no_random_draw_starts_with_short_steps():
-    """The rows of a pretrained matrix differ in length, as these do."""
-    random = torch.randn(384, 384)
-    trained = random * torch.logspace(-0.5, 0.5, 384)[:, None]
-    moves = []
-    for start in (random, trained):
-        x = nn.Parameter(start.clone())
-        give(RiemannianSOAP([x]), [torch.randn(384, 384)])
-        moves.append((x.detach() - start).norm() / start.norm())
-    assert moves[0] == pytest.approx(0.01, rel=0.2)
-    assert moves[1] < 0.5 * moves[0]

@@ -66,7 +66,10 @@ def local(tensor: Any) -> Tensor:
 
 def whole(tensor: Any) -> Tensor:
     """The whole tensor. For a DTensor this is a collective, which all ranks must call."""
-    return tensor.detach().full_tensor() if is_dtensor(tensor) else tensor.detach()
+    if not is_dtensor(tensor):
+        return tensor.detach()
+    # Offloaded shards are on the CPU, while their collectives need the mesh's device.
+    return tensor.detach().to(tensor.device_mesh.device_type).full_tensor().to(tensor.device)
 
 
 def placed_like(parameter: Any, own: Tensor, axis: int, size: int) -> Tensor:
@@ -74,13 +77,21 @@ def placed_like(parameter: Any, own: Tensor, axis: int, size: int) -> Tensor:
 
     `size` is the length of that axis over all ranks.
     """
-    from torch.distributed.tensor import DTensor
     from torch.distributed.tensor import Shard as Along
 
     placements = [Along(axis) if p.is_shard() else p for p in parameter.placements]
     shape = torch.Size(size if i == axis else n for i, n in enumerate(own.shape))
+    return _wrapped(own, parameter.device_mesh, placements, shape)
+
+
+def _wrapped(own: Tensor, mesh: Any, placements: list[Any], shape: torch.Size) -> Tensor:
+    """A DTensor on `own`'s memory. `from_local` would move an offloaded shard to the GPU."""
+    from torch.distributed.tensor import DTensor
+
     stride = torch.empty(shape, device="meta").stride()
-    return DTensor.from_local(own, parameter.device_mesh, placements, shape=shape, stride=stride)
+    hollow = torch.empty_like(own, device="meta")
+    spec = DTensor.from_local(hollow, mesh, placements, shape=shape, stride=stride)._spec
+    return DTensor(own, spec, requires_grad=False)
 
 
 def stack_like(parameter: Any, own: Tensor) -> Tensor:
@@ -90,10 +101,10 @@ def stack_like(parameter: Any, own: Tensor) -> Tensor:
     lead, shard = own.dim() - parameter.dim(), shard_of(parameter)
     if shard is not None:
         return placed_like(parameter, own, shard.axis + lead, parameter.shape[shard.axis])
-    from torch.distributed.tensor import DTensor, Replicate
+    from torch.distributed.tensor import Replicate
 
     mesh = parameter.device_mesh
-    return DTensor.from_local(own, mesh, [Replicate()] * mesh.ndim)
+    return _wrapped(own, mesh, [Replicate()] * mesh.ndim, own.shape)
 
 
 def zeros_like(parameter: Tensor, lead: tuple[int, ...]) -> Tensor:

@@ -126,6 +126,10 @@ class FallbackKernel(Kernel):
         gradient = super().coordinates(x, euclidean)
         return gradient * self._stretch(x, gradient)
 
+    def way_from(self, start: Tensor, x: Tensor) -> Tensor:
+        chord = super().way_from(start, x)
+        return chord * self._stretch(x, chord)
+
     def _tangent_step(self, x: Tensor, w: Tensor) -> Tensor:
         u = super()._tangent_step(x, w)
         return u / self._stretch(x, u)

@@ -299,6 +299,14 @@ class Kernel(ABC):
         (self.tangent if self.has_edges else self.whitened_gradient)(x, euclidean, out)
         return out
 
+    def way_from(self, start: Tensor, x: Tensor) -> Tensor:
+        """The coordinates at x of the chord from `start`, as a new tensor."""
+        chord = x - start
+        if self.ambient_metric:
+            return chord
+        self.tangent(x, chord, chord)
+        return self.whiten(self.frame(x), chord)
+
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
         """Retract x in place, by t times the tangent part of the coordinates w.
 
@@ -335,6 +343,13 @@ class ConstantCurvature(Kernel):
 
     def note_optimized(self, parameters: Collection[Tensor]) -> None:
         self._optimized = not set(self.manifold.parameters()).isdisjoint(parameters)
+
+    def typical_entry(self, shape: tuple[int, ...]) -> float:
+        """Less than a sphere's, since points that leave the origin too soon are hard to reorder.
+
+        With a sphere's, the tree `hierarchy` of `benchmarks.loops` ends at a loss 8% higher.
+        """
+        return 0.4 * shape[-1] ** -0.5
 
     def _k(self, like: Tensor) -> Tensor:
         """The manifold's k. An optimized k changes at each trial, so only a fixed one is cached."""

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..closure.shards import is_dtensor
 from ..result import Status
 from ..stochastic.measured import MeasuredSOAP
 from ..stochastic.options import decay
@@ -15,15 +14,18 @@ from .session import Session
 # variance, the run returns to the last snapshot and goes on with steps half as long.
 SAFE_PERIOD = 16
 # Batches of up to NOISY_BATCH rows use the settings NOISY, which are the optimizer's defaults. From
-# STEADY_BATCH rows on, the gradients have so little noise that the longer steps of STEADY pay.
-# Sizes in between interpolate. On the three models of `benchmarks.large_data` with batches of 512,
-# STEADY lowers the loss by a tenth to a quarter.
+# STEADY_BATCH rows on, the gradients have so little noise that the settings STEADY pay. Sizes in
+# between interpolate. On the three models of `benchmarks.large_data` with 12 passes, STEADY lowers
+# the loss by 2% to 6%.
 NOISY_BATCH, STEADY_BATCH = 128, 512
-NOISY, STEADY = (1.0, 0.9, 0.99), (3.0, 0.95, 0.95)  # The factor on the steps, β₁ and β₂.
+NOISY, STEADY = (0.9, 0.99), (0.95, 0.95)  # β₁ and β₂.
 
 
 class Steps:
-    """Runs the steps. Between runs, the parameters hold the running average of the points.
+    """Runs the steps.
+
+    Until the step size begins to decay, the parameters follow a running average of the iterates.
+    So the line search's trial, and a fit that is stopped early, get a point with little noise.
 
     Args:
         size: The number of rows in a batch.
@@ -34,8 +36,8 @@ class Steps:
         self._session, self._size = session, size
         self._share = size / session.batches.total
         steadiness = np.interp(math.log(size), np.log([NOISY_BATCH, STEADY_BATCH]), [0, 1])
-        lr, *betas = (float(a + steadiness * (b - a)) for a, b in zip(NOISY, STEADY, strict=True))
-        self._end, self._taken, self._lr = end, 0, lr
+        betas = [float(a + steadiness * (b - a)) for a, b in zip(NOISY, STEADY, strict=True)]
+        self._end, self._taken, self._lr = end, 0, 1.0
         solver = session.solver
         self._optimizer = MeasuredSOAP(
             solver.set.parameters, betas=(betas[0], betas[1]), maximize=solver.options.maximize
@@ -43,18 +45,7 @@ class Steps:
 
     def run(self, limit: Limit, count: int) -> None:
         """Take `count` steps. Stop early at the limit, or if the last snapshot fails as well."""
-        session, optimizer = self._session, self._optimizer
-        optimizer.train()
-        try:
-            self._run(limit, self._taken + count)
-        except BaseException:
-            # Averaging shards is a collective, and the other ranks may not have raised.
-            if not any(map(is_dtensor, session.solver.set.parameters)):
-                optimizer.eval()
-            raise
-        optimizer.eval()
-
-    def _run(self, limit: Limit, last: int) -> None:
+        last = self._taken + count
         session, has_failed = self._session, False
         safe = session.snapshot()
         while self._taken < last and not session.interrupted and limit.calls_left(self._share):
@@ -75,7 +66,10 @@ class Steps:
         # The 1 is for this step, whose evaluation has already been charged to the budget.
         left = min(self._end.calls_left(self._share) + 1, session.iterations_left)
         total_steps = self._taken + int(left)
-        optimizer.param_groups[0]["lr"] = self._lr * decay(self._taken + 1, total_steps)
+        decays = decay(self._taken + 1, total_steps) < 1
+        optimizer.param_groups[0].update(
+            lr=self._lr, peak_lr=self._lr, total_steps=total_steps if decays else None
+        )
         if (lengths := optimizer.measured_step()) is None:
             return False
         self._taken += 1
@@ -83,8 +77,5 @@ class Steps:
         if not run.iterations:
             session.observe()  # The history begins with a row for the start.
         run.iterations, run.memory.step_length = run.iterations + 1, lengths.step
-        if session.is_watched:
-            optimizer.eval()
         session.observe()
-        optimizer.train()
         return True

@@ -34,10 +34,13 @@ class MeasuredSOAP(RiemannianSOAP):
 
     def measured_step(self) -> Lengths | None:
         """Take a step, unless a gradient is not finite."""
-        self._plan.update(self.param_groups, self.state, self._messages)
+        self._update_plan()
         if self._plan.parameters and non_finite(self._plan.parameters).any():
             return None
         options, norms = read_options(self.param_groups[0]), list[Tensor]()
-        self._move([options], 1.0, norms)
-        numbers = read(norms)
-        return Lengths(math.hypot(*numbers[::2]), options.lr * math.hypot(*numbers[1::2]))
+        self._move([options], None, norms)
+        numbers, number = read(norms), self.param_groups[0]["steps_taken"]
+        return Lengths(
+            math.hypot(*numbers[::2]),
+            options.lr_in_force(number, options.lr) * math.hypot(*numbers[1::2]),
+        )

@@ -1,5 +1,6 @@
-"""The options of one parameter group."""
+"""The options of one parameter group, and the learning rate that follows from them."""
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -11,6 +12,12 @@ Group = dict[str, Any]
 # The final share of a run over which the step size decays. With a decay from the very start, while
 # the step sizes are still being found, a short fine-tuning ends at a higher loss.
 DECAYING_SHARE = 0.85
+# Past `total_steps`, the learning rate returns from zero over RETURN steps, so that a few steps too
+# many move next to nothing. The averaging, which needs memory, begins after GRACE of them.
+RETURN, GRACE = 100, 10
+# A scheduler whose highest rate is at most this share of the group's `lr` is taken to have been set
+# up for Adam, whose rates are rarely higher.
+ADAMS_RATES = 0.03
 
 DECAY_RATE = number("in [0, 1)", lambda value: 0 <= value < 1)
 BETAS = Allowed(
@@ -34,12 +41,21 @@ class GroupOptions(NamedTuple):
         """The options in types that `torch.load` opens. A tensor `lr` is kept for its scheduler."""
         return self._asdict() | ({"lr": group["lr"]} if isinstance(group["lr"], Tensor) else {})
 
+    def lr_in_force(self, step: int, peak_lr: float) -> float:
+        """The factor on step number `step`: the lower of our schedule and a scheduler's."""
+        return min(self.lr, max(self.lr, peak_lr) * decay(step, self.total_steps))
+
 
 def read_options(group: Group) -> GroupOptions:
-    total_steps = check("total_steps", group["total_steps"], COUNT | NONE)
+    lr, total_steps = plain(group["lr"]), plain(group["total_steps"])
+    if "initial_lr" in group and isinstance(lr, float):
+        lr = max(lr, 0.0)  # The linear form of OneCycleLR ends below zero.
+    if total_steps in (math.inf, -1):  # These are Lightning's counts for an endless run.
+        total_steps = None
+    total_steps = check("total_steps", total_steps, COUNT | NONE)
     first, second = map(float, check("betas", group["betas"], BETAS))
     return GroupOptions(
-        float(check("lr", group["lr"], NON_NEGATIVE)),
+        float(check("lr", lr, NON_NEGATIVE)),
         total_steps and int(total_steps),
         (first, second),
         float(check("weight_decay", group["weight_decay"], NON_NEGATIVE)),
@@ -51,4 +67,18 @@ def decay(step: int, total_steps: int | None) -> float:
     """The factor on step number `step`, from 1. It falls linearly to 0 after the last step."""
     if total_steps is None:
         return 1.0
-    return min(1.0, max(0.0, 1 - (step - 1) / total_steps) / DECAYING_SHARE)
+    if step > total_steps:
+        return min(1.0, (step - total_steps) / RETURN)
+    return min(1.0, (1 - (step - 1) / total_steps) / DECAYING_SHARE)
+
+
+def averages(group: Group) -> bool:
+    """Whether the group's next step belongs to a run of unknown length."""
+    total_steps = group["total_steps"]
+    return total_steps in (None, math.inf, -1) or group["steps_taken"] >= total_steps + GRACE
+
+
+def scheduled_ceiling(group: Group) -> float | None:
+    """The highest rate that a scheduler has announced, if it looks like one of Adam's."""
+    ceiling = float(group.get("max_lr") or group.get("initial_lr") or 0)
+    return ceiling if 0 < ceiling <= ADAMS_RATES * group["peak_lr"] else None

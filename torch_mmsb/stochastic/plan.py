@@ -9,10 +9,9 @@ from torch import Tensor
 from ..closure.shards import is_dtensor, local
 from ..manifolds.placement import DTYPES
 from ..manifolds.registry import manifold_of
-from ..optim.messages import Messages
 from ..optim.parameters import ParameterSet
 from .layouts import has_free_rows
-from .options import Group
+from .options import Group, averages
 from .stack import Stack, stack_key, stack_size
 from .state import Entry, adopted, misfit, new_entry, working_dtype
 
@@ -25,7 +24,7 @@ def parameter_set(groups: list[Group]) -> ParameterSet:
     return ParameterSet(groups, "projection", sharded=True, dtypes=dtypes)
 
 
-def fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
+def _fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
     """The parameter's state, adapted to any change of its device, its dtype or its options.
 
     A change of its shape or of its manifold's layout resets the state.
@@ -35,9 +34,13 @@ def fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
         state[parameter] = entry = new_entry(parameter, averages)
     momentum, dtype = entry["momentum"], working_dtype(parameter)
     found = local(momentum).device, momentum.dtype, is_dtensor(momentum)
-    has_entries = averages == ("lag" in entry) and (dtype == parameter.dtype or "point" in entry)
-    if found != (local(parameter).device, dtype, is_dtensor(parameter)) or not has_entries:
+    has_master = (dtype != parameter.dtype) == ("point" in entry)
+    if found != (local(parameter).device, dtype, is_dtensor(parameter)) or not has_master:
         state[parameter] = entry = adopted(entry, parameter, averages)
+    if not averages:
+        entry.pop("pending", None)
+    elif "pending" not in entry:
+        entry["pending"] = torch.zeros_like(entry["momentum"])
     return entry
 
 
@@ -47,56 +50,59 @@ class Plan:
     Attributes:
         parameters: The parameters that have a gradient.
         stacks: For each group, the stacks of those parameters.
-        unread: For recent steps, the parameters and their `non_finite` flags, which have not yet
-            been read from the device.
     """
 
     def __init__(self) -> None:
         self.parameters: list[Tensor] = []
         self.stacks: list[list[Stack]] = []
-        self.unread: list[tuple[list[Tensor], Tensor]] = []
         self._marks: list[dict[Tensor, Hashable]] = []
 
-    def update(self, groups: list[Group], state: State, messages: Messages) -> None:
-        marks = [
-            {p: _mark(p, group) for p in group["params"] if p.grad is not None and p.numel()}
-            for group in groups
-        ]
-        stacks = [stack for own in self.stacks for stack in own]
-        if marks == self._marks and all(stack.holds(state) for stack in stacks):
-            return
-        messages.watch_parameters(parameter_set(groups))
-        before, now = ({p: m for own in ms for p, m in own.items()} for ms in (self._marks, marks))
+    def is_current(self, groups: list[Group], state: State) -> bool:
+        stacks = (stack for own in self.stacks for stack in own)
+        return _marks(groups) == self._marks and all(stack.holds(state) for stack in stacks)
+
+    def rebuild(self, groups: list[Group], state: State) -> None:
+        """The marks are set last, so that a rebuild which Ctrl-C cuts short is repeated."""
+        old, marks, self._marks = self._marks, _marks(groups), []
+        before, now = ({p: m for own in ms for p, m in own.items()} for ms in (old, marks))
         kept = {}
-        for stack in stacks:
-            if stack.holds(state) and all(now.get(p) == before[p] for p in stack.parameters):
+        for stack in (stack for own in self.stacks for stack in own):
+            is_unchanged = all(p in before and now.get(p) == before[p] for p in stack.parameters)
+            if is_unchanged and stack.holds(state):
                 kept[tuple(map(id, stack.parameters))] = stack
             else:
                 stack.release()
-        self._marks, self.parameters = marks, list(now)
+        self.parameters = list(now)
         self.stacks = [
             [
                 kept.get(tuple(map(id, members))) or Stack(members, [state[p] for p in members])
-                for members in _sorted(list(own), state, group["total_steps"] is None)
+                for members in _sorted(list(own), state, averages(group))
             ]
             for own, group in zip(marks, groups, strict=True)
         ]
+        self._marks = marks
 
     def newcomers(self, state: State) -> list[Tensor]:
         return [p for p in self.parameters if not state[p]["step"]]
 
 
-def _mark(parameter: Tensor, group: Group) -> Hashable:
-    """The properties that decide a parameter's stack, apart from its state."""
-    kind = parameter.shape, parameter.dtype, parameter.device
-    return kind, id(manifold_of(parameter)), group["total_steps"] is None
+def _marks(groups: list[Group]) -> list[dict[Tensor, Hashable]]:
+    """The properties that decide each parameter's stack, apart from its state."""
+    return [
+        {
+            p: (p.shape, p.dtype, p.device, id(manifold_of(p)), is_averaged)
+            for p in group["params"]
+            if p.grad is not None and p.numel()
+        }
+        for group, is_averaged in zip(groups, map(averages, groups), strict=True)
+    ]
 
 
 def _sorted(parameters: list[Tensor], state: State, averages: bool) -> list[list[Tensor]]:
     """Sort the parameters into stacks, and return the members of each."""
     alike = defaultdict(list)
     for parameter in parameters:
-        entry = fitting_entry(state, parameter, averages)
+        entry = _fitting_entry(state, parameter, averages)
         if not entry["step"]:
             assert parameter.grad is not None
             is_sparse = parameter.grad.layout is not torch.strided

@@ -10,9 +10,11 @@ from torch import Tensor
 from ..closure.shards import is_dtensor, local, stack_like
 from ..manifolds.registry import follow, manifold_of
 from ..manifolds.slots import is_plain
-from . import averaging
+from . import eigenbases
+from .finite import Verdict
 from .layouts import Layout, TouchedRows, layout_of, own_gradient
-from .part import Means, Step
+from .part import Entrywise, Step
+from .replicas import share_over_mesh
 from .state import ENTRYWISE, Entry, parts_of, precise, working_dtype
 
 # The most entries in a stack, which bounds the size of a step's temporary tensors. The CPU has no
@@ -50,7 +52,7 @@ class Stack:
                 entry[name] = stack_like(parameter, own) if name in ENTRYWISE else own
         self._views = [[entry[name] for name in names] for entry in entries]
         self._layout, self._is_plain = layout_of(parameters[0]), is_plain(parameters[0])
-        self._dtype = working_dtype(parameters[0])
+        self._dtype, self._has_begun = working_dtype(parameters[0]), False
         modules = [] if self._is_plain else manifold_of(parameters[0]).modules()
         self._manifold_stores = [store for m in modules for store in (m._parameters, m._buffers)]
         self._read_manifold()
@@ -74,7 +76,7 @@ class Stack:
         """Build the kernels anew, since they cache the manifold's curvature or bounds."""
         self._parts, self._stamp = parts_of(self.parameters[0]), self._manifold_stamp()
         for part in self._parts:
-            part.attach(self._state, rotates=not self._entries[0]["sparse"])
+            part.attach(self._state, self._entries[0]["sparse"])
 
     def _manifold_stamp(self) -> list[tuple[int, int]]:
         tensors = (tensor for store in self._manifold_stores for tensor in store.values())
@@ -90,38 +92,53 @@ class Stack:
         )
         if self._manifold_has_changed():
             self._read_manifold()
-        if step.number == 1:
-            points = self._read_points(self._layout, list(map(local, self.parameters)))
-            for part in self._parts:
-                part.begin(points)
-        if "lag" in self._state:
-            averaging.rescale(self._state["lag"], step.number)
         layout, gradients = self._read_gradients()
         if gradients.numel():
             self._move(layout, -gradients if maximize else gradients, step)
-        for entry in self._entries:
+        for entry in self._entries if step.is_counted else ():
             entry["step"] = step.number
 
     def _move(self, layout: Layout, gradients: Tensor, step: Step) -> None:
-        state, own = self._state, list(map(local, self.parameters))
-        points = self._read_points(layout, own)
-        counts = step.counts.to(points.device) if isinstance(step.counts, Tensor) else None
-        before = points.clone() if "lag" in state or counts is not None else points
-        if counts is not None:
-            step = step._replace(counts=counts.to(points.real.dtype))
-            gradients = torch.where(counts, gradients, 0)
-        means = Means(layout.read(state["momentum"]), layout.read(state["root_variance"]))
+        own = list(map(local, self.parameters))
+        if is_sparse := isinstance(layout, TouchedRows):
+            step = step._replace(coverage=len(gradients) / len(own[0]))
+            if not self._has_begun:
+                self._begin_table(own)
+        before = self._read_points(layout, own)
+        # A retraction takes several operations, so it works on a copy that Ctrl-C may discard.
+        points = before if self._is_plain and step.verdict is None else before.clone()
+        state = self._read_state(layout)
+        if verdict := step.verdict:
+            verdict = Verdict(*(number.to(points.device, points.real.dtype) for number in verdict))
+            step = step._replace(verdict=verdict)
+            gradients = torch.where(verdict.counts > 0, gradients, 0)
         for part in self._parts:
-            part.move(points, gradients, means, step)
-        layout.write(state["momentum"], means.momentum)
-        layout.write(state["root_variance"], means.root_variance)
-        if counts is not None:
-            points.copy_(torch.where(counts, points, before))
-        if "lag" in state:
-            lag = layout.read(state["lag"])
-            averaging.add_move(lag, points - before, step.number)
-            layout.write(state["lag"], lag)
+            if not is_sparse:
+                part.begin(points, state)
+            part.move(points, gradients, state, step)
+        if verdict:
+            points = torch.where(verdict.counts + verdict.retreat != 0, points, before)
+        shared = [points]
+        if eigenbases.is_renewal(step.number):
+            shared += [value for name, value in self._state.items() if name not in ENTRYWISE]
+        share_over_mesh(self.parameters[0], shared)
+        for part in () if is_sparse else self._parts:
+            part.remember(points, state)
+        for name, values in state._asdict().items():
+            if values is not None:
+                layout.write(self._state[name], values)
         self._write_points(layout, own, points)
+
+    def _begin_table(self, own: list[Tensor]) -> None:
+        """Note the start of all rows of a sparse table, which no later step visits together."""
+        state = self._read_state(self._layout)
+        for part in self._parts:
+            part.begin(self._read_points(self._layout, own), state)
+        self._has_begun = True
+
+    def _read_state(self, layout: Layout) -> Entrywise:
+        names = (name for name in Entrywise._fields if name in self._state)
+        return Entrywise(*(layout.read(self._state[name]) for name in names))
 
     def stay_on_manifold(self) -> None:
         """Project the points if the step has changed their manifold's own parameters."""

@@ -1,7 +1,8 @@
 """What the optimizer keeps for one parameter, and the check of a checkpoint against that.
 
-The entries exist from the start and never change their names or shapes, as
-`torch.distributed.checkpoint` needs. Their layout is a saved format, so a change needs a migration.
+The entries exist from the start and keep their names and shapes, as `torch.distributed.checkpoint`
+needs. Only a run that goes on past `total_steps` gains one. Their layout is a saved format, so a
+change needs a migration.
 """
 
 from typing import Any
@@ -11,14 +12,13 @@ from torch import Tensor
 
 from ..closure.shards import local, own_part, stack_like
 from ..manifolds.registry import kernels_of, manifold_of
-from .part import MovingPart
+from .part import Entrywise, MovingPart
 
 Entry = dict[str, Any]
 
 # The state entries that have the parameter's shape, and are sharded with it. `point` is the master
-# copy of a half-precision parameter. It also holds any parameter's newest point while the model
-# holds the average.
-ENTRYWISE = ("momentum", "root_variance", "lag", "point")
+# copy of a half-precision parameter, and `lag` is left by `migration`.
+ENTRYWISE = (*Entrywise._fields, "point", "lag")
 
 
 def parts_of(parameter: Tensor) -> list[MovingPart]:
@@ -41,9 +41,10 @@ def new_entry(parameter: Tensor, averages: bool, device: str | None = None) -> E
         return stack_like(parameter, like.new_zeros(own.shape))
 
     entry = {"step": 0, "sparse": False, "momentum": zeros(like), "root_variance": zeros(like.real)}
+    entry["start"] = zeros(like)
     if averages:
-        entry["lag"] = zeros(like)
-    if averages or dtype != parameter.dtype:
+        entry["pending"] = zeros(like)
+    if dtype != parameter.dtype:
         entry["point"] = zeros(like)
     for part in parts_of(parameter):
         entry |= part.new_state(like)
@@ -65,6 +66,8 @@ def misfit(entry: Any, parameter: Tensor) -> str | None:
 def adopted(entry: Entry, parameter: Tensor, averages: bool) -> Entry:
     """A copy of the entry with the parameter's device and sharding, and the keys it now needs."""
     fresh = new_entry(parameter, averages)
+    if "lag" in entry:
+        fresh["lag"] = torch.zeros_like(fresh["momentum"])
     for name in fresh.keys() & entry.keys():
         if not isinstance(fresh[name], Tensor):
             fresh[name] = type(fresh[name])(entry[name])

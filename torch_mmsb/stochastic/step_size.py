@@ -1,111 +1,137 @@
-"""How a tensor finds its step size, as a share d of the typical size σ of its entries.
+"""How a tensor measures its step size η, which is a learning rate in Adam's units.
 
-If a new gradient points the way of the momentum, the steps have been too short. If it points back,
-they have been too long. So log d follows the cosine between the two:
+Three measurements move it, and none depends on the tensor's width or on how it was initialized:
 
-    log d ← log d + rate · (cosine + PULL · (a − d)/(a + d)).
+    log η ← log η + rate · (COSINE·c − SLOPE·s + PULL·log(a/η)).
 
-The cosine alone is short-sighted: under noise it shrinks the steps long before that pays. The
-second term therefore draws d toward an anchor a. The anchor is the largest d so far, but at most
-the share that usually suits a tensor of this width when it is trained from scratch. In flat space
-it also rises with the square root of any growth of the entries. Without that, the model
-`factorization`, whose factors must grow twentyfold, ends at a loss that is a third higher.
+- c is the cosine between the gradient and the momentum. It is positive if the latest steps were too
+  short, and negative if they overshot.
+- s is the slope ⟨G, x − x₀⟩ of the loss along the way travelled from the start, divided by its own
+  root mean square. It is negative while that way still leads downhill, and positive once noise has
+  carried the weights too far. This is what protects a pretrained model.
+- The anchor a is the distance travelled, divided by the root of the sum of the squared steps in
+  units of η, as in Ivgi et al.'s DoG. Where noise hides c and s, it keeps η from running away or
+  dying out.
 
-The figures in this module are from the tuning models of `benchmarks.loops`.
+The figures in this module are from the tuning models of `benchmarks.loops` and
+`benchmarks.fine_tuning`, and from the tests of `tests/stochastic/test_step_size.py`.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# The largest initial d. From there d can grow tenfold within some tens of steps.
-FIRST = 0.01
-# The strength of the pull toward the anchor. A stronger pull suits short runs, and a weaker one
-# long runs. Between 0.25 and 0.4, the loss of either changes by less than 2%.
-PULL = 0.3
-# The rate at which log d adapts starts at RATE, and has halved after HALF_LIFE steps. If it starts
-# at 0.7, the hyperbolic embeddings of `hierarchy` leave the origin too soon, and the loss ends 6%
-# higher.
-RATE, HALF_LIFE = 0.3, 150
-# The largest width at which the anchor always starts at `usual_share`. A wider tensor that does not
-# look randomly initialized is probably pretrained, and starts at `cautious_share`. The usual share
-# would ruin it: MiniLM then ends at the loss of random guessing.
-NARROW = 128
+# The first η and the least anchor, as shares of the size σ of the entries. The first is a usual
+# rate for fine-tuning, and below the least a step would be lost to the rounding of float32.
+FIRST, LEAST = 0.002, 1e-5
+SIZE_OF_ZEROS = 0.1  # σ for a tensor of zeros. η then finds answers of any size from 1e-3 to 1e3.
+# The weights of the three measurements. With a SLOPE of 0.5, a wide cosine head ends 60 steps at
+# twice the loss. With a PULL of 0.15, the step size of `copying` collapses and its loss doubles.
+COSINE, SLOPE, PULL = 2.0, 0.8, 0.4
+# The factor on the anchor. With 0.4, a model that starts at its optimum suffers half the noise, but
+# one that starts at random learns more slowly: `factorization` ends 7% higher.
+REACH = 0.55
+# The rate starts at RATE, and has halved after HALF_LIFE steps. With a half-life of 60, noise in η
+# raises the loss of a small regression by 2%.
+RATE, HALF_LIFE = 0.45, 25
+SLOPE_MEMORY = 50  # In steps. With 10, batches of one row bias s, and the loss ends higher.
+# The trend is a running mean of the evidence, with the rate TREND_RATE. Noise alone rarely takes it
+# above CLEAR_TREND. When it is, the age falls to RENEWED_AGE divided by the excess. Without this, a
+# model that has rested at its optimum for 6000 steps cannot follow a change of its data in 1500.
+TREND_RATE, CLEAR_TREND, RENEWED_AGE = 0.1, 0.4, 20
+# The strength of the gradient below which the anchor shrinks with it. Without this, rounding errors
+# take the accuracy of a classifier that has long fitted its data from 0.90 to 0.80.
+FADED = 0.01
+MOST_OVER_ANCHOR = 20  # It bounds η where a persistent gradient moves nothing.
+# On a curved manifold, the largest η and the largest entry of the way, as multiples of σ. With
+# steps of 0.2, the wide cosine head falls behind Adam.
+CURVED_STEP, CURVED_WAY = 0.35, 1.5
 
 
-class Profile(NamedTuple):
-    """What the shape and the manifold of a tensor say about its step size."""
+class Evidence(NamedTuple):
+    """What one gradient says about the step size, with one number for each tensor of a stack."""
 
-    width: int  # The shorter side of a matrix, or the length of a vector.
-    entries: int
-    dimensions: int
-    is_curved: bool
-
-    @property
-    def usual_share(self) -> float:
-        return min(1.1 / math.sqrt(self.width), 0.2)
-
-    @property
-    def cautious_share(self) -> float:
-        """The anchor for pretrained weights. At width 768 it gives Adam's usual steps of 2e-5."""
-        return self.usual_share * max((NARROW / self.width) ** 2.5, 0.01)
-
-    @property
-    def largest_share(self) -> float:
-        """The upper limit on d.
-
-        A curved manifold has a size of its own. In flat space the limit only prevents overflow.
-        """
-        return 0.5 if self.is_curved else 1e6
+    cosine: Tensor
+    slope: Tensor  # The derivative of the loss along the unit vector of the way travelled.
+    way: Tensor  # The typical size of an entry of that way.
+    strength: Tensor  # 1, or less if the gradient has all but vanished.
+    is_projected: Tensor  # Whether the user undoes a part of most steps.
 
 
 class StepSize(NamedTuple):
-    """dσ, aσ and σ, with one number for each tensor of a stack."""
+    """The state of the rule, with one number for each tensor of a stack.
+
+    Attributes:
+        step_size: η.
+        typical_entry: σ, the size of an entry when the measurement began.
+        age: The count of steps since then, or fewer if the loss has since changed.
+        path: The sum of the squared entries of those steps, each in units of its η.
+        slope_size: The running root mean square of the slope.
+        trend: The running mean of COSINE·c − SLOPE·s.
+    """
 
     step_size: Tensor
-    anchor: Tensor
     typical_entry: Tensor
+    age: Tensor
+    path: Tensor
+    slope_size: Tensor
+    trend: Tensor
 
-    def begin(self, matrices: Tensor, profile: Profile) -> None:
-        """Set the first anchor and step size, from `typical_entry` and the tensors' values."""
-        size, anchor, typical = self
-        anchor.fill_(profile.usual_share)
-        if profile.width > NARROW:
-            anchor.fill_(profile.cautious_share)
-            if profile.dimensions > 1:
-                is_random = _looks_random(matrices).reshape(anchor.numel(), -1).all(1)
-                anchor.masked_fill_(is_random.view_as(anchor), profile.usual_share)
-        torch.minimum(anchor.mul_(typical), FIRST * typical, out=size)
+    def begin(self, flags: Tensor, typical_entry: Tensor) -> None:
+        """Begin the measurement anew for the flagged tensors.
 
-    def adapt(
-        self, cosine: Tensor, matrices: Tensor, profile: Profile, step: int, weight: float | Tensor
-    ) -> None:
-        """Update the step size and the anchor. `weight` counts the steps that the cosine covers."""
-        size, anchor, typical = self
-        # The cosine of a few entries is mostly noise, so it gets a lower rate.
-        rate = RATE / (1 + step / HALF_LIFE) / (1 + 10 / math.sqrt(profile.entries))
-        target = anchor
-        if not profile.is_curved:
-            axes = tuple(range(matrices.dim() - profile.dimensions, matrices.dim()))
-            norm = torch.linalg.vector_norm(matrices, dim=axes, keepdim=True)
-            growth = norm.div_(typical).mul_((anchor.numel() / matrices.numel()) ** 0.5)
-            target = growth.clamp_min_(1).sqrt_().mul_(anchor)
-        signal = torch.addcdiv(cosine, target - size, target + size, value=PULL)
-        size.mul_(signal.mul_(rate * weight).exp_()).clamp_max_(profile.largest_share * typical)
-        if profile.width > NARROW:
-            anchor.clamp_(size, profile.usual_share * typical)
+        One that has a step size and no age comes from an older checkpoint, and keeps its step size.
+        """
+        is_kept = ~flags | ((self.age == 0) & (self.step_size > 0))
+        torch.where(is_kept, self.step_size, FIRST * typical_entry, out=self.step_size)
+        torch.where(flags, typical_entry, self.typical_entry, out=self.typical_entry)
+        for total in (self.path, self.slope_size, self.trend):
+            total.masked_fill_(flags, 0)
+        self.age.masked_fill_(flags, 1)
+
+    def shorten(self, flag: Tensor) -> None:
+        """Halve η and its anchor if the flag is 1."""
+        self.step_size.div_(1 + flag)
+        self.path.mul_((1 + flag) ** 2)
+
+    def adapt(self, evidence: Evidence, steps: float | Tensor, lr: float, is_curved: bool) -> None:
+        """Update η from evidence that stands for so many steps, which were taken at this `lr`."""
+        size, typical = self.step_size, self.typical_entry
+        weight = evidence.slope.sign().mul_(self.path.sign()).abs_().mul_(steps)
+        signal = self._signal(evidence, weight)
+        self.trend.lerp_(signal, weight.sign().mul_(TREND_RATE))
+        self.trend.masked_fill_(evidence.is_projected, 0)
+        renewed = (self.trend - CLEAR_TREND).clamp_min_(0).reciprocal_().mul_(RENEWED_AGE)
+        self.age.add_(weight).clamp_(max=renewed)
+
+        way = torch.minimum(evidence.way, CURVED_WAY * typical) if is_curved else evidence.way
+        fading = (evidence.strength * (REACH / FADED)).clamp_(max=REACH)
+        anchor = self.path.rsqrt().mul_(way).mul_(fading).clamp_(min=LEAST * typical)
+        signal.add_((anchor / size).log_(), alpha=PULL).mul_(weight).div_(self.age + HALF_LIFE)
+        # A schedule that shortens the steps must not be undone by a larger step size.
+        signal.mul_(RATE * HALF_LIFE * min(lr, 1.0)).clamp_(max=1)
+        adapted = signal.exp_().mul_(size).clamp_(max=anchor.mul_(MOST_OVER_ANCHOR))
+        if is_curved:
+            adapted.clamp_(max=CURVED_STEP * typical)
+        torch.where(weight > 0, adapted, size, out=size)
+
+    def _signal(self, evidence: Evidence, weight: Tensor) -> Tensor:
+        """COSINE·c − SLOPE·s. This also updates the size of the slope."""
+        cosine, slope, _, strength, is_projected = evidence
+        share = (weight / self.age.clamp(max=SLOPE_MEMORY)).clamp_(max=1)
+        kept = self.slope_size * (1 - share).sqrt_()
+        torch.hypot(kept, slope * share.sqrt_(), out=self.slope_size)
+        slope = (slope / self.slope_size).clamp_(-3, 3)
+        # A gradient that the user's projection cancels persists however long the steps are.
+        cosine = torch.minimum(cosine, (cosine * strength).masked_fill_(is_projected, 0))
+        return cosine.mul_(COSINE).addcmul_(slope, strength, value=-SLOPE).nan_to_num_(0)
 
 
-def _looks_random(matrices: Tensor) -> Tensor:
-    """Whether the norms of the rows and columns vary as they would with independent entries.
+def moving_entry(change: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The norm of a change, and the typical size of those of its entries that are not zero.
 
-    The ratio of their variance to the expected one is near 1 for a random initialization, and far
-    above 1 for the wide matrices of pretrained language models. It is 0 for a rotation, and
-    undefined for zeros.
+    That size is Σd²/Σ|d|. Unlike a root mean square, it ignores unused or frozen rows.
     """
-    squares = matrices.abs().square()
-    spreads = (squares.mean(axis).var(-1) * squares.shape[axis] for axis in (-2, -1))
-    ratio = torch.maximum(*spreads) / squares.var((-2, -1))
-    return (ratio - 1).abs() < 0.5
+    norm = torch.linalg.vector_norm(change, dim=axes, keepdim=True)
+    return norm, (norm / change.abs().sum(axes, True)).mul_(norm).nan_to_num_(0)
