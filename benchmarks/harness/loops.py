@@ -80,8 +80,6 @@ def train(task: LoopTask, optimizer, batches: Iterable | None = None) -> Outcome
             task.loss(*batch).backward()
             optimizer.step()
         seconds = time.perf_counter() - started
-        if hasattr(optimizer, "eval"):
-            optimizer.eval()
         losses = task.mean_loss(task.train), task.mean_loss(task.held_out)
     except torch.linalg.LinAlgError:
         return Outcome(math.inf, math.inf, math.nan)
