@@ -73,8 +73,7 @@ def fit(
             is spread over the arguments of `loss_fn`.
         seed: Decides the batches, and the random numbers that `loss_fn` draws from torch.
         progress: As in `minimize`. The bar counts passes.
-        callback: As in `minimize`. During the steps it sees the loss of the latest batch, and the
-            parameters hold the running average of the points.
+        callback: As in `minimize`. During the steps it sees the loss of the latest batch.
         **options: Passed on to `method`. `max_iter` and `max_eval` limit the whole fit.
 
     Returns:
@@ -82,8 +81,6 @@ def fit(
             `max_passes` is below 2. Its `history` has the losses and gradient norms of the batches,
             and the further columns `batch_size` and `passes`. Its `evaluations` count each batch
             once, the checks included.
-        `max_passes` is below 2. Its `history` has those of the batches, and the further columns
-        `batch_size` and `passes`. Its `evaluations` count each batch once, the checks included.
     """
     if not callable(loss_fn):
         raise TypeError(
