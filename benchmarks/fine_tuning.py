@@ -22,7 +22,7 @@ HEADS = "AdamW's rate", "At the start", "AdamW", "SOAP", "Time", "Without `total
 
 def make_task(name: str, seed: int) -> LoopTask:
     torch.manual_seed(seed)
-    return MODELS[name]()
+    return MODELS[name]()._replace(judged_rows=1)  # Only the held-out loss is reported.
 
 
 def adamw(task: LoopTask, rate: float) -> Outcome:

@@ -80,7 +80,8 @@ def train(task: LoopTask, optimizer, batches: Iterable | None = None) -> Outcome
             task.loss(*batch).backward()
             optimizer.step()
         seconds = time.perf_counter() - started
-        losses = task.mean_loss(task.train), task.mean_loss(task.held_out)
+        judged = [column[: task.judged_rows] for column in task.train]
+        losses = task.mean_loss(judged), task.mean_loss(task.held_out)
     except torch.linalg.LinAlgError:
         return Outcome(math.inf, math.inf, math.nan)
     return Outcome(*(math.inf if math.isnan(loss) else loss for loss in losses), seconds)

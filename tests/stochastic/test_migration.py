@@ -79,3 +79,13 @@ def test_format_4_goes_on_no_worse_than_its_own_version_did():
     torch.nn.utils.vector_to_parameters(saved["three steps later"], later.parameters())
     train(optimizer, model.loss, range(20, 30))
     assert model.loss() < later.loss()
+
+
+@pytest.mark.parametrize("order", ["model, optimizer", "optimizer, model", "pickled"])
+@pytest.mark.parametrize("mode", ["averaging", "decaying"])
+def test_format_5_goes_on_as_its_own_version_did(mode, order):
+    saved = torch.load(FIXTURES / "format_5.pt", weights_only=False)[mode]
+    model, optimizer = loaded(saved, order)
+    assert optimizer.step_sizes() == pytest.approx(saved["step sizes"])
+    train(optimizer, model.loss, range(20, 23))
+    torch.testing.assert_close(model.values(), saved["three steps later"])

@@ -8,6 +8,9 @@ from torch import Tensor
 # A gradient is scaled down to SPIKE times the usual size. One that stays that large raises the
 # usual size by two fifths a step. Without this limit, one huge entry freezes its whole matrix.
 SPIKE = 10
+# A gradient above this multiple of its peak is a surge. With 1, `factorization` ends a tenth
+# higher. With 3, domain-adversarial training runs away in one run of five.
+SURGE = 2
 # The first steps have no usual size to go by, so these many are judged by those that follow them.
 REVIEWED_STEPS = 5
 # The share of its peak below which a gradient counts less and less as evidence. Without it, a
@@ -49,6 +52,11 @@ class GradientSize(NamedTuple):
         torch.where(usual > 0, mean, allowed, out=usual)
         self.peak_gradient.clamp_(min=usual).clamp_(min=torch.finfo(usual.dtype).tiny / FLOOR)
         return allowed.div_(size).nan_to_num_(1)
+
+    def surge(self, size: Tensor, peak: Tensor) -> Tensor:
+        """The factor by which this size has raised the earlier `peak`, or 1 if it is no surge."""
+        is_known = peak > torch.finfo(peak.dtype).tiny / FLOOR
+        return torch.where(is_known & (size > SURGE * peak), self.peak_gradient / peak, 1)
 
     def review(self, size: Tensor) -> Tensor:
         """Clip the earlier gradients in hindsight, given the newest size. Return the factor."""

@@ -12,6 +12,9 @@ Group = dict[str, Any]
 # The final share of a run over which the step size decays. With a decay from the very start, while
 # the step sizes are still being found, a short fine-tuning ends at a higher loss.
 DECAYING_SHARE = 0.85
+# The decay also waits for RISE steps, or for three quarters of a run that is shorter. The step
+# sizes need that long to rise a hundredfold.
+RISE = 30
 # Past `total_steps`, the learning rate returns from zero over RETURN steps, so that a few steps too
 # many move next to nothing. The averaging, which needs memory, begins after GRACE of them.
 RETURN, GRACE = 100, 10
@@ -69,7 +72,8 @@ def decay(step: int, total_steps: int | None) -> float:
         return 1.0
     if step > total_steps:
         return min(1.0, (step - total_steps) / RETURN)
-    return min(1.0, (1 - (step - 1) / total_steps) / DECAYING_SHARE)
+    length = min(DECAYING_SHARE * total_steps, max(total_steps - RISE, total_steps / 4))
+    return min(1.0, (total_steps - step + 1) / length)
 
 
 def averages(group: Group) -> bool:

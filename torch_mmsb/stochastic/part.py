@@ -42,6 +42,7 @@ class Step(NamedTuple):
     weight_decay: float
     verdict: Verdict | None  # It is `None` if the gradients are known to be as usual.
     lengths: list[Tensor] | None  # If given, each part appends its gradient's and its step's norm.
+    alarms: list[Tensor]  # Each part that has measured its gradient appends `StepSize.alarm`.
     coverage: float = 1.0  # The share of the rows that a sparse gradient touches.
 
     @property
@@ -207,6 +208,9 @@ class MovingPart:
                 step.lengths.append(torch.linalg.vector_norm(gradient))
             self._advance(x, start, direction, pending, step)
 
+    def brake(self, alarm: Tensor) -> None:
+        self._size.brake(alarm.to(self._size.step_size))
+
     def remember(self, points: Tensor, state: Entrywise) -> None:
         """Note what the step leaves in the tensors, so that `begin` can tell the user's writes."""
         distance = self._norm(self._view(points) - self._view(state.start))
@@ -241,7 +245,10 @@ class MovingPart:
             factor = self._gradient_size.review(size)
             momentum.mul_(factor)
             root.mul_(factor)
-        return gradient * self._gradient_size.learn(size, lessons, step.rate(step.betas[1])), size
+        peak = self._gradient_size.peak_gradient.clone()
+        factor = self._gradient_size.learn(size, lessons, step.rate(step.betas[1]))
+        step.alarms.append(self._size.alarm(self._gradient_size.surge(size, peak)))
+        return gradient * factor, size
 
     def _update_bases(self, gradient: Tensor, momentum: Tensor, root: Tensor, step: Step) -> None:
         lessons = _lessons(step.number, LESSON_PERIOD)

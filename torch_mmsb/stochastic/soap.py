@@ -27,6 +27,7 @@ from .part import Step
 from .plan import Plan, parameter_set
 from .replicas import Replicas, find_replicas
 from .state import adopted, misfit, new_entry
+from .step_size import loudest
 
 
 class RiemannianSOAP(torch.optim.Optimizer):
@@ -178,19 +179,23 @@ class RiemannianSOAP(torch.optim.Optimizer):
         verdict: Verdict | None,
         lengths: list[Tensor] | None = None,
     ) -> None:
-        plan = self._plan
+        plan, alarms = self._plan, list[Tensor]()
         self._place(plan.newcomers(self.state))
         for group, own, stacks in zip(self.param_groups, options, plan.stacks, strict=True):
             number = group["steps_taken"] + 1
             self._watch_schedule(group, own, number)
             group["peak_lr"] = peak = max(group["peak_lr"], own.lr)
             lr = own.lr_in_force(number, peak)
-            step = Step(0, own.betas, lr, lr and lr / peak, own.weight_decay, verdict, lengths)
+            decay = lr and lr / peak
+            step = Step(0, own.betas, lr, decay, own.weight_decay, verdict, lengths, alarms)
             for stack in stacks:
                 stack.step(step, own.maximize)
             group["steps_taken"] += step.is_counted
+        alarm = loudest(alarms)
         for stacks in plan.stacks:
             for stack in stacks:
+                if alarm is not None:
+                    stack.brake(alarm)
                 stack.stay_on_manifold()
 
     def _watch_schedule(self, group: Group, options: GroupOptions, number: int) -> None:

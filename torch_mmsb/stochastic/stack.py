@@ -140,6 +140,10 @@ class Stack:
         names = (name for name in Entrywise._fields if name in self._state)
         return Entrywise(*(layout.read(self._state[name]) for name in names))
 
+    def brake(self, alarm: Tensor) -> None:
+        for part in self._parts:
+            part.brake(alarm)
+
     def stay_on_manifold(self) -> None:
         """Project the points if the step has changed their manifold's own parameters."""
         if self._manifold_has_changed():

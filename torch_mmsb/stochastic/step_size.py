@@ -13,6 +13,9 @@ Three measurements move it, and none depends on the tensor's width or on how it 
   units of η, as in Ivgi et al.'s DoG. Where noise hides c and s, it keeps η from running away or
   dying out.
 
+None of them sees a game run away, where each player's own loss falls while the gradients grow. So a
+surge of any tensor's gradient shortens the large steps of all tensors.
+
 The figures in this module are from the tuning models of `benchmarks.loops` and
 `benchmarks.fine_tuning`, and from the tests of `tests/stochastic/test_step_size.py`.
 """
@@ -47,6 +50,13 @@ MOST_OVER_ANCHOR = 20  # It bounds η where a persistent gradient moves nothing.
 # On a curved manifold, the largest η and the largest entry of the way, as multiples of σ. With
 # steps of 0.2, the wide cosine head falls behind Adam.
 CURVED_STEP, CURVED_WAY = 0.35, 1.5
+# In a game, as under a reversed gradient, the evidence for longer steps never ends. So an η above
+# BRISK times the size of the weights rises more slowly. With 0.2, a generator can fly off.
+BRISK = 0.05
+# A surge of a gradient shortens each η above CALM times the size of the weights, unless that tensor
+# has a trend above STEADY. Without this, domain-adversarial training ends in NaN. Without the
+# exception, a network learns targets of size 1e5 far more slowly.
+CALM, STEADY = 0.02, 0.3
 
 
 class Evidence(NamedTuple):
@@ -95,6 +105,17 @@ class StepSize(NamedTuple):
         self.step_size.div_(1 + flag)
         self.path.mul_((1 + flag) ** 2)
 
+    def alarm(self, surge: Tensor) -> Tensor:
+        """The largest surge of a gradient that no steady descent explains, or 1."""
+        return torch.where(self.trend < STEADY, surge, 1).amax()
+
+    def brake(self, alarm: Tensor) -> None:
+        """Shorten a large η and its anchor after an alarm in any tensor of the model."""
+        large = CALM * self.typical_entry.clamp_min(SIZE_OF_ZEROS)
+        factor = (self.step_size / large).clamp_(max=alarm.square()).clamp_min_(1)
+        self.step_size.div_(factor)
+        self.path.mul_(factor.square_())
+
     def adapt(self, evidence: Evidence, steps: float | Tensor, lr: float, is_curved: bool) -> None:
         """Update η from evidence that stands for so many steps, which were taken at this `lr`."""
         size, typical = self.step_size, self.typical_entry
@@ -111,6 +132,8 @@ class StepSize(NamedTuple):
         signal.add_((anchor / size).log_(), alpha=PULL).mul_(weight).div_(self.age + HALF_LIFE)
         # A schedule that shortens the steps must not be undone by a larger step size.
         signal.mul_(RATE * HALF_LIFE * min(lr, 1.0)).clamp_(max=1)
+        room = torch.hypot(typical.clamp_min(SIZE_OF_ZEROS), way).mul_(BRISK).div_(size)
+        signal = torch.minimum(signal, signal * room.clamp_(max=1))
         adapted = signal.exp_().mul_(size).clamp_(max=anchor.mul_(MOST_OVER_ANCHOR))
         if is_curved:
             adapted.clamp_(max=CURVED_STEP * typical)
@@ -135,3 +158,11 @@ def moving_entry(change: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]
     """
     norm = torch.linalg.vector_norm(change, dim=axes, keepdim=True)
     return norm, (norm / change.abs().sum(axes, True)).mul_(norm).nan_to_num_(0)
+
+
+def loudest(alarms: list[Tensor]) -> Tensor | None:
+    """The largest alarm, or `None` if it is known without waiting for a device that none rang."""
+    if not alarms:
+        return None
+    alarm = torch.stack([alarm.to(alarms[0]) for alarm in alarms]).amax()
+    return None if alarm.is_cpu and alarm <= 1 else alarm

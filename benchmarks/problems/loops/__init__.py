@@ -1,6 +1,6 @@
 """Constrained models that people train in an ordinary loop over batches.
 
-The defaults of the optimizer were chosen on another seed of `TUNING` and `PRETRAINED`. `REPORTING`
+The defaults of the optimizer were chosen on `TUNING` and `PRETRAINED`. `REPORTING`
 had no part in that choice.
 """
 

@@ -17,6 +17,7 @@ class LoopTask(NamedTuple):
     held_out: Sequence[Tensor]
     batch_size: int
     steps: int
+    judged_rows: int | None = None  # The training loss is taken over this many rows, or over all.
 
     @property
     def passes(self) -> float:
