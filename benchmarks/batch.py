@@ -19,14 +19,17 @@ def eigenproblems(count: int, seed: int = 0, dtype: torch.dtype = torch.float64)
     return a + a.mT, geoopt.Sphere().random(count, 20, dtype=dtype)
 
 
-def batched(a, start):
+def batched(a, start, **options):
     x = geoopt.ManifoldParameter(start.clone(), geoopt.Sphere())
-    return minimize_batch(lambda: (x[:, None] @ a * x[:, None]).sum((1, 2)), [x], progress=False)
+    return minimize_batch(
+        lambda: (x[:, None] @ a * x[:, None]).sum((1, 2)), [x], progress=False, **options
+    )
 
 
-def looped(a, start):
+def looped(a, start, **options):
     points = [geoopt.ManifoldParameter(row.clone(), geoopt.Sphere()) for row in start]
-    return [minimize(lambda m=m, x=x: x @ m @ x, [x]) for m, x in zip(a, points, strict=True)]
+    problems = zip(a, points, strict=True)
+    return [minimize(lambda m=m, x=x: x @ m @ x, [x], **options) for m, x in problems]
 
 
 def timed(solve, problems):

@@ -56,6 +56,19 @@ def with_backward(x, change):
     return copy
 
 
+def by_hand(loss_fn, parameters):
+    """A closure that sets the gradients itself, so that no second derivative can be measured."""
+
+    def closure():
+        loss = loss_fn()
+        gradients = torch.autograd.grad(loss, parameters)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        return loss.detach()
+
+    return closure
+
+
 class Model(nn.Module):
     """A Stiefel layer, a bias and unit rows, with data. Equal seeds give equal models."""
 

@@ -11,8 +11,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import BatchResult, argmin, manifolds, minimize
 
+from .curvature.problems import NO_SECOND_DERIVATIVE, Tilted
 from .manifolds.cases import CASES
-from .second_order.problems import NO_SECOND_DERIVATIVE, Tilted
 from .support import on, randn
 
 QUICK = {"Sphere", "PoincareBall", "ComplexStiefel", "Box", "Simplex", "FixedRank"}
@@ -298,7 +298,8 @@ def test_failures_warn_and_name_the_problem():
         argmin(lambda x: (x - a).cosh().sum(), zeros(3, 2), max_iter=1)
 
     signs = torch.tensor([[1.0], [-1.0], [1.0]])
-    point, _ = argmin(lambda x: (signs * (x - a) ** 2).sum(1), a.detach(), batch=True)
+    options = {"batch": True, "tolerance_grad": 1e-9}  # The default test would leave the maximum.
+    point, _ = argmin(lambda x: (signs * (x - a) ** 2).sum(1), a.detach(), **options)
     with pytest.warns(UserWarning, match="1 of 3 problems, such as problem 1.*saddle") as caught:
         torch.testing.assert_close(gradient(point.sum(), a)[::2], torch.ones(2, 2).double())
     assert [warning.filename for warning in caught] == [__file__]

@@ -22,7 +22,7 @@ def stack_of(name, dtype, count=4):
 
 def test_the_answers_of_separate_runs_in_about_their_iterations(dtype):
     problems = eigenproblems(40, dtype=dtype)
-    result, runs = batched(*problems), looped(*problems)
+    result, runs = (solve(*problems, preconditioner="learned") for solve in (batched, looped))
     assert result.converged.all()
     truth = torch.linalg.eigvalsh(problems[0].double())[:, 0]
     torch.testing.assert_close(result.loss, truth, rtol=100 * torch.finfo(dtype).eps ** 0.9, atol=0)
@@ -147,7 +147,7 @@ def test_a_bad_problem_gets_its_status_and_disturbs_no_other(method):
     with pytest.warns(UserWarning, match="of 9 problems converged.*NON_FINITE") as caught:
         result, x = run(True)
     assert len(caught) == 1
-    assert result.status[:3] == [Status.NON_FINITE, *[Status.LINE_SEARCH_FAILED] * 2]
+    assert result.status[:3] == [Status.NON_FINITE, Status.NO_MINIMUM, Status.LINE_SEARCH_FAILED]
     assert (result.status[4], result.best) == (Status.NON_FINITE, 1)
     assert torch.equal(x[0], starts[0])
     assert x[4].isnan().all()

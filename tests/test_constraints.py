@@ -16,7 +16,7 @@ from sklearn.datasets import load_breast_cancer
 from benchmarks.problems.constrained import balanced_clustering, fair_clustering, nonnegative_pca
 from torch_mmsb import MMSB, Status, fit, manifolds, minimize, minimize_batch
 
-from .second_order.problems import OnceProduct, Tilted
+from .curvature.problems import OnceProduct, Tilted
 from .support import bowl, on, randn, with_backward
 from .test_argmin import EVERY
 
@@ -257,7 +257,7 @@ def test_other_failures_keep_their_status():
     with pytest.warns(UserWarning, match=r"non-finite.*equalities\(\)\[1\], which is nan"):
         assert minimize(x.sum, x, equalities=x.log).status is Status.NON_FINITE
     assert x.tolist() == [1, -1]
-    with pytest.warns(UserWarning, match="line search failed|max_iter"):
+    with pytest.warns(UserWarning, match="without bound|max_iter"):
         minimize(x.sum, x, equalities=lambda: x[0] - 1, max_iter=200)
 
 

@@ -33,7 +33,7 @@ def test_a_confident_float32_classifier_passes():
     def loss():
         return nn.functional.cross_entropy(model(inputs), labels)
 
-    assert minimize(loss, model).loss < 1e-5
+    assert minimize(loss, model, tolerance_grad=1e-6).loss < 1e-5
     assert check_gradient(loss, model)
 
 

@@ -7,7 +7,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from torch_mmsb import inverse_hessian, manifolds, minimize
 
-from .second_order.problems import NO_SECOND_DERIVATIVE, Tilted
+from .curvature.problems import NO_SECOND_DERIVATIVE, Tilted
 from .support import on, randn
 from .test_argmin import EVERY
 

@@ -12,13 +12,13 @@ from torch.autograd import forward_ad
 
 from .batch import minimize_batch
 from .closure.modes import untraced
+from .curvature.derivatives import Loss
+from .implicit.carrying import carried
+from .implicit.gradient import attach
+from .implicit.saving import Closure, own_saved_tensors
 from .manifolds.registry import manifold_of
 from .minimize import minimize
 from .result import BatchResult, Result
-from .second_order.carrying import carried
-from .second_order.derivatives import Loss
-from .second_order.implicit import attach
-from .second_order.saving import Closure, own_saved_tensors
 from .warning import silenced
 
 # The options by which the user decides where to stop. Any of them turns the refinement off.

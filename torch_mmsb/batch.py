@@ -90,7 +90,7 @@ def minimize_batch(
             bar.update(len(undefined) - bar.n)
     advice = describe(batch.findings, solver.set), precision_loss and precision_loss.reason
     result = result_of(outcomes, " ".join(filter(None, advice)))
-    if batch.findings.is_in_doubt or not (stopped or result.converged.all()):
+    if not (stopped or result.converged.all()):
         warn(result.message)
     return result
 

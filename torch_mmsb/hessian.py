@@ -10,13 +10,13 @@ from .closure.backward import graph_nodes
 from .closure.modes import untraced
 from .constraints.active import active_lagrangian
 from .constraints.functions import Constraints
+from .curvature.derivatives import Hessian, Loss
+from .curvature.smoothness import examine
+from .curvature.spectrum import HessianSpectrum
+from .curvature.tangent_space import TangentSpace
 from .manifolds.placement import nearest_point
 from .manifolds.registry import manifold_of
 from .optim.parameters import NOTICEABLE, ParameterSet, as_groups
-from .second_order.derivatives import Hessian, Loss
-from .second_order.smoothness import examine
-from .second_order.spectrum import HessianSpectrum
-from .second_order.tangent_space import TangentSpace
 from .warning import warn
 
 # The most entries. At this size a matrix takes 128 MiB, and its eigenvectors some seconds.

@@ -18,6 +18,8 @@ class Status(Enum):
     LINE_SEARCH_FAILED = 4
     NON_FINITE = 5
     INFEASIBLE = 6
+    NO_MINIMUM = 7
+    UNCERTAIN = 8
 
 
 _SUCCESSES = (Status.CONVERGED, Status.PRECISION_LIMIT)
@@ -40,6 +42,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints could not be met: they are broken by up to {violation:.3g}. Look for ones "
         "that contradict each other or the manifold, or try another start."
+    ),
+    Status.NO_MINIMUM: "The loss has no minimum. The run stopped at a loss of {loss:.6g}.",
+    Status.UNCERTAIN: (
+        "No step lowers the loss of {loss:.6g}, but the point may not be a minimum."
     ),
 }
 

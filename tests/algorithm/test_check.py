@@ -1,7 +1,5 @@
 """The check of a minimum leaves saddles, leaps into no noise, and says what it has found."""
 
-import warnings
-
 import geoopt
 import pytest
 import torch
@@ -125,14 +123,17 @@ def test_a_run_at_its_noise_does_not_leap_to_where_the_loss_means_nothing(seed):
 
 
 @each_door
+@pytest.mark.filterwarnings("ignore:.*no minimum")
 def test_separable_classes_are_named(door):
     a = randn(200, 3)
     y = (a[:, 0] > a[:, 1]).double()
     if door == "minimize_batch":
         w = zeros(1, 3)
         result = minimize_batch(lambda: F.softplus((1 - 2 * y) * (w @ a.T)).mean(1), [w])
+        assert result.status == [Status.NO_MINIMUM]
     else:
         result = through(door, lambda w: F.softplus((1 - 2 * y) * (a @ w)).mean(), zeros(3), MMSB)
+        assert result.status is Status.NO_MINIMUM
     assert "no minimum" in result.message
     assert "Parameter 0" in result.message
 
@@ -142,21 +143,20 @@ def test_an_exact_fit_is_not_called_separable():
     assert "no minimum" not in minimize(lambda: (x - 3).pow(4).sum(), [x]).message
 
 
-def test_a_problem_that_float32_cannot_resolve_gets_a_warning():
-    """Over half of these runs end a hundredth or more above the least loss."""
-    silent = 0
+@pytest.mark.filterwarnings("ignore:No step lowers")
+def test_a_problem_at_the_limit_of_float32_is_solved_or_doubted():
+    solved = 0
     for _ in range(30):
         axes = torch.linalg.qr(randn(40, 10)).Q, torch.linalg.qr(randn(10, 10)).Q
         a = axes[0] * torch.logspace(0, -6, 10) @ axes[1]
         a, y = a.float(), (a @ randn(10) + 0.1 * randn(40)).float()
         w = torch.zeros(10, requires_grad=True)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            minimize(lambda a=a, y=y, w=w: (a @ w - y).square().sum(), [w])
+        result = minimize(lambda a=a, y=y, w=w: (a @ w - y).square().sum(), [w])
         a, y = a.double(), y.double()
         best = (a @ torch.linalg.lstsq(a, y).solution - y).square().sum()
-        silent += not caught and bool((a @ w.double() - y).square().sum() > 1.01 * best)
-    assert silent <= 3
+        assert not result.converged or (a @ w.double() - y).square().sum() < 1.01 * best
+        solved += result.converged
+    assert solved >= 27
 
 
 def test_float64_is_advised_only_to_those_who_lack_it(dtype):

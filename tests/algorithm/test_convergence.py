@@ -114,16 +114,18 @@ def test_a_parameter_that_has_lost_its_effect_is_named():
     """These data have no rise at all, so the best rate is infinite."""
     model = torch.nn.ParameterDict({"height": double(100), "rate": double(1), "idle": double(3)})
     data = double(310, 300, 295, 305, 299, 296)
-    message = minimize(
-        lambda: rise([model.height, model.rate], data) + 0 * model.idle, model
-    ).message
-    assert "'rate' with shape (1,) has moved to where it no longer affects" in message
+    with pytest.warns(UserWarning, match="mean nothing"):
+        result = minimize(lambda: rise([model.height, model.rate], data) + 0 * model.idle, model)
+    message = result.message
+    assert not result.converged
+    assert "'rate' with shape (1,)" in message
     assert "height" not in message
     assert "idle" not in message
 
     b = double([100, 1], [100, 1]).requires_grad_()
-    result = minimize_batch(lambda: torch.stack([rise(b[0]), rise(b[1], data)]), [b])
-    assert "no longer affects" in result.message
+    with pytest.warns(UserWarning, match="mean nothing"):
+        result = minimize_batch(lambda: torch.stack([rise(b[0]), rise(b[1], data)]), [b])
+    assert result.converged.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("preconditioner", [None, "auto"])
@@ -139,7 +141,7 @@ def test_a_cluster_of_atoms_stays_together(seed, preconditioner):
     assert minimize(energy, [x], preconditioner=preconditioner).loss < -15
 
 
-@pytest.mark.filterwarnings("ignore:Stopped before", "ignore:The line search failed")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("preconditioner", [None, "auto"])
 def test_a_loss_without_a_bound_never_converges(method, preconditioner, dtype):
     """It falls along a valley, which rounding closes far out."""
@@ -151,7 +153,7 @@ def test_a_loss_without_a_bound_never_converges(method, preconditioner, dtype):
         preconditioner=preconditioner,
         max_iter=1000,
     )
-    assert not result.converged
+    assert result.status in (Status.NO_MINIMUM, Status.BUDGET_USED)
 
 
 @each_door
@@ -197,9 +199,7 @@ def test_meyers_thermistor_ends_at_its_precision():
     assert result.loss <= 2 * best.cost * (1 + 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed")
 def test_a_singular_covariance_ends_at_its_precision(dtype):
-    """In float32, one run in ten cannot tell that it has."""
     spd, statuses = geoopt.SymmetricPositiveDefinite(), []
     for seed in range(12):
         torch.manual_seed(seed)
@@ -210,7 +210,7 @@ def test_a_singular_covariance_ends_at_its_precision(dtype):
         best = torch.linalg.eigvalsh(target).clamp_max(0).square().sum().item()
         assert result.loss == pytest.approx(best, rel=torch.finfo(dtype).eps ** 0.5)
         statuses.append(result.status)
-    assert statuses.count(Status.PRECISION_LIMIT) >= (6 if dtype is torch.float32 else 11)
+    assert statuses == 12 * [Status.PRECISION_LIMIT]
 
 
 @pytest.mark.parametrize("door", ["step", "minimize"])
@@ -228,16 +228,14 @@ def test_a_straight_through_gradient_is_named(door, method, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_cross_entropy_on_separable_data_ends_at_its_precision(method, seed):
+def test_a_cross_entropy_on_separable_data_has_no_minimum(method, seed):
     torch.manual_seed(seed)
     x, model = torch.randn(100, 5), torch.nn.Linear(5, 3)
     labels = x[:, :3].argmax(1)
-    result = solve(
-        method, lambda: torch.nn.functional.cross_entropy(model(x), labels), model.parameters()
-    )
-    assert result.converged
+    with pytest.warns(UserWarning, match="no minimum"):
+        result = solve(method, lambda: F.cross_entropy(model(x), labels), model.parameters())
+    assert result.status is Status.NO_MINIMUM
     assert result.loss < 1e-6
-    assert "no minimum" in result.message or result.grad_norm == 0
 
 
 @each_door

@@ -14,7 +14,7 @@ from torch_mmsb.algorithm.progress import Progress
 from torch_mmsb.manifolds import Box
 from torch_mmsb.manifolds.positive_definite import MOST_GROWTH
 
-from ..support import on, randn
+from ..support import by_hand, on, randn
 
 GROUPS, ROWS = 12, 20
 STARTS = 3 * list(itertools.product([0.1, 10.0, 100.0], [0.01, 0.1, 1.0]))
@@ -47,9 +47,13 @@ def fit_on_manifolds(data, first_between, first_within):
     return minimize(lambda: nll(data, mean, between, within), [mean, between, within])
 
 
-def fit_by_logarithm(data, first_between, first_within):
+def fit_by_logarithm(data, first_between, first_within, is_measurable=True):
     b = torch.tensor([0.0, math.log(first_between), first_within**0.5], dtype=data.dtype)
-    return minimize(lambda: nll(data, b[0], b[1].exp(), b[2] ** 2), [b.requires_grad_()])
+
+    def loss():
+        return nll(data, b[0], b[1].exp(), b[2] ** 2)
+
+    return minimize(loss if is_measurable else by_hand(loss, [b]), [b.requires_grad_()])
 
 
 def fits(fit, starts=STARTS):
@@ -80,14 +84,17 @@ def test_no_trial_multiplies_a_variance_by_more_than_the_limit():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("fit", [fit_on_manifolds, fit_by_logarithm])
 def test_success_means_the_minimum(fit):
-    assert all(is_right for result, is_right in fits(fit) if result.converged)
+    successes = [is_right for result, is_right in fits(fit) if result.converged]
+    assert all(successes)
+    assert len(successes) >= 0.9 * len(STARTS)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_that_ends_in_noise_says_so():
-    """About half of these runs do."""
-    results = fits(fit_by_logarithm, 30 * [(100.0, 0.01)])
+    """Without a measured Hessian, about one in six of these runs does."""
+    results = list(fits(fit_by_logarithm, 60 * [(100.0, 0.01, False)]))
     assert any("largely rounding error" in result.message for result, _ in results)
+    assert all(is_right for result, is_right in results if result.converged)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

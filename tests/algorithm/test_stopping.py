@@ -89,16 +89,17 @@ def test_broken_problems_fail_with_one_warning(method, dtype, name, max_eval):
     loss = BROKEN[name]
     start = loss(x).item()
     optimizer = method([x], max_iter=100, max_eval=max_eval)
-    failures = 0
+    failures, is_unbounded = 0, name in ("linear", "concave", "exponential")
+    wanted = Status.NO_MINIMUM if is_unbounded else Status.LINE_SEARCH_FAILED
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         while failures < 2:
             optimizer.step(lambda: loss(x))
             assert not optimizer.result.converged
             assert optimizer.result.evaluations < 10_000
-            failures += optimizer.result.status is Status.LINE_SEARCH_FAILED
+            failures += optimizer.result.status is wanted
     assert len(caught) == 1
-    assert "check_gradient" in str(caught[0].message)
+    assert ("without bound" if is_unbounded else "check_gradient") in str(caught[0].message)
     assert x.isfinite().all()
     assert loss(x).item() <= start
 
@@ -128,7 +129,6 @@ def test_rounding_in_a_stiff_coordinate_does_not_end_the_run(method):
     assert x.tolist() == pytest.approx([2**0.5, 3], rel=1e-2)
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed", "ignore:.*too badly conditioned")
 @pytest.mark.parametrize("seed", range(20))
 def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method, seed):
     torch.manual_seed(seed)
@@ -136,6 +136,7 @@ def test_raw_features_in_float32_do_not_converge_far_from_the_minimum(method, se
     targets = features @ torch.tensor([0.01, 3, 1e-4]) + 0.1 * torch.randn(200)
     x = torch.zeros(3, requires_grad=True)
     result = solve(method, lambda: (features @ x - targets).square().mean(), [x])
+    assert result.converged
     assert result.loss < 0.02
 
 

@@ -35,10 +35,11 @@ def test_float32_reaches_the_minimum_on_raw_features(method, newton):
     assert result.loss == pytest.approx(newton, rel=1e-4)
 
 
-def test_the_plain_method_claims_no_more_than_it_has(newton):
+def test_the_plain_method_reaches_it_too(newton):
     loss, w = logistic(torch.float32), torch.zeros(31, requires_grad=True)
     result = solve(MMSB, lambda: loss(w), [w], max_iter=4000)
-    assert not result.converged or result.loss < 1.001 * newton
+    assert result.converged
+    assert result.loss < 1.001 * newton
 
 
 def test_a_stiff_karcher_mean(method, dtype):

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torchdiffeq import odeint
 
-from torch_mmsb import Status, minimize
+from torch_mmsb import minimize
 
 from ..support import solve
 
@@ -143,6 +143,7 @@ class Process(gpytorch.models.ExactGP):
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.NumericalWarning")
+@pytest.mark.filterwarnings("ignore:.*raw_noise.*mean nothing")
 @pytest.mark.parametrize(("seed", "noise"), [(0, 0.2), (2, 0.2), (0, 0.02), (5, 0.02), (1, 0.0)])
 def test_gpytorch_in_float32_ends_where_float64_does(seed, noise):
     torch.manual_seed(seed)
@@ -151,7 +152,8 @@ def test_gpytorch_in_float32_ends_where_float64_does(seed, noise):
     model = Process(x, y)
     evidence = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     single = minimize(lambda: evidence(model(x), y), model, maximize=True)
-    assert single.status in (Status.PRECISION_LIMIT, Status.CONVERGED)
+    # Without noise in the data, the best `raw_noise` is minus infinity.
+    assert single.converged or (not noise and "raw_noise" in single.message)
     model = Process(x, y).double()
     evidence = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     double = minimize(lambda: evidence(model(x.double()), y.double()), model, maximize=True)

@@ -61,7 +61,7 @@ def test_an_unbounded_loss_fails_soon_and_says_why(size, kind, is_curved, dtype)
     constraint = {kind: lambda: x[0] ** 2 - x[1] + 1 if is_curved else x.sum() - 1}
     with pytest.warns(UserWarning, match="without bound"):
         result = minimize(lambda: slope @ x, [x], max_eval=5000, **constraint)
-    assert result.status is Status.LINE_SEARCH_FAILED
+    assert result.status is Status.NO_MINIMUM
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -71,7 +71,7 @@ def test_an_unbounded_loss_is_named_wherever_its_run_ends(seed):
     slope, x = randn(80), zeros(80, torch.float64)
     with pytest.warns(UserWarning, match="without bound"):
         result = minimize(lambda: slope @ x, [x], equalities=lambda: x[0] ** 2 - x[1] + 1)
-    assert result.status is Status.LINE_SEARCH_FAILED
+    assert result.status is Status.NO_MINIMUM
 
 
 @pytest.mark.parametrize("bound", [1e6, 1e12])

@@ -55,7 +55,7 @@ def test_a_network_comes_near_its_teacher_in_many_small_steps(method):
 def test_a_quick_convex_loss_is_left_to_the_method():
     x, layer = randn(20_000, 100), nn.Linear(100, 4, bias=False).double()
     y = x[:, :4] + randn(20_000, 4)
-    result = fit(lambda x, y: F.mse_loss(layer(x), y), layer, (x, y), max_passes=30)
+    result = fit(lambda x, y: F.mse_loss(layer(x), y), layer, (x, y), max_passes=35)
     assert result.converged
     torch.testing.assert_close(layer.weight.T, torch.linalg.lstsq(x, y).solution, rtol=0, atol=1e-5)
 

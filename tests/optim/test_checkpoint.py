@@ -14,7 +14,7 @@ from torch.distributions import MultivariateNormal
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status
 
-from ..support import Model, assert_identical
+from ..support import Model, assert_identical, by_hand
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # The gradient norm to which the release of format 2 takes its learned checkpoints in one iteration.
@@ -271,7 +271,8 @@ def test_format_2_opens_whole(method, iterations):
     assert_holds(resumed.state_dict(), saved["checkpoint"])
     for point, optimizer in ((x, saved["optimizer"]), (twin, resumed)):
         optimizer.param_groups[0]["max_iter"] = 1 if iterations == 45 else 2
-        optimizer.step(lambda p=point: (scales * p[0]).cosh().sum() + (p[1] - 1).pow(4).sum())
+        loss = lambda p=point: (scales * p[0]).cosh().sum() + (p[1] - 1).pow(4).sum()  # noqa: E731
+        optimizer.step(by_hand(loss, point))  # A measured Hessian would give other steps.
         if iterations == 45:  # Later steps depend on how the factors go on to learn.
             assert optimizer.result.grad_norm == pytest.approx(NEXT_NORM[method], rel=1e-9)
         else:

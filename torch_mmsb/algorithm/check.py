@@ -1,8 +1,7 @@
 """Checks whether a point is a minimum, and moves on from it if the loss can still be lowered.
 
-The check asks how much a Newton step would gain, and whether the curvature is negative in any
-direction. Such a gain counts only if a trial confirms it, and if it is not far larger than the
-slope and the curvature predicted.
+The curvature is examined by `newton.py`, or by `differences.py` where no Hessian can be measured.
+Neither can see a plateau or a minimum at infinity, so those have trials of their own.
 """
 
 import math
@@ -14,55 +13,33 @@ from torch import Tensor
 from ..arrays.numbers import Flag, Number, anyone, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
-from ..engine.neighbourhood import Neighbourhood
 from ..engine.plateau import Plateau
 from ..result import Status
-from .convergence import gain_left, loss_scale
-from .curvature import Exploration, QuadraticModel
+from .convergence import WORTHWHILE, gain_left, loss_scale, success
 from .descent import Descent
-from .line_search import Trial
+from .differences import DifferencesCheck
+from .newton import NewtonCheck
 from .progress import LOSS_ULPS
+from .trials import NO_TRIAL, NOISE_MARGIN, Trials
 
 
 @dataclass(frozen=True)
 class CheckPolicy:
-    gain: float = 1e-9  # The smallest decrease, relative to the loss, for which the run continues.
-    margin: float = 100.0  # A gain must also be this many times what the stopping test expected.
-    # A gain must also be this many times the noise of the loss. The margin is needed because the
-    # noise is measured on few points.
-    noise_margin: float = 8.0
-
-    # The quadratic model may make `share` calls for each pair since the run's last restart, but at
-    # least `fewest_calls` and at most `most_calls`. It gets `long_share` calls for each pair if
-    # that is more. So the check adds at most a fifth to a run of ordinary length, and a twentieth
-    # to one of over 300 calls.
-    share: float = 1 / 10
-    fewest_calls: int = 4
-    most_calls: int = 14
-    long_share: float = 1 / 25
-    # The calls that the model may make at a symmetric point, or if the run has not moved. They are
-    # enough to detect the saddle in the energy of a stretched N₂ molecule.
-    blind_calls: int = 40
-    # The calls for the Newton step after a stall, when rounding may hide the gradient in many
-    # directions.
-    stalled_calls: int = 20
-    # A stalled run is in doubt if more than this share of the loss seems left to gain. Nearly all
-    # float32 fits that stall 1% above their minimum expect to gain more than this.
-    doubt: float = 1e-3
+    # Without a Hessian, a gain must be this many times what the stopping test expected.
+    margin: float = 100.0
+    # The Hessian is measured if it costs at most so many seconds, or so many calls, or half as
+    # many calls as the run has taken iterations. The calls cover every problem of 64 entries.
+    seconds: float = 0.03
+    calls: float = 80.0
+    # In a step that `max_eval` limits to fewer calls, the measured check might never finish.
+    least_budget: int = 12
     # A run has failed if the noise of its loss exceeds this share of the loss. Gaussian processes
     # in float32 reach their minimum with less, and mixed models that have run away have more.
     noisy: float = 0.03
-    # A Newton solve has failed if more than this share of its residual is left.
-    unsolved: float = 0.1
-    zero: float = 10.0  # A loss below this multiple of the smallest worthwhile gain may be zero.
     # If the minimum seems further away than this share of the parameters' size, the check tests
     # whether it lies at infinity.
     far: float = 1e-6
-
-    # The check makes up to `trials` trials along one direction, and lengthens the step by `growth`
-    # while the slope stays steep. That finds a gain even if an entry's scale is off by 1e9.
-    trials: int = 4
-    growth: float = 1e3
+    receding: float = 1e-3  # An entry may be on its way there if the step moves it by this share.
     # The number of bisections on the way back from a plateau. They are enough to recover a decay
     # rate that is 250 times too large.
     bisections: int = 8
@@ -84,47 +61,84 @@ class Findings:
     receding: list[Tensor] = field(default_factory=list)
 
 
+def can_measure(descent: Descent) -> bool:
+    """Whether a check should try to measure the Hessian."""
+    meter = descent.space.meter
+    if meter.obstacle or (descent.options.max_eval or math.inf) < POLICY.least_budget:
+        return False
+    calls, seconds = meter.cost
+    affordable = max(POLICY.calls, np.max(descent.run.iterations) / 2)
+    return calls <= affordable or seconds <= POLICY.seconds or descent.direction.is_measured
+
+
 class Check:
-    """Checks the given problems. One that can gain more is moved, if `may_move` allows it.
+    """Checks problems that seem done, or that have stalled.
 
     Attributes:
-        passed: The problems in which the check has found no gain.
-        refuted: The problems that have passed and yet cannot be called minima. Either the model
-            promises a gain that no step finds, or the loss is mostly rounding error.
-        moved: Whether the check has moved any problem.
+        status: The status that each problem has earned, if it has passed.
+        undecided: The stalled problems of which the Hessian shows neither a minimum nor a gain.
+        goes_on: The moved problems that should be checked again at once.
     """
 
     def __init__(
         self, descent: Descent, problems: Flag, may_move: Flag, findings: Findings
     ) -> None:
-        self._descent, self._may_move, self._findings = descent, may_move, findings
-        self._around = Neighbourhood(descent.space, problems)
-        self.passed, self.moved = np.asarray(problems), False
-        self.refuted = self._unconfirmed = self._doubt = self.passed & False
+        self._descent, self._findings = descent, findings
+        self.trials = trials = Trials(descent, problems, may_move)
+        self.status: Number = descent.run.settled
+        self.undecided = self.goes_on = self._doubt = self._measured = trials.passed & False
+        self._refuted = self._doubt
+        self._distance: Number = 0.0
+        self._step: Array = None
 
     @np.errstate(all="ignore")
     def run(self) -> Flag:
         """Returns the problems that have passed."""
-        self._wanted, is_noisy = self._worthwhile_gain(), self._is_lost_in_noise()
-        for look in (self._neglected_entries, self._curvature, self._plateau, self._infinity):
-            if self.passed.any():
-                look()
-        self._descent.space.retreat(unboxed(self.passed))
-        stalled = self._descent.run.progress.has_stalled()
-        unconfirmed, noisy = self.passed & stalled & self._unconfirmed, self.passed & is_noisy
-        self.refuted = unboxed(unconfirmed | noisy)
-        self._findings.is_in_doubt |= bool(anyone(self.passed & self._doubt | unconfirmed))
-        self._findings.is_noisy |= bool(anyone(noisy))
-        return unboxed(self.passed)
+        trials, run, findings = self.trials, self._descent.run, self._findings
+        is_stalled, is_noisy = trials.passed & (run.settled == 0), self._is_lost_in_noise()
+        if can_measure(self._descent):
+            self._by_hessian()
+        self.undecided = trials.passed & is_stalled & (self._doubt | ~self._measured)
+        self._descent.space.retreat(unboxed(self.undecided))
+        trials.drop(self.undecided)
+        if (trials.passed & ~self._measured).any():
+            self._by_differences()
+        receding = self._infinity(saturated := self._plateau())
+        self._descent.space.retreat(unboxed(passed := trials.passed))
 
-    def _worthwhile_gain(self) -> Number:
-        run = self._descent.run
-        rounding = run.grad_norm * self._around.grain * self._around.aim_downhill()
+        is_noisy = passed & is_noisy & ~(self._measured & self._descent.space.meter.widens)
+        is_explained = receding | self._refuted & self._measured
+        findings.is_in_doubt |= bool(anyone(passed & self._doubt & ~is_explained))
+        findings.is_noisy |= bool(anyone(is_noisy))
+        worst = is_noisy | self._refuted & ~receding, receding, self._doubt | saturated
+        statuses = Status.LINE_SEARCH_FAILED, Status.NO_MINIMUM, Status.UNCERTAIN
+        self.status = unboxed(np.select(worst, [own.value for own in statuses], self.status))
+        return unboxed(passed)
+
+    def _by_hessian(self) -> None:
+        trials, run = self.trials, self._descent.run
+        is_stalled = (run.settled == 0) | run.progress.has_stalled()
+        if (model := self._descent.space.measure(run.progress.gained)) is None:
+            return
+        check = NewtonCheck(trials, model)
+        check.run(is_stalled)
+        self._measured, self._doubt, self.goes_on = check.judged, check.doubt, check.goes_on
+        self._refuted = check.is_refuted
+        self._step, self._distance = check.step, trials.around.size(check.step)
+        earned = np.where(check.is_exact, success(run).value, Status.PRECISION_LIMIT.value)
+        self.status = np.where(self.status == 0, earned, self.status)
+
+    def _by_differences(self) -> None:
+        trials, run, around = self.trials, self._descent.run, self.trials.around
+        rounding = run.grad_norm * around.grain * around.aim_downhill()
         expected = np.where(run.settled == Status.CONVERGED.value, gain_left(run), rounding)
-        least = np.maximum(
-            POLICY.gain * loss_scale(run), POLICY.noise_margin * run.progress.noise(run)
-        )
-        return np.fmax(least, POLICY.margin * expected)
+        least = np.maximum(WORTHWHILE * loss_scale(run), NOISE_MARGIN * run.progress.noise(run))
+        wanted = np.fmax(least, POLICY.margin * expected)
+        trials.wanted = np.where(self._measured, trials.wanted, wanted)
+        check = DifferencesCheck(trials, ~self._measured)
+        check.run()
+        self._doubt, self._refuted = self._doubt | check.doubt, self._refuted | check.is_refuted
+        self._distance = np.where(self._measured, self._distance, check.distance)
 
     def _is_lost_in_noise(self) -> Flag:
         """Whether the loss has so few correct digits here that no point can be called a minimum.
@@ -137,160 +151,66 @@ class Check:
         if not anyone(is_noisy := noise > np.maximum(POLICY.noisy * abs(run.loss), 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
-        has_grown = noise > POLICY.noise_margin * LOSS_ULPS * eps * run.progress.gained
+        has_grown = noise > NOISE_MARGIN * LOSS_ULPS * eps * run.progress.gained
         return is_noisy & has_grown & (gain_left(run) > eps**0.5 * np.maximum(abs(run.loss), 1.0))
 
-    def _neglected_entries(self) -> None:
-        """Try the entries whose gradient the run has hardly changed, as if in their own units."""
-        self._follow(self.passed, self._around.neglected_direction(), 0.0)
+    def _plateau(self) -> Flag:
+        """Move the entries that no longer affect the loss back toward where they came from.
 
-    def _curvature(self) -> None:
-        """Try the Newton step, and then look for negative curvature."""
-        descent, run, around = self._descent, self._descent.run, self._around
-        stiffness = np.divide(run.memory.curvature, np.square(run.memory.metric_length))
-        model = QuadraticModel(
-            around, descent.direction.inverse_hessian, self._wanted / 16, stiffness
-        )
-        self._is_blind = around.is_symmetric() | (run.iterations == 0)
-        # A symmetry of a constrained problem looks like a saddle of its Lagrangian, but following
-        # it leads nowhere. So negative curvature of a Lagrangian is followed only at a symmetric
-        # point, or if the run has not moved.
-        self._may_escape = self._is_blind | (not descent.space.objective.is_lagrangian)
-        calls, stalled = self._calls(), run.progress.has_stalled()
-        first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
-        found = model.from_gradient(self.passed, around.affordable(first))
-        distance = np.fmax(around.size(model.step), run.grad_norm * run.progress.reach)
-        self._is_far = distance > POLICY.far * around.size(around.entries)
-        self._doubt = stalled & self._is_unresolved(model.gain, found)
-        self._try(model, found)
-
-        # Directions that are dominated by rounding, or by a symmetry of the loss, would spoil the
-        # later ones.
-        model.forget(stalled | found.is_bent)
-        calls, start = calls - np.where(stalled, 0, found.calls), None
-        going = self.passed & self._may_escape & (calls > 0)
-        while going.any():
-            found = model.from_noise(start, going, self._around.affordable(calls))
-            self._try(model, found)
-            # The direction that was found may be mixed with directions in which the loss is
-            # constant. Its product with the Hessian is free of them, so the next round starts from
-            # that product.
-            model.forget(True)
-            calls, start = calls - found.calls, found.image
-            going = self.passed & found.is_bent & (calls > 0)
-
-    def _try(self, model: QuadraticModel, found: Exploration) -> None:
-        """Follow the direction of negative curvature if there is one, and then the Newton step."""
-        if anyone(bent := self.passed & self._may_escape & found.is_bent):
-            uphill = self._around.dot(self._around.covector(trial=False), found.direction) > 0
-            self._follow(bent, times(1 - 2 * uphill, found.direction), found.curvature)
-        if anyone(gains := self.passed & (model.gain > self._wanted)):
-            # Along a direction in which the loss is constant, noise can promise any gain far away.
-            is_near = self._around.size(model.step) < self._around.size(self._around.entries)
-            self._follow(gains, model.step, None)
-            self._unconfirmed = self._unconfirmed | gains & is_near
-            model.gain = np.where(gains, -math.inf, model.gain)
-
-    def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
-        """Whether the run or the model expects a large gain, which no step has found."""
-        run = self._descent.run
-        size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
-        # A loss that has fallen to zero is exempt, since any gain is a large share of it.
-        is_zero = (size <= POLICY.zero * self._wanted) & (size < POLICY.doubt * run.progress.gained)
-        # Rounding can keep the residual large even at a minimum. So the residual counts only if the
-        # model also promises a gain that the loss could show.
-        is_unsolved = found.is_bent | (found.residual > POLICY.unsolved) & (gain > run.eps * size)
-        return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
-
-    def _calls(self) -> Number:
-        """The number of calls that the quadratic model may make.
-
-        A run from a random start has already explored all directions, so it needs few. A run that
-        has kept a symmetry, or has not moved, has never seen the directions that lead away from a
-        saddle, so it needs more.
+        Returns the problems in which such entries remain.
         """
-        pairs = self._descent.run.memory.pairs
-        calls = np.clip(POLICY.share * pairs, POLICY.fewest_calls, POLICY.most_calls)
-        calls = np.floor(np.maximum(calls, POLICY.long_share * pairs))
-        calls = np.maximum(calls, POLICY.blind_calls * self._is_blind)
-        return np.minimum(calls, self._around.columns * (1 + self._is_blind))
-
-    def _follow(self, going: Flag, row: Array, curvature: Number | None) -> None:
-        """Look for a worthwhile gain along `row`, which is a Newton step if `curvature` is None."""
-        run, around, wanted = self._descent.run, self._around, self._wanted
-        size = around.size(row)
-        slope, norm = around.aim(finite_part(times(1 / size, row)))
-        slope, bend = slope / norm, 0.0 if curvature is None else -curvature
-        if curvature is None:
-            step = needed = size * norm
-        else:  # At the needed step, the slope and the curvature predict four times the wanted gain.
-            needed = 8 * wanted / (np.sqrt(slope * slope + 8 * bend * wanted) - slope)
-            scale = around.extent() / 2 + 1e-3 * run.progress.longest_step
-            step = np.where(scale > 0, np.minimum(needed, scale), needed)
-        going = going & (step > 0) & (step < math.inf)
-        found, trial, least = going & False, Trial(0.0, math.nan, math.nan), wanted
-        for _ in range(POLICY.trials):
-            if not going.any():
-                break
-            trial = Trial(step, *around.at(np.where(going | found, step, 0.0)))
-            fall, predicted = run.loss - trial.loss, (bend * step / 2 - slope) * step
-            # A decrease far beyond the prediction may be noise. If it is real, a shorter step will
-            # show a decrease too.
-            leaps = (fall > least) & (fall > 4 * predicted)
-            found = found | going & (fall > least) & ~leaps
-            least = np.where(leaps, POLICY.noise_margin * run.progress.noise(run), least)
-            longer = ~leaps & (trial.slope < (slope - bend * step) / 2) & (step < needed)
-            shorter = leaps | (curvature is None) & (predicted > 8 * wanted)
-            going = going & ~found & (longer | shorter)
-            following = np.where(longer, np.minimum(POLICY.growth * step, needed), step / 4)
-            step = np.where(going, following, step)
-        self._move(found & np.isfinite(trial.slope), trial, slope)
-
-    def _plateau(self) -> None:
-        """Move the entries that no longer affect the loss back toward where they came from."""
-        run, around, wanted = self._descent.run, self._around, self._wanted
-        plateau = Plateau(around, self._descent.origin, self.passed)
+        trials, run, wanted = self.trials, self._descent.run, self.trials.wanted
+        if not trials.passed.any():
+            return trials.passed
+        plateau = Plateau(trials.around, self._descent.origin, trials.passed)
         whole = plateau.aim_back(wanted)
-        going, trial = self.passed & (whole > 0), Trial(0.0, math.nan, math.nan)
+        going, trial = trials.passed & (whole > 0), NO_TRIAL
         found, level = going & False, np.zeros_like(whole)
         higher = share = level + 1
         for _ in range(POLICY.bisections + 1):
             if not going.any():
                 break
-            trial = Trial(share * whole, *around.at(np.where(going | found, share * whole, 0.0)))
+            trial = trials.at(going | found, share * whole)
             found = found | going & (trial.loss < run.loss - wanted) & np.isfinite(trial.slope)
             is_level = trial.loss <= run.loss + wanted
             level, higher = np.where(is_level, share, level), np.where(is_level, higher, share)
             going = going & ~found & (level < higher)
             share = np.where(going, (level + higher) / 2, share)
-        self._move(found, trial, math.nan)
-        if plateau.saturated is not None:
-            self._findings.saturated += around.owners(self.passed, plateau.saturated)
+        trials.move(found, trial, math.nan)
+        if plateau.saturated is None:
+            return trials.passed & False
+        self._findings.saturated += trials.around.owners(trials.passed, plateau.saturated)
+        return trials.passed & (trials.around.size(1.0 * plateau.saturated) > 0)
 
-    def _infinity(self) -> None:
-        """Detect a minimum at infinity, as with separable classes, by doubling the plain entries.
+    def _infinity(self, saturated: Flag) -> Flag:
+        """Flag the problems whose minimum lies at infinity, as with separable classes.
 
-        The signs are that the gradient almost vanishes and the loss does not rise.
+        If all plain entries grow, doubling them leaves almost no gradient, and no higher loss. If
+        only some do, the Newton step points their way, and the loss rises only against it.
         """
-        run, around = self._descent.run, self._around
-        if not anyone(going := self.passed & self._is_far):
-            return
+        trials, around = self.trials, self.trials.around
+        if not trials.passed.any():
+            return trials.passed
         x = around.entries * around.is_plain
-        size = around.size(x)
-        if not anyone(going := going & (size > 0)):
-            return
-        length = size * around.aim(finite_part(times(1 / size, x)))[1]
-        loss = around.at(np.where(going, length, 0.0))[0]
+        going = trials.passed & (self._distance > POLICY.far * around.size(around.entries))
+        if not anyone(going := going & (around.size(x) > 0)):
+            return going
+        stays = self._rise(going, x) <= 0
         flatter = 16 * around.size(around.covector(True)) < around.size(around.covector(False))
-        if anyone(recedes := going & flatter & (loss <= run.loss + run.progress.noise(run))):
-            self._findings.receding += around.owners(recedes, 10 * abs(x) >= around.largest(x))
+        recedes = going & stays & flatter
+        self._findings.receding += around.owners(recedes, 10 * abs(x) >= around.largest(x))
+        if not anyone(going := going & ~recedes & self._measured):
+            return recedes
+        step = self._step * (abs(self._step) > POLICY.receding * abs(x)) * (x != 0)
+        way = finite_part(times(around.dot(step, x) / around.dot(step, step), step))
+        if anyone(going := going & (around.dot(step, x) > 0)):
+            going = going & (self._rise(going, way) <= 0)
+        if anyone(going):
+            going = going & (self._rise(going, -way) > trials.wanted)
+            self._findings.receding += around.owners(going & ~saturated, way != 0)
+        return recedes | going
 
-    def _move(self, found: Flag, trial: Trial, slope: Number) -> None:
-        """Take these problems out of the check, and move them to the last trial if allowed."""
-        if not found.any():
-            return
-        descent, moves = self._descent, unboxed(found & self._may_move)
-        descent.space.retreat(unboxed(found & ~np.asarray(moves)))
-        self.moved |= descent.jump(moves, Trial(*map(unboxed, trial)), unboxed(np.asarray(slope)))
-        self.passed = self.passed & ~found
-        self._around = self._around.of(unboxed(self.passed))
+    def _rise(self, problems: Flag, row: Array) -> Number:
+        """By how much a step by this row raises the loss, beyond its noise."""
+        run, length = self._descent.run, np.nan_to_num(self.trials.aim(row)[1])
+        return self.trials.at(problems, length).loss - run.loss - run.progress.noise(run)

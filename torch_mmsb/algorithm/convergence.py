@@ -27,6 +27,8 @@ class Tolerances:
     # The tolerance for the distance to the minimum, relative to the parameters. It is the square
     # root of the precision of float64.
     distance: float = 1.5e-8
+    # Under a measured Hessian, a run seems done after a step that gained this share of the loss.
+    last_gain: float = 1e-14
     # The test is skipped until the remaining decrease is below this share of the total decrease,
     # since measuring the size of the parameters takes a pass over them.
     early_gain: float = 1e-11
@@ -41,6 +43,7 @@ class Tolerances:
 
 
 TOLERANCES = Tolerances()
+WORTHWHILE = 1e-9  # The smallest decrease, relative to the loss, for which a check moves on.
 
 
 def loss_scale(run: Run) -> Number:
@@ -76,6 +79,12 @@ def seems_converged(problems: Flag, run: Run, space: Space) -> Flag:
             size = unboxed(Neighbourhood(space, near).entrywise_extent())
         done = done | near & (distance <= TOLERANCES.distance * size)
     return problems & done
+
+
+def has_arrived(run: Run) -> Flag:
+    """Whether the last step, which was nearly Newton's, has gained next to nothing."""
+    least = maximum(TOLERANCES.last_gain * loss_scale(run), run.eps * abs(run.loss))
+    return -run.memory.step_size * run.memory.last_slope <= least
 
 
 def success(run: Run) -> Status:

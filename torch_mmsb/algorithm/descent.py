@@ -20,6 +20,7 @@ from ..arrays.numbers import (
     divide,
     finite,
     maximum,
+    minimum,
     negate,
     root,
     where,
@@ -64,6 +65,7 @@ class Descent:
         )
         self.gram: Gram = []
         self.origin = Origin()
+        self.ceiling: Number = math.inf  # The loss at the start of the run, with its rounding.
         self.heading = Heading()
         # Whether `heading` describes a direction from the current point.
         self.aimed: Flag = negate(space.everyone)
@@ -82,6 +84,7 @@ class Descent:
     def aim(self, problems: Flag) -> None:
         """Set the direction that the last pair gives, or else that of steepest descent."""
         run, direction = self.run, self.direction
+        direction.prepare(self.running, run)
         aimed = paired = problems & (run.memory.pairs > 0)
         if anyone(paired):
             run.memory.stretch = divide(root(self.gram[1][1]), run.memory.step_length)
@@ -105,7 +108,10 @@ class Descent:
         if anyone(unknown := problems & negate((first > 0) & (first < math.inf))):
             first = where(unknown, self.options.lr * self.direction.first_length(), first)
         start = Trial(0.0, run.loss, heading.slope / heading.norm)
-        search = WolfeSearch.begin(start, first, run.progress.noise(run), self.conditions)
+        # A search may rise by four times the noise, and must stay below the ceiling.
+        room = maximum((self.ceiling - run.loss) / 4, self.conditions.resolution * abs(run.loss))
+        noise = minimum(run.progress.noise(run), room)
+        search = WolfeSearch.begin(start, first, noise, self.conditions)
         run.search = merge(problems & (run.search.trials == 0), search, run.search)
         self.aimed = self.aimed | problems
         self.space.objective.obstacle = None
@@ -141,20 +147,18 @@ class Descent:
             run.progress.clear(renewed, run)
             direction.note_new_coordinates(renewed)
 
-    def jump(self, problems: Flag, trial: Trial, slope: Number) -> bool:
-        """Accept the last trial, which a check has found. Returns whether any problem moved.
+    def jump(self, problems: Flag, trial: Trial, slope: Number, fall: Number) -> None:
+        """Accept the last trial, at which a check has found that the loss falls by so much.
 
         `slope` is the slope at the start of the step, or NaN if the loss along the step is far from
         a parabola.
         """
         if not anyone(problems):
-            return False
+            return
         run, progress = self.run, self.run.progress
         self.direction.note_missed_descent(run)
         self.forget(problems & ((slope != slope) | (progress.failures > 0)))
-        self.heading.set(
-            problems, 2 * (trial.loss - run.loss) / trial.step, 1.0, 1.0, run.grad_norm
-        )
+        self.heading.set(problems, -2 * fall / trial.step, 1.0, 1.0, run.grad_norm)
         run.search.reset(problems)
         self.begin_search(problems, 1.0)
         run.search.reset(problems)
@@ -169,7 +173,6 @@ class Descent:
         progress.clear(problems, run)
         if anyone(steep := problems & (trial.slope < slope / 2)):
             self._search_on(steep, clamp(divide(trial.slope, slope - trial.slope), 0.0, 1e3))
-        return True
 
     def _search_on(self, problems: Flag, steps: Number) -> None:
         """Let the next search continue along s.
@@ -223,12 +226,13 @@ class Descent:
                 self.forget(run.memory.pairs > 0)
             run.begin_problem(loss, grad_norm, space)
         run.loss, run.grad_norm = loss, grad_norm
+        self.ceiling = loss + run.progress.gained + self.conditions.resolution * abs(loss)
         return defined
 
     def select(self, problems: np.ndarray) -> None:
         """Keep only the problems of a batch that have these indices."""
         self.direction.select(problems)
-        self.origin = take(self.origin, problems)
+        self.origin, self.ceiling = take((self.origin, self.ceiling), problems)
         self.run, self.heading, self.aimed, self.running = take(
             (self.run, self.heading, self.aimed, self.running), problems
         )

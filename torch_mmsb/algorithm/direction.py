@@ -19,9 +19,12 @@ class Direction(ABC):
 
     Attributes:
         usual_step: The α to expect before a search has measured it, or 0 if it is unknown.
+        is_measured: Whether the directions rest on a measured Hessian.
+        is_saved: Whether `state` holds all that the directions rest on.
     """
 
     usual_step = 0.0
+    is_measured, is_saved = False, True
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -53,6 +56,9 @@ class Direction(ABC):
 
     def start(self) -> None:  # noqa: B027
         """Prepare for a step that begins at the current point."""
+
+    def prepare(self, running: Flag, run: Run) -> None:  # noqa: B027
+        """Prepare for a new direction. This may call the closure."""
 
     def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:  # noqa: B027
         """Learn from the new pair of the problems that have moved to the end of their search."""

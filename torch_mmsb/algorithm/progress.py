@@ -158,6 +158,15 @@ class Progress:
         far = -point.loss > maximum(runaway * self.least_size, resolution * self.gained)
         return far & (point.grad_norm * self.longest_step > -point.loss / 10)
 
+    def has_plunged(self, point: Point) -> Flag:
+        """Whether a stalled run owes its stall to an unbounded loss.
+
+        Its first search may have gone all the way to the end of the dtype's range. So it is enough
+        that it has fallen to where the loss is far larger than the first slope could explain.
+        """
+        is_huge = -point.loss * point.eps**2 > point.first_grad_norm
+        return self.runs_off(point) | is_huge & (self.gained > -point.loss / 2)
+
     def allowance(self, point: Point) -> Number:
         """The multiple of its rounding error up to which the gradient counts as rounding.
 

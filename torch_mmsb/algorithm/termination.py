@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays.numbers import Flag, Number, anyone, finite, negate, unboxed, where
 from ..engine.neighbourhood import Neighbourhood
 from ..result import Status
-from .check import Check, Findings
-from .convergence import seems_converged, success
+from .check import Check, Findings, can_measure
+from .convergence import has_arrived, seems_converged, success
 from .descent import Descent, Observer
 from .line_search import Outcome
 from .probe import Probe
@@ -33,12 +33,29 @@ class Termination:
         self._tolerance = descent.options.tolerance_grad
         self.findings = Findings()
         self._moved, self._interrupted = True, False
+        # A stall is shown to the Hessian from this call on. Each time in vain doubles the wait.
+        self._next_attempt = 0 if self._tolerance is None else math.inf
         run = descent.run
         run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)
         # The user's tolerance overrules what the default test has found.
         if self._tolerance is not None:
             run.settled = where(run.settled == CONVERGED, 0, run.settled)
             run.verified = run.verified & (run.settled > 0)
+        elif run.verified is True and self._may_hide_a_change():
+            run.verified = False
+
+    def _may_hide_a_change(self) -> bool:
+        """Whether another loss could well have the same value and gradient here.
+
+        A penalty vanishes with its gradient at zeros, at equal entries, or at the start.
+        """
+        run, around = self._descent.run, Neighbourhood(self._descent.space, True)
+        with np.errstate(all="ignore"):
+            return (
+                not run.iterations
+                or around.has_zeros(run.progress.longest_step)
+                or bool(around.is_symmetric(exactly=True))
+            )
 
     def going(self) -> Flag:
         descent = self._descent
@@ -59,10 +76,12 @@ class Termination:
             crowd = np.maximum(CROWD, np.count_nonzero(going))
             if anyone(going) and np.count_nonzero(settled) < crowd:
                 return not descent.space.objective.spent and going
-            if anyone(stalled) and not anyone(going):
-                self._examine(stalled)
-            else:
+            if anyone(going) or not anyone(stalled):
                 self._check(settled, may_move)
+            elif descent.space.objective.calls >= self._next_attempt and can_measure(descent):
+                self._check(waiting, may_move)
+            else:
+                self._examine(stalled)
 
     def note(self, outcome: Outcome) -> None:
         descent, run = self._descent, self._descent.run
@@ -74,6 +93,8 @@ class Termination:
             self._note_failure(outcome.failed, outcome.moves)
         if self._tolerance is None and self._moved:
             passed = seems_converged(outcome.moves, run, descent.space)
+            if descent.direction.is_measured:
+                passed = passed | outcome.moves & has_arrived(run)
             if anyone(passed):
                 run.settled = where(passed, success(run).value, run.settled)
 
@@ -125,26 +146,39 @@ class Termination:
     def _check(self, problems: Flag, may_move: Flag) -> None:
         """Give these runs the status that they seem to have earned, unless one can gain more."""
         run = self._descent.run
-        if anyone(unbounded := problems & run.progress.runs_off(run)):
-            run.settled = where(unbounded, 0, run.settled)
-            self._end(unbounded, FAILED)
+        falls = where(run.settled > 0, run.progress.runs_off(run), run.progress.has_plunged(run))
+        if anyone(unbounded := problems & falls):
+            settled = unbounded & (run.settled > 0)
+            run.settled = where(settled, 0, run.settled)
+            self._end(settled, FAILED)
+            if anyone(stalled := unbounded ^ settled):
+                self._examine(stalled)
             return
         check = Check(self._descent, problems, may_move, self.findings)
-        passed, self._moved = check.run(), check.moved
+        passed, moved = check.run(), unboxed(check.trials.moved)
+        undecided, self._moved = unboxed(check.undecided), anyone(moved)
         # The check has used the pairs and the step size that the failed searches left. They must
         # not carry over to another loss.
         self._descent.restart(passed & (run.progress.failures > 0))
-        run.settled = where(check.refuted, FAILED, run.settled)
+        run.settled = where(passed, check.status, run.settled)
         run.verified = run.verified | passed
+        run.progress.stalled = run.progress.stalled & negate(passed) | moved & unboxed(
+            check.goes_on
+        )
         self._end(passed, run.settled)
         # A problem with no iterations left cannot take the gain. The next step finds it again.
-        self._end(problems & negate(passed) & negate(may_move), Status.BUDGET_USED.value)
+        self._end(problems & negate(passed | undecided | may_move), Status.BUDGET_USED.value)
+        if anyone(undecided):
+            self._next_attempt = 2 * self._descent.space.objective.calls
+            self._examine(undecided)
 
     def _end(self, problems: Flag, status: Number) -> None:
         """End these runs with this status. A point that its dtype cannot hold never succeeds."""
         descent = self._descent
         if anyone(problems := problems & descent.running):
             finished = status != Status.BUDGET_USED.value
+            falls = (status == FAILED) & descent.run.progress.has_plunged(descent.run)
+            status = where(falls, Status.NO_MINIMUM.value, status)
             status = where(finished & descent.space.is_beyond_dtype(), FAILED, status)
             descent.run.status = where(problems, status, descent.run.status)
             descent.running = descent.running & negate(problems)

@@ -1,7 +1,8 @@
 """Differentiates a loss with respect to our parameters, and leaves other tensors alone."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -61,8 +62,17 @@ def graph_nodes(loss: Tensor) -> Iterator[Any]:
             waiting.extend(parent for parent, _ in node.next_functions)
 
 
-def coarsest_eps(loss: Any) -> float:
-    """The machine epsilon of the coarsest tensor in a loss's graph, or 0 if it has no graph."""
-    nodes = graph_nodes(loss) if isinstance(loss, Tensor) else ()
-    dtypes = {result.dtype for node in nodes for result in getattr(node, "_input_metadata", ())}
-    return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+class Graph(NamedTuple):
+    """What the graph of a loss shows. A loss without one has only zeros."""
+
+    eps: float = 0.0  # The machine epsilon of its coarsest tensor.
+    nodes: int = 0
+    entries: int = 0  # Of the results of all its operations.
+
+    @classmethod
+    def of(cls, loss: Any) -> "Graph":
+        nodes = list(graph_nodes(loss)) if isinstance(loss, Tensor) else []
+        results = [result for node in nodes for result in getattr(node, "_input_metadata", ())]
+        eps = max((torch.finfo(dtype).eps for dtype in {r.dtype for r in results}), default=0.0)
+        sizes = (math.prod(result.shape) for result in results if not result.is_nested_tensor)
+        return cls(eps, len(nodes), sum(sizes))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.numbers import Number
-from .backward import Backward, coarsest_eps
+from .backward import Backward, Graph
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .ranks import Ranks
@@ -42,7 +42,7 @@ class Objective:
         ranks: Ranks | None = None,
         sign: float = 1.0,
     ) -> None:
-        self._sign = sign
+        self.sign = sign
         self.parameters = parameters
         self.calls = 0
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
@@ -51,9 +51,11 @@ class Objective:
         modes = Modes(parameter.device.type for parameter in parameters)
         self.session = modes.suspended  # All calls are made inside it.
         self._closure = modes.restored(closure)
-        self._owner = closure  # A closure that calls `backward` itself may have a `coarsest_eps`.
+        self._owner = closure  # A closure that calls `backward` itself may have a `graph()`.
         self.is_lagrangian: bool = getattr(closure, "is_lagrangian", False)
         self._first_graph: Any = None
+        self.calls_backward = False  # Whether the closure has been seen to leave gradients.
+        self.is_distributed = ranks is not None
         self._max_eval = max_eval or math.inf
         self._backward = modes.in_backward(Backward(parameters, whole=ranks is not None))
         self._ranks = ranks
@@ -68,9 +70,17 @@ class Objective:
         return self._max_eval - self.calls
 
     @cached_property
+    def graph(self) -> Graph:
+        return getattr(self._owner, "graph", lambda: Graph.of(self._first_graph))()
+
+    @property
     def coarsest_eps(self) -> float:
         """The machine epsilon of the coarsest tensor behind the loss, as far as its graph shows."""
-        return max(coarsest_eps(self._first_graph), getattr(self._owner, "coarsest_eps", 0.0))
+        return self.graph.eps
+
+    def strain(self) -> float:
+        """For a Lagrangian, the penalty on the last call's move across the constraints."""
+        return self._owner.strain() if self.is_lagrangian else 0.0  # type: ignore[attr-defined]
 
     def require_call(self) -> None:
         if self.spent:
@@ -134,7 +144,14 @@ class Objective:
 
     def evaluate(self) -> Number:
         """The loss to minimize."""
-        return self._sign * self._conclude(*self._run())
+        return self.sign * self._conclude(*self._run())
+
+    def call_aside(self) -> Any:
+        """Call the closure and count that, but leave its gradients to the caller."""
+        self.require_call()
+        self.calls += 1
+        with torch.enable_grad():
+            return self._closure()
 
     def _run(self, *arguments: Any) -> tuple[Any, Number]:
         """One call of the closure."""
@@ -153,7 +170,9 @@ class Objective:
         if is_dtensor(loss):  # Its ranks may each hold a term of it.
             loss = loss.full_tensor()
         value = _as_float(loss)
-        if not self._densify():
+        if self._densify():
+            self.calls_backward = True
+        else:
             self._differentiate(loss)
         return loss, value
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..second_order.derivatives import Hessian, Loss
+from ..curvature.derivatives import Hessian, Loss
 from ..warning import warn
 from .functions import Constraints
 from .jacobian import Jacobian

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrays.rows import finite_part
 from ..closure.objective import BudgetSpent, Objective
-from ..second_order.ruiz import ruiz_scaling
+from ..curvature.ruiz import ruiz_scaling
 from .jacobian import Jacobian
 from .policy import POLICY
 from .vectors import assign, flatten, nearest_points

@@ -68,7 +68,7 @@ class Lagrangian:
         loss = self._loss_fn()
         values = self._constraints()
         scaled = values / self.scales
-        r = scaled.detach().clamp(*self._limits)
+        r = scaled.clamp(*self._limits)
         forces = self._scaled + self.penalty * r
         # A slack inequality has no force, up to rounding, and its value may be infinite.
         pushed = torch.where((r == self._limits[0]) & (self._range[0] == 0), 0.0, scaled)
@@ -89,13 +89,19 @@ class Lagrangian:
         if values.element_size() < total.element_size():
             total = total.to(values.dtype)
         number += self._sign * self._constraints.l1_norm(values.detach())
-        self._samples[total.item()] = Sample(number, values.detach().clone())
+        self._samples[total.item()] = self._last = Sample(number, values.detach().clone())
         return total
 
     def accept(self, total: float) -> Sample:
         """The sample at which the closure returned `total`. All other samples are dropped."""
-        self._samples = {total: self._samples[total]}
-        return self._samples[total]
+        self._accepted = self._samples[total]
+        self._samples = {total: self._accepted}
+        return self._accepted
+
+    def strain(self) -> float:
+        """The penalty on the change of the residuals from the accepted point to the last call."""
+        change = self.residuals(self._last.values) - self.residuals(self._accepted.values)
+        return self.penalty / 2 * float((change / self.scales).square().sum())
 
     def residuals(self, values: Tensor) -> Tensor:
         return (values / self.scales).clamp(*self._limits) * self.scales

@@ -92,7 +92,7 @@ class Rounds:
     def _result(self, status: Status) -> Result:
         loss, point = self._sign * self._sample.loss, flatten(self._parameters)
         if self._is_unbounded or self._unbounded.explains(status, loss, point):
-            result = self._completed(self._solver.result(), Status.LINE_SEARCH_FAILED)
+            result = self._completed(self._solver.result(), Status.NO_MINIMUM)
             return replace(result, _advice=UNBOUNDED)
         result = self._completed(self._solver.result(), status)
         return replace(result, _advice=self._advice(result))
@@ -203,7 +203,8 @@ class Rounds:
             return Status.LINE_SEARCH_FAILED
         if status is Status.PRECISION_LIMIT and self._is_feasible(POLICY.leniency):
             self._loss_at_limit = self._sample.loss
-        failed = status is Status.LINE_SEARCH_FAILED
+        failed = status in (Status.LINE_SEARCH_FAILED, Status.UNCERTAIN)
+        failed |= status is Status.NO_MINIMUM and run.progress.has_plunged(run)
         if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
             self._scales.measure()  # The tolerances must be those of this point.
             solved = not failed and self._is_feasible(penalty.leniency)
@@ -213,7 +214,8 @@ class Rounds:
             if failed and self._is_at_limit():
                 return Status.PRECISION_LIMIT
             if solved:
-                return status if self._is_feasible() else Status.PRECISION_LIMIT
+                is_loose = status is Status.CONVERGED and not self._is_feasible()
+                return Status.PRECISION_LIMIT if is_loose else status
         if self._must_stop():
             return Status.BUDGET_USED
         if self._has_run_away():

@@ -1,6 +1,6 @@
-"""The direction for the options "auto" and "learned", which can switch from plain to learned."""
+"""The direction for the options that learn, which can switch from plain to learned or measured."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from ..algorithm.direction import Direction
 from ..algorithm.line_search import Trial
 from ..algorithm.memory import Heading
 from ..algorithm.run import Run
-from ..arrays.numbers import Flag, Gram, Number, everyone
+from ..arrays.numbers import Flag, Gram, Number, anyone, everyone
 from ..arrays.ops import Array
 from ..arrays.trees import take
 from ..engine.space import Space
 from .choice import Choice, Kind
+from .dense import Dense
+from .measuring import Measuring
 from .screening import Screening
 
 
@@ -21,18 +23,37 @@ class Automatic(Direction):
 
     def __init__(self, space: Space, choice: Choice, kind: Kind) -> None:
         super().__init__(space)
-        self._choice = choice
+        self._choice, self._measuring = choice, Measuring(space, choice)
         self._install(kind)
 
     def _install(self, kind: Kind) -> None:
         space, is_learned = self.space, kind is not Kind.GIVEN
         self.kind, self._present = kind, self._choice.make(kind, space)
+        self._replaced: Direction | None = None  # A checkpoint holds it in place of a large matrix.
         self._screening = None if is_learned else Screening(space.layout(), space.rows(), space.ops)
         self.usual_step = 1.0 if is_learned else 0.0
 
     def _start_learning(self) -> None:
         self._install(self._choice.learned_kind)
         self._present.start()
+
+    @property
+    def is_measured(self) -> bool:  # type: ignore[override]
+        return isinstance(self._present, Dense) and anyone(self._present.is_seeded)
+
+    @property
+    def is_saved(self) -> bool:  # type: ignore[override]
+        return self._replaced is None
+
+    def prepare(self, running: Flag, run: Run) -> None:
+        if (found := self._measuring.root(running, run, self.is_measured)) is None:
+            return
+        if not isinstance(self._present, Dense):
+            self._install(self._choice.learned_kind)
+            if self.kind is not Kind.DENSE:
+                self._replaced, self._present = self._present, self._choice.dense(self.space)
+            self._present.start()
+        cast(Dense, self._present).seed(*found)
 
     def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:
         screening = self._screening
@@ -82,7 +103,9 @@ class Automatic(Direction):
         self._screening = take(self._screening, problems)
 
     def state(self) -> dict[str, Any]:
-        return self._present.state() | (self._screening.state() if self._screening else {})
+        return (self._replaced or self._present).state() | (
+            self._screening.state() if self._screening else {}
+        )
 
     def load(self, state: dict[str, Any]) -> None:
         self._present.load(state)

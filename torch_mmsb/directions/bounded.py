@@ -85,7 +85,8 @@ class DenseWithinBounds(Dense):
 def _correction(inverse: Array, fixed: Array, wanted: Array) -> Array:
     """The change of the step that equals `wanted` where `fixed`, and raises the model least."""
     both_fixed = fixed[..., None] & fixed[..., None, :]
-    system = np.where(both_fixed, inverse, np.eye(fixed.shape[-1]))
+    # An entry that the loss does not use has a row of zeros in a measured inverse.
+    system = np.where(both_fixed & inverse.any(-1)[..., None], inverse, np.eye(fixed.shape[-1]))
     sides = torch.from_numpy(np.where(fixed, wanted, 0.0)[..., None])
     multipliers = torch.linalg.solve_ex(torch.from_numpy(system), sides).result.numpy()
     return (inverse @ multipliers)[..., 0]

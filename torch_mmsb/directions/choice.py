@@ -21,7 +21,7 @@ from .preconditioned import Preconditioned
 from .rescaled import Rescaled
 from .units import start_units
 
-LEARNING = ("auto", "learned")
+LEARNING = ("auto", "learned", "hessian")
 # The largest number of entries for which a full BFGS matrix is learned. Beyond a few dozen,
 # Kronecker factors work better on matrix parameters and cost less.
 DENSE_SIZE = 64
@@ -70,9 +70,8 @@ class Choice:
         affordable = np.size(space.everyone) * self.size**2 <= DENSE_BATCH
         has_units = not space.smooth or space.entrywise().any()
         small = self.learned_kind is Kind.DENSE and affordable and has_units
-        return (
-            self.learned_kind if self.option == "learned" or (self.learns and small) else Kind.GIVEN
-        )
+        at_once = self.option == "learned" or (self.learns and small)
+        return self.learned_kind if at_once else Kind.GIVEN
 
     @property
     def kinds(self) -> set[Kind]:
@@ -86,18 +85,26 @@ class Choice:
             return Plain(space, rule)
         base = self.given or Identity(space.vectors)
         if kind is Kind.DENSE:
-            base = DenseBFGS(rows[..., 0, :], partial(start_units, space), self.size, ops)
-        elif kind is Kind.KRONECKER:
+            return self.dense(space)
+        if kind is Kind.KRONECKER:
             base = KroneckerFactors(space.layout(), rows, ops)
             capacity = capacity or learned_capacity(self.size, costly=self.option == "learned")
             if not capacity:
                 return Rescaled(space, rule, SecantScaling(base, rows, ops))
-        if capacity:  # If the rule uses the newest pair itself, the history leaves that pair out.
-            history = History(rows[..., 0, :], capacity, ops)
-            base = SecantUpdate(history, base, ops, lags=rule.uses_pair)
-        if kind is Kind.DENSE and space.smooth:
-            return Dense(space, rule, base)
-        if kind is Kind.DENSE:
-            # Within bounds, the paper's rule takes more calls than BFGS, so BFGS is the default.
-            return DenseWithinBounds(space, Steepest() if rule.is_default else rule, base)
-        return Preconditioned(space, rule, base)
+        return Preconditioned(space, rule, self._with_history(base, capacity, space))
+
+    def dense(self, space: Space) -> Dense:
+        rule, row = self.rule, space.rows()[..., 0, :]
+        matrix = DenseBFGS(row, partial(start_units, space), self.size, space.ops)
+        base = self._with_history(matrix, rule.capacity if rule.keeps_history else 0, space)
+        if space.smooth:
+            return Dense(space, rule, base, matrix)
+        # Within bounds, the paper's rule takes more calls than BFGS, so BFGS is the default.
+        return DenseWithinBounds(space, Steepest() if rule.is_default else rule, base, matrix)
+
+    def _with_history(self, base: Preconditioner, capacity: int, space: Space) -> Preconditioner:
+        """If the rule uses the newest pair itself, the history leaves that pair out."""
+        if not capacity:
+            return base
+        history = History(space.rows()[..., 0, :], capacity, space.ops)
+        return SecantUpdate(history, base, space.ops, lags=self.rule.uses_pair)

@@ -1,8 +1,16 @@
 """Directions from the full BFGS matrix of a small problem."""
 
+from typing import cast
+
+import numpy as np
+
+from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..arrays.numbers import Flag, Gram, Number, root, slope_and_square, where
-from ..arrays.ops import quiet
+from ..arrays.ops import Array, quiet
+from ..engine.space import Space
+from ..preconditioners.base import Preconditioner
+from ..preconditioners.dense import DenseBFGS
 from .preconditioned import Preconditioned
 from .units import first_length
 
@@ -15,11 +23,32 @@ LEAST_COSINE = 0.5
 class Dense(Preconditioned):
     """P holds all the pairs, so −Pg has the length of a Newton step."""
 
+    def __init__(
+        self, space: Space, rule: Rule, preconditioner: Preconditioner, matrix: DenseBFGS
+    ) -> None:
+        """The preconditioner is the matrix, with the rule's own history on top if it has one."""
+        super().__init__(space, rule, preconditioner)
+        self._matrix = matrix
+
+    @property
+    def is_seeded(self) -> Flag:
+        return self._matrix.is_seeded
+
+    def seed(self, problems: Flag, root: Array) -> None:
+        """Start anew from the measured inverse Hessian RᵀR."""
+        self.forget(problems)
+        self._matrix.seed(problems, root)
+
+    def select(self, problems: np.ndarray) -> None:
+        super().select(problems)
+        self._matrix = cast(DenseBFGS, getattr(self._preconditioner, "base", self._preconditioner))
+
     def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
         """The rule's coefficients, or those of −Pg where the rule's direction is far from −Pg."""
         coefficients = super()._coefficients(gram, run)
         slope, square = slope_and_square(gram, coefficients)
         strays = (slope < 0) & (-slope < LEAST_COSINE * root(gram[0][0]) * root(square))
+        strays = strays | self._matrix.is_fresh  # The last pair would only spoil a Newton step.
         return [
             where(strays, plain, own)
             for plain, own in zip((-1.0, 0.0, 0.0), coefficients, strict=False)
@@ -30,7 +59,7 @@ class Dense(Preconditioned):
         return where(run.memory.pairs > 1, super()._step_length(run), 0.0)
 
     def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
-        return where(aimed, 1.0, 0.0)
+        return where(aimed | self.is_seeded, 1.0, 0.0)
 
     @quiet
     def first_length(self) -> Number:

@@ -106,10 +106,10 @@ class Block:
         """Project coordinates onto the tangent space, in place."""
         self.kernel.whitened_tangent(self.x, self.frame, vectors)
 
-    def confine(self) -> None:
+    def confine(self, releases: bool) -> None:
         """Reduce the direction to its feasible part, along which the search may go."""
         u = self.kernel.to_move(self.frame, self.direction)
-        self.kernel.confine(self.x, self.vectors[0, ...], u)
+        self.kernel.confine(self.x, self.kernel.holding(self.vectors[0, ...], releases), u)
         if self.curved:
             self.ops.copy(self.kernel.from_move(self.frame, u), self.direction)
 

@@ -126,7 +126,7 @@ class Neighbourhood:
         is_partial = isinstance(self._space.layout(), PartialLayout)
         return np.random.default_rng(SEED + (dist.get_rank() if is_partial else 0))
 
-    def is_symmetric(self) -> Flag:
+    def is_symmetric(self, exactly: bool = False) -> Flag:
         """Whether over 1% of the entries have a twin: another entry with the same absolute value.
 
         A symmetric start leaves such twins, or zeros, in all the points that follow. Twins that a
@@ -136,7 +136,7 @@ class Neighbourhood:
         # The tolerance is tight enough to exclude entries that merely converge to the same value,
         # and most entries that are close by chance.
         count = min(self.columns, SORTED_ENTRIES)
-        tolerance = min(self._space.eps ** (2 / 3), 1e-4 / count)
+        tolerance = 0.0 if exactly else min(self._space.eps ** (2 / 3), 1e-4 / count)
         twins = x.diff() <= tolerance * as_torch(self.largest(self.entries))
         if not self._space.objective.anyone(bool(twins.any())):
             return False
@@ -145,8 +145,14 @@ class Neighbourhood:
         twins &= u.diff().abs() > 1e-3 * u[..., 1:]
         return self.agree(TorchOps.numbers(self.ops.summed(twins.sum(-1)))) > max(1, count / 100)
 
-    def aim(self, row: Array) -> tuple[Number, Number]:
-        slope, norm = self._space.aim_along(self._problems, row)
+    def has_zeros(self, travelled: Number) -> bool:
+        """Whether an entry is next to zero, beside the others or the way travelled."""
+        size = max(32 * self._space.eps, 1e-7) * np.maximum(self.size(self.entries), travelled)
+        is_zero = self._space.without_padding(1.0 * (abs(self.entries) <= float(size)))
+        return bool(self.size(is_zero) > 0)
+
+    def aim(self, row: Array, releases: bool = False) -> tuple[Number, Number]:
+        slope, norm = self._space.aim_along(self._problems, row, releases)
         return np.asarray(slope), np.asarray(norm)
 
     def direction(self) -> Array:
@@ -178,6 +184,12 @@ class Neighbourhood:
             if self._makes_do:
                 return math.nan, math.nan
             raise
+
+    def precise_loss(self) -> Number:
+        """The loss at the last trial point, computed in float64."""
+        if self._makes_do and self._space.objective.spent:
+            return math.nan
+        return self._space.meter.loss()[self._space.index].reshape(np.shape(self._problems))
 
     def at_rest(self) -> Number:
         spent = self._makes_do and self._space.objective.spent

@@ -71,7 +71,8 @@ class Plateau:
         gradient, way = abs(around.covector(trial=True)), times(length, around.direction())
         flat = gradient * abs(way) <= times(negligible * np.isfinite(loss), xp.ones_like(x))
         flat &= (way != 0) & (~moved | (gradient <= POLICY.gone * first_gradient))
-        self.saturated = flat & moved
+        if np.all(around.grain < POLICY.gone):  # Half precision rounds gradients to 0 by chance.
+            self.saturated = flat & moved
         return self._aim(way * flat)
 
     def _aim(self, way: Array) -> Number:

@@ -164,12 +164,12 @@ class Product(Quiet):
             block.u = block.kernel.to_move(block.frame, block.direction)
 
     @quiet
-    def aim_along(self, row: Array) -> tuple[float, float]:
+    def aim_along(self, row: Array, releases: bool = False) -> tuple[float, float]:
         """Set u along the feasible part v of a row of `flat`. Returns ⟨g, v⟩ and ‖v‖."""
         self.flat.set_direction(row)
         for block in self.blocks:
             if block.kernel.ndim or block.curved or block.kernel.has_edges:
-                block.confine()
+                block.confine(releases)
         slope = square = 0.0
         for buffer in self._buffers:
             own = buffer.slope_and_square()

@@ -10,6 +10,7 @@ from ..arrays.numbers import Flag, Gram
 from ..arrays.ops import Array, TorchOps, as_real, as_torch
 from ..closure.objective import Objective
 from ..closure.shards import local
+from ..curvature.meter import Meter
 from ..manifolds.kernel import Kernel
 from .buffers import Buffer
 from .flat import Matrices
@@ -20,10 +21,11 @@ from .space import Space, edge_rows
 class SingleSpace(Space):
     """A loaded `Product` together with its loss. All ranks get the same numbers from it."""
 
-    everyone = True
+    everyone, index = True, np.zeros(1, int)
 
     def __init__(self, product: Product, objective: Objective) -> None:
         self.product, self.objective = product, objective
+        self.meter = Meter(objective, product.parameters)
         self.ops = product.flat.ops
         self.entries_count = sum(parameter.numel() for parameter in product.parameters)
         self.eps = max(product.eps, objective.eps)
@@ -79,9 +81,9 @@ class SingleSpace(Space):
         kept_slope, kept_norm = self.aim_along(problems, self.direction())
         return kept_slope * norm, kept_norm * norm
 
-    def aim_along(self, problems: Flag, row: Array) -> tuple[float, float]:
+    def aim_along(self, problems: Flag, row: Array, releases: bool = False) -> tuple[float, float]:
         self._avoids_edges = False
-        slope, norm = self._agree(self.product.aim_along(row))
+        slope, norm = self._agree(self.product.aim_along(row, releases))
         return slope, norm
 
     def at(self, problems: Flag, step: float) -> tuple[float, float]:
@@ -141,6 +143,9 @@ class SingleSpace(Space):
 
     def project(self, rows: Array) -> Array:
         return self.product.flat.project(rows)
+
+    def rows_of(self, vectors: Array) -> Array:
+        return self.product.flat.pack(self.meter.stacks(vectors))
 
     def without_padding(self, row: Array) -> Array:
         return self.product.flat.without_padding(row)

@@ -9,7 +9,10 @@ from torch import Tensor
 from ..arrays.numbers import Flag, Gram, Number
 from ..arrays.ops import Array, TorchOps, as_torch
 from ..closure.objective import Objective
+from ..curvature.meter import Meter
+from ..curvature.model import Model
 from ..manifolds.kernel import Kernel
+from ..manifolds.positive_definite import BuresKernel, EitherMetricKernel
 from .flat import Matrices
 
 
@@ -43,6 +46,8 @@ class Space(ABC):
     """
 
     objective: Objective
+    meter: Meter
+    index: np.ndarray  # For each problem, its number among those that the closure computes.
     ops: type[TorchOps]
     entries_count: int  # The number of entries in the parameters of one problem.
     eps: float  # The machine epsilon of the parameters or of the loss, whichever is coarser.
@@ -121,8 +126,13 @@ class Space(ABC):
         """
 
     @abstractmethod
-    def aim_along(self, problems: Flag, row: Array) -> tuple[Number, Number]:
-        """Set u along the feasible part v of a row. Returns ⟨g, v⟩ and ‖v‖."""
+    def aim_along(
+        self, problems: Flag, row: Array, releases: bool = False
+    ) -> tuple[Number, Number]:
+        """Set u along the feasible part v of a row. Returns ⟨g, v⟩ and ‖v‖.
+
+        With `releases`, entries may leave a bound against which the gradient holds them.
+        """
 
     @abstractmethod
     def at(self, problems: Flag, step: Number) -> tuple[Number, Number]:
@@ -178,6 +188,16 @@ class Space(ABC):
 
         G is the Euclidean gradient.
         """
+
+    def measure(self, gained: Number) -> Model | None:
+        """The quadratic model at x, if there is one. The loss has fallen by `gained` so far."""
+        self.retreat(self.everyone)
+        is_factored = any(isinstance(k, BuresKernel | EitherMetricKernel) for k in self.kernels())
+        return self.meter.measure(self.index, gained, is_factored)
+
+    @abstractmethod
+    def rows_of(self, vectors: Array) -> Array:
+        """The rows of tangent vectors that are given as those of a `Model` are."""
 
     def without_padding(self, row: Array) -> Array:
         """The row with zeros in its padding, the columns that belong to no parameter's entry."""

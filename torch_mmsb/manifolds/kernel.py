@@ -177,6 +177,10 @@ class Kernel(ABC):
         """Turn v, in place, into a direction along which a search from x may go."""
         self.tangent(x, v, v)
 
+    def holding(self, g: Array, releases: bool) -> Array:
+        """The g for `confine`. With `releases`, it is one that holds no entry on an edge."""
+        return torch.full_like(g, -1) if releases and self.has_edges else g
+
     def frame(self, x: Array) -> Any:
         """The data about x that `whiten` and `unwhiten` need, such as a factor of the metric."""
         return x

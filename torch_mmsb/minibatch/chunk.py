@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..closure.backward import Backward, coarsest_eps
+from ..closure.backward import Backward, Graph
 from .generators import Generators
 from .rows import Arguments, Rows
 
@@ -26,7 +26,7 @@ class ChunkLoss:
 
     Attributes:
         is_weighted: Whether the loss has returned a weight. If not, the weight is the row count.
-        coarsest_eps: The machine epsilon of the coarsest tensor in the loss's graph.
+        graph: That of the largest chunk so far, which had `graph_rows` rows.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class ChunkLoss:
         is_distributed: bool,
     ) -> None:
         self.rows, self.parameters, self.generators = rows, parameters, generators
-        self.is_weighted, self.coarsest_eps = False, 0.0
+        self.is_weighted, self.graph, self.graph_rows = False, Graph(), 0
         self._loss_fn, self._fitted = loss_fn, set(parameters)
         self._differentiate = Backward(parameters, whole=is_distributed)
         self._kept: _Loaded | None = None
@@ -53,7 +53,6 @@ class ChunkLoss:
             arguments = self._load(rows, seed)
             with self.generators.seeded(seed + 1):
                 mean, weight = self._checked(self._loss_fn(*arguments), len(rows))
-                self.coarsest_eps = self.coarsest_eps or coarsest_eps(mean)
                 if divisor is not None and mean.requires_grad:
                     self._backward(mean, weight / divisor)
         return Term(mean.detach().clone(), weight)
@@ -100,6 +99,8 @@ class ChunkLoss:
                 f"{tuple(mean.shape)} and dtype {mean.dtype}. Reduce it with mean()."
             )
         self.is_weighted |= is_pair
+        if count > self.graph_rows and mean.requires_grad:
+            self.graph, self.graph_rows = Graph.of(mean), count
         # Half precision would round the chunk's share, and the sum over the chunks.
         mean = mean.reshape(()).to(torch.promote_types(mean.dtype, torch.float32))
         if isinstance(weight, Real):

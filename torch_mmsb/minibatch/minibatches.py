@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import read
+from ..closure.backward import Graph
 from ..closure.errors import is_out_of_memory
 from ..closure.ranks import Ranks
 from .budget import Budget
@@ -46,6 +47,11 @@ class Minibatches:
     def chunks_of(self, size: int) -> int:
         """How many calls of the user's loss a batch of this size takes on each rank."""
         return max(math.ceil(self._share(count, size) / most) for count, most in self._shards)
+
+    def graph(self) -> Graph:
+        """What the graphs of the batch's chunks would show, taken together."""
+        (eps, nodes, entries), rows = self.loss.graph, max(self.loss.graph_rows, 1)
+        return Graph(eps, nodes * self.chunks_of(self.size), entries * self.size // rows)
 
     def _share(self, count: int, size: int) -> int:
         return -(-count * size // self.total)

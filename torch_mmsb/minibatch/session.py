@@ -39,8 +39,8 @@ class Session:
         modes = Modes(parameter.device.type for parameter in solver.set.parameters)
         self.own_modes = modes.suspended
         self.closure = partial(modes.restored(batches))
-        # The batch's loss has no graph from which the solver could read its precision.
-        vars(self.closure)["coarsest_eps"] = batches.loss.coarsest_eps
+        # The batch's loss has no graph from which the solver could read its precision and size.
+        vars(self.closure)["graph"] = batches.graph
 
     @property
     def iterations_left(self) -> int:

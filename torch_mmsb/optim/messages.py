@@ -99,10 +99,11 @@ def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> s
     run, obstacle, causes = descent.run, descent.space.objective.obstacle, []
     if run.status != Status.BUDGET_USED.value and (loss := find_precision_loss(parameters)):
         causes.append(loss.reason)
+    if run.status == Status.NO_MINIMUM.value and run.progress.has_plunged(run):
+        causes += [UNBOUNDED, only_euclidean(parameters)]
     if run.status == Status.LINE_SEARCH_FAILED.value:
         if obstacle is not None:
             causes.append(f"The last search was barred by {obstacle!r:.300}.")
-        causes += [UNBOUNDED * run.progress.runs_off(run)]
         causes += [RANDOM * findings.is_random, only_euclidean(parameters)]
     unfinished = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
     if unfinished and run.progress.contradictions >= POLICY.suspicious and not findings.is_random:
@@ -111,15 +112,15 @@ def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> s
 
 
 def describe(findings: Findings, parameters: ParameterSet) -> str:
-    """What the check of a minimum has found. Most of it applies even to a converged run."""
+    """What the check of a minimum has found."""
     if findings.is_noisy:  # The other findings would rest on that noise.
         return NOISY
     names = [parameters.name(parameter) for parameter in dict.fromkeys(findings.receding)]
     if names:
         return (
-            "The loss has no minimum, and only nears its lower limit as these grow without bound: "
-            f"{'; '.join(names)}. That happens when classes are separable. Their sizes mean "
-            "nothing: add a penalty on them."
+            "It only nears its lower limit as these grow without bound: "
+            f"{'; '.join(names)}. That happens when classes are separable, or when the data show "
+            "no decay for a rate to fit. Their sizes mean nothing: bound them, or add a penalty."
         )
     sentences = [
         f"{parameters.name(parameter)} has moved to where it no longer affects the loss, in some "

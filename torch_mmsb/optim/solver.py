@@ -22,7 +22,7 @@ from ..engine.single import SingleSpace
 from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
-from .messages import IN_DOUBT, Messages, explain, explain_start
+from .messages import Messages, explain, explain_start
 from .store import Store
 from .workspace import Workspace
 
@@ -178,10 +178,8 @@ class Solver:
                 "these parameters, and returns it with no detach(), item(), no_grad or "
                 "inference_mode."
             )
-        elif result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE):
+        elif not result.converged and result.status is not Status.BUDGET_USED:
             self.messages.warn_once(result.message, result.status.name)
-        elif IN_DOUBT in self.messages.cause:
-            self.messages.warn_once(result.message, IN_DOUBT)
 
 
 def descend(

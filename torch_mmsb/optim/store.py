@@ -55,6 +55,8 @@ class Store:
             space.retreat(True)
             if could_change and not product.can_change_metric:
                 checkpoint.write_run(state, run, self._rule, alternative=True)
+            if not direction.is_saved:  # The next step could not resume a search that was cut.
+                run.memory, run.search = StepMemory(), WolfeSearch()
             if saves:
                 self._save(direction, product)
             else:  # Saving is a collective, and this rank may be the only one that has raised.

@@ -6,6 +6,8 @@ With Vₖ = I − sₖyₖᵀ/⟨sₖ, yₖ⟩, the updates by all pairs turn an
 
 V and W are kept apart, so that the diagonal D can go on learning the scale of each entry. Like all
 the numbers of a run, they are in float64 on the CPU.
+
+A measured inverse Hessian RᵀR starts the updates anew, with V = Rᵀ and a D that stays the identity.
 """
 
 from collections.abc import Callable
@@ -13,10 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flag, anyone, clamp
+from ..arrays.numbers import Flag, anyone, clamp, everyone, unboxed
 from ..arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
-from .history import is_sound
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class DensePolicy:
 
 
 POLICY = DensePolicy()
+MEASURED = -1.0  # The value of `scale` that marks a matrix which began as a measured one.
 ARRAYS = ("projector", "secants", "units", "step_moments", "change_moments", "diagonal")
 
 
@@ -49,7 +51,7 @@ class DenseBFGS(Preconditioner):
         shape = tuple(row.shape)
         self.projector, self.secants = np.zeros((2, *shape, shape[-1]))  # V and W
         self.units, self.step_moments, self.change_moments, self.diagonal = np.zeros((4, *shape))
-        self.scale = np.zeros(shape[:-1])  # γ in D, or 0 until a pair has passed `is_sound`.
+        self.scale = np.zeros(shape[:-1])  # γ in D, or 0 before the first pair.
         self._has_units = False
 
     def start(self) -> None:
@@ -62,13 +64,30 @@ class DenseBFGS(Preconditioner):
         self.step_moments[problems] = self.change_moments[problems] = self.scale[problems] = 0.0
         self.diagonal[problems] = self.units[problems] ** 2
 
+    def seed(self, problems: Flag, root: Array) -> None:
+        """Start from RᵀR. R has no more rows than columns."""
+        self.forget(problems)
+        padded = np.zeros_like(self.projector)
+        padded[..., : root.shape[-2]] = self._ops.numbers(root).mT
+        self.projector[problems] = padded[problems]
+        self.diagonal[problems], self.scale[problems] = 1.0, MEASURED
+
+    @property
+    def is_seeded(self) -> Flag:
+        return unboxed(self.scale == MEASURED)
+
+    @property
+    def is_fresh(self) -> Flag:
+        """Whether no pair has changed the measured matrix yet."""
+        return self.is_seeded & unboxed(self.secants.trace(0, -2, -1) == 0)
+
     def apply(self, rows: Array) -> Array:
         v = self._ops.numbers(rows)
         initial = v @ self.projector * self.diagonal[..., None, :]
         return self._ops.like(initial @ self.projector.mT + v @ self.secants, rows)
 
     def update(self, pair: Pair) -> None:
-        usable = pair.usable & is_sound(pair.ss, pair.sy, pair.yy)
+        usable = pair.usable & (pair.sy > 0) & (pair.ss * pair.yy < np.inf)
         if not anyone(usable):
             return
         usable = np.asarray(usable)[..., None]
@@ -85,7 +104,8 @@ class DenseBFGS(Preconditioner):
         self.secants += half
         self.secants += half.mT
         self.projector -= s[..., None] * (y[..., None, :] @ self.projector)
-        self._learn_diagonal(s, y, usable)
+        if not everyone(self.is_seeded):
+            self._learn_diagonal(s, y, usable & (self.scale != MEASURED)[..., None])
 
     def _learn_diagonal(self, s: Array, y: Array, usable: Flag) -> None:
         """Set Dᵢ = γ·rms(sᵢ)/rms(yᵢ), with the root mean squares taken over the pairs.
@@ -102,7 +122,7 @@ class DenseBFGS(Preconditioner):
         ridge = POLICY.ridge / pairs**3 / s.shape[-1]
         shape = squares * np.sqrt((self.step_moments + ridge) / (self.change_moments + ridge))
         gamma = np.where(usable[..., 0], 1 / np.vecdot(y * y, shape), 0.0)
-        self.scale = np.asarray(np.fmax(self.scale, gamma))
+        self.scale = np.where(usable[..., 0], np.fmax(self.scale, gamma), self.scale)
         self.diagonal = np.where(usable, self.scale[..., None] * shape, self.diagonal)
 
     def state(self) -> State:

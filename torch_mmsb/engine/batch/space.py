@@ -15,7 +15,9 @@ from ...arrays.ops import TorchOps
 from ...arrays.rows import dot, times
 from ...arrays.trees import merge, take
 from ...closure.objective import Objective
+from ...curvature.meter import Meter
 from ...manifolds.kernel import Kernel, Move, prefers_alternative
+from ...manifolds.registry import follow
 from ...manifolds.stiefel import ONE_PASS_LIMIT
 from ..flat import Matrices
 from ..product import limits_of
@@ -29,6 +31,8 @@ class BatchSpace(Space):
     def __init__(self, objective: Objective, maximize: bool) -> None:
         self.objective = objective
         self.product = product = BatchProduct(objective.parameters, maximize)
+        self.meter = Meter(objective, objective.parameters, len(product.index))
+        self.index = product.index
         self.entries_count = sum(parameter[0].numel() for parameter in objective.parameters)
         eps, self.longest_step = limits_of(objective.parameters)
         self.eps = max(eps, objective.eps)
@@ -45,7 +49,7 @@ class BatchSpace(Space):
 
     def select(self, problems: np.ndarray) -> None:
         """Keep only the problems at these positions, and drop the others."""
-        self.product.index = self.product.index[problems]
+        self.index = self.product.index = self.index[problems]
         flags = "everyone", "_avoids_edges", "_changes_metric", "_changed_metric"
         for name in (*flags, "_here", "_rows", "_u", "_loss"):
             setattr(self, name, take(getattr(self, name), problems))
@@ -127,13 +131,15 @@ class BatchSpace(Space):
         kept_slope, kept_norm = self.aim_along(problems, u)
         return kept_slope * norm, kept_norm * norm
 
-    def aim_along(self, problems: Flag, row: Tensor) -> tuple[Number, Number]:
+    def aim_along(
+        self, problems: Flag, row: Tensor, releases: bool = False
+    ) -> tuple[Number, Number]:
         product, here, g = self.product, self._here, self._rows[:, 0]
         vectors = product.to_move(here, row.nan_to_num(0, 0, 0))
-        for kernel, *arguments in zip(
+        for kernel, x, own, v in zip(
             product.kernels, here.points, product.split(g), vectors, strict=True
         ):
-            kernel.confine(*arguments)
+            kernel.confine(x, kernel.holding(own, releases), v)
         row = product.from_move(here, vectors)
         covector = self._convert(row, "flat", here)
         norm = np.sqrt(abs(dot(row, covector)))
@@ -299,6 +305,18 @@ class BatchSpace(Space):
                 kernel.whitened_tangent(*arguments)
             projected.append(product.join(vectors))
         return torch.stack(projected, 1)
+
+    def rows_of(self, vectors: np.ndarray) -> Tensor:
+        product, count = self.product, len(self.objective.parameters[0])
+        whole = np.zeros((count, *vectors.shape[1:]))
+        whole[self.index] = vectors
+        stacks, index, rows = self.meter.stacks(whole), torch.from_numpy(self.index), []
+        for part, kernel, frame in zip(
+            product.parts, product.kernels, self._here.frames, strict=True
+        ):
+            stack = follow(part.path, stacks[part.parameter][:, index].to(part.values.dtype))
+            rows.append(kernel.whiten(frame, stack.contiguous()).flatten(0, 1))
+        return product.join(rows).unflatten(0, (-1, len(index))).transpose(0, 1)
 
     def trial_covector(self) -> Tensor:
         return self._convert(self._trial_gradient, "flat", self._trial)

@@ -171,10 +171,10 @@ class FusedProduct(Product):
     def aim(self, coefficients: list[float]) -> None:
         self._weights = (*coefficients, 0.0, 0.0)[:3]
 
-    def aim_along(self, row: Array) -> tuple[float, float]:
+    def aim_along(self, row: Array, releases: bool = False) -> tuple[float, float]:
         self._settle()
         self._weights = None
-        return super().aim_along(row)
+        return super().aim_along(row, releases)
 
     def move(self, t: float) -> bool:
         self.at_trial, self._t = True, t

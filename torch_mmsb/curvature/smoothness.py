@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..arrays.rows import real_rows
-from ..closure.backward import coarsest_eps, graph_nodes
+from ..closure.backward import Graph, graph_nodes
 from .charts import or_one
 from .derivatives import Hessian, Loss
 from .krylov import Balance, equilibrate
@@ -98,7 +98,7 @@ def _contradicted(loss: Loss, hessian: Hessian, balance: Balance, mixed: bool) -
     space, scale = hessian.space, balance.scale.nan_to_num(1.0, 1.0)
     # The step allows for the coarsest dtype in the graph. A single float32 tensor, such as a
     # `torch.eye`, would round away a step that suits float64.
-    eps = max(hessian.eps, min(coarsest_eps(hessian.value), torch.finfo(torch.float32).eps))
+    eps = max(hessian.eps, min(Graph.of(hessian.value).eps, torch.finfo(torch.float32).eps))
     own, inputs = _Comparison(eps**0.25), _Inputs(loss, hessian, eps**0.25) if mixed else None
     slope = hessian.slope()
     # In the balanced coordinates, a parameter of low curvature counts as much as a stiff one. The

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..closure.backward import graph_nodes
 from ..closure.modes import Modes
+from ..curvature import krylov
+from ..curvature.derivatives import Hessian, Loss
+from ..curvature.smoothness import Defect, examine
+from ..curvature.tangent_space import TangentSpace
 from ..warning import warn
-from . import krylov
-from .derivatives import Hessian, Loss
-from .smoothness import Defect, examine
-from .tangent_space import TangentSpace
 
 FAILURES = {
     "undefined": (

@@ -10,6 +10,7 @@ of the kernel's gradient at a fixed G. Autograd would meet the singular derivati
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,15 +27,18 @@ from ..manifolds.stereographic import StereographicKernel
 class Chart:
     """The kernel's own coordinates, in which its metric is the dot product.
 
-    Attributes:
-        length: For each point, the distance in coordinates over which the point or its tangent
-            space changes by its own size. It is 0 at the origin.
+    A vector w may have one more leading axis than the points, except on a user's manifold.
     """
 
     def __init__(self, kernel: Kernel, x: Tensor) -> None:
         self.kernel, self.x = kernel, x
         self._frame = kernel.frame(x)
-        self.length = self._measure()
+
+    @cached_property
+    def length(self) -> Tensor:
+        """For each point, the distance in coordinates over which the point or its tangent space
+        changes by its own size. It is 0 at the origin."""
+        return self._measure()
 
     def moved(self, x: Tensor) -> "Chart":
         """The same coordinates at a point nearby."""
@@ -54,7 +58,7 @@ class Chart:
 
     def bend(self, w: Tensor, covector: Tensor) -> Tensor:
         """The derivative of `pull(covector)` along Uw, by a difference of fourth order."""
-        limits, u = torch.finfo(w.dtype), self.lift(w)
+        limits, u, covector = torch.finfo(w.dtype), self.lift(w), covector.expand_as(w)
         # A step of ε^(1/5) would balance truncation and rounding. The shorter ε^(1/4) allows for a
         # `length` that is too long.
         step = limits.eps**0.25 * or_one(self.length) / or_one(self.norm(w))
@@ -182,12 +186,13 @@ class FactorChart(Chart):
         return self.norm(self.x).sqrt()
 
 
-def make_chart(kernel: Kernel, x: Tensor) -> Chart:
+def make_chart(kernel: Kernel, x: Tensor, is_factored: bool = False) -> Chart:
+    """With `is_factored`, a positive definite matrix gets the coordinates of its factor."""
     if kernel.has_edges or isinstance(kernel, EuclideanKernel):
         return FlatChart(kernel, x)
     if isinstance(kernel, StereographicKernel) and kernel.at_rim(x).any():
         return BallChart(kernel, x)
-    if isinstance(kernel, PositiveDefiniteKernel) and _is_nearly_singular(x):
+    if isinstance(kernel, PositiveDefiniteKernel) and (is_factored or _is_nearly_singular(x)):
         return FactorChart(BuresKernel(kernel.manifold), x)
     return (GradientChart if isinstance(kernel, FallbackKernel) else Chart)(kernel, x)
 

@@ -6,12 +6,16 @@ leaves the second as it is. All of this is in float64 on the CPU, with each poin
 curvature of 1.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..arrays.rows import real_rows
+from ..closure.errors import is_numerical
+from ..closure.objective import Objective
+from .calls import REFUSALS, Calls
 from .charts import or_one
 from .derivatives import Hessian, Loss
 from .tangent_space import TangentSpace
@@ -44,31 +48,64 @@ class HessianSpectrum:
     """
 
     def __init__(self, loss: Loss, hessian: Hessian, normals: Tensor | None = None) -> None:
-        self._space, self._eps = hessian.space, hessian.eps
-        basis = _tangent_basis(self._space)
-        matrix = basis @ self._products(hessian, basis).T
-        self._scale = self._scales(basis, matrix.diagonal())
+        self._space, self._loss, self._point_eps = hessian.space, loss, hessian.eps
+        self._basis = basis = _tangent_basis(self._space)
+        self._entries = self._lifted(self._space)
+        slope, matrix = self._first_measurement(hessian)
+        self._scale = self._scales(matrix.diagonal())
         own_scale = basis.square() @ self._scale
         matrix *= own_scale * own_scale[:, None]
-        noise = self._noise(hessian, basis, matrix)
+        # The rounding error of a product shows as a lack of linearity.
+        mix = basis @ _wide(next(self._space.probes()))[0]
+        product = self._measure(self._space, self._points, (mix * own_scale)[None])[1][0]
+        noise = (product * own_scale - mix @ matrix).norm() / or_one(mix.norm())
+        free = torch.diag(own_scale)
         if normals is not None:
-            free = _null_space(_wide(normals) * self._scale @ basis.T, self._eps)
-            noise += self._eps * matrix.abs().max()
-            basis, matrix = free @ basis, free @ matrix @ free.T
+            free = _null_space(_wide(normals) * self._scale @ basis.T, hessian.eps)
+            noise += hessian.eps * matrix.abs().max()
+            matrix, free = free @ matrix @ free.T, free * own_scale
         self._values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
-        self._vectors = axes.T @ basis * self._scale  # Their coordinates, in rows.
+        self._axes = axes.T @ free  # The eigenvectors in rows, as mixes of the basis.
         sizes = self._values.abs()
         self._rounding = POLICY.rounding * (self._eps * max(sizes.tolist(), default=0.0) + noise)
         self.flat = sizes <= self._rounding
-        self.flat |= self._unsteady(loss, hessian)
+        self.flat |= self._unsteady(slope)
         self.negative = ~self.flat & (self._values < 0)
+
+    def _first_measurement(self, hessian: Hessian) -> tuple[Tensor, Tensor]:
+        """Measure along the basis, in float64 if a float32 loss can be run that way."""
+        parameters, identity = self._loss.parameters, torch.eye(len(self._basis)).double()
+        objective = Objective(self._loss.evaluate, parameters, None)
+        if hessian.eps == torch.finfo(torch.float32).eps:
+            with suppress(*REFUSALS):
+                # Data that are collinear up to their rounding give an eigenvalue of its square.
+                self._calls, self._eps = Calls(objective, parameters, 1, True), hessian.eps**2
+                self._points = self._calls.points()
+                return self._measure(self._space, self._points, identity)
+        self._calls, self._eps = Calls(objective, parameters, 1, False), hessian.eps
+        self._points = self._calls.points()
+        return self._measure(self._space, self._points, identity)
+
+    def _measure(
+        self, space: TangentSpace, points: list[Tensor], mixes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The slope, and the Hessian's products with these mixes, both along the basis."""
+        entries = self._entries if space is self._space else self._lifted(space)
+        sample = self._calls.sample(points, (mixes @ entries).numpy()[None])
+        stacks = zip(self._calls.stacks(sample.gradient[:, None]), space.points, strict=True)
+        gradients = [stack[0].to(point.dtype) for stack, point in stacks]
+        products = torch.from_numpy(sample.products[0]) @ entries.T
+        for row, product in zip(mixes @ self._basis, products, strict=True):
+            product += self._basis @ _wide(space.bend(self._native(row), gradients))[0]
+        return entries @ torch.from_numpy(sample.gradient[0]), products
 
     def inverse(self) -> Tensor:
         """The pseudo-inverse, over the entries of the parameters."""
-        roots = self._lifted(self._vectors[~self.flat] * self._values[~self.flat, None].rsqrt())
+        roots = self._axes[~self.flat] * self._values[~self.flat, None].rsqrt() @ self._entries
         if self.flat.any():
             # Rounding in the other points must not count, since their units may be far larger.
-            null = self._lifted(self._vectors[self.flat] * self._involved(self.flat))
+            is_involved = self._basis.square() @ self._involved(self.flat).double() > 0.5
+            null = self._axes[self.flat] * is_involved @ self._entries
             involved = null.any(0)
             across = torch.linalg.qr(null[:, involved].T).Q
             roots[:, involved] -= roots[:, involved] @ across @ across.T
@@ -85,52 +122,44 @@ class HessianSpectrum:
         An error in the matrix mixes in each other eigenvector, in proportion to the error divided
         by that vector's eigenvalue.
         """
-        squares = (self._vectors / self._scale).square()
+        squares = (self._axes @ self._basis / self._scale).square()
         error = max([self._rounding, *self._values[self.flat].abs().tolist()])
         others = ~chosen & ~self.flat
         mixed = (POLICY.mixing * error / self._values[others]).square() @ squares[others]
         shares, mixed = self._space.point_means(torch.stack([squares[chosen].sum(0), mixed]))
-        return shares > mixed.clamp(POLICY.least_share, self._eps**0.5 * shares.max())
+        return shares > mixed.clamp(POLICY.least_share, self._point_eps**0.5 * shares.max())
 
-    def _scales(self, basis: Tensor, diagonal: Tensor) -> Tensor:
+    def _scales(self, diagonal: Tensor) -> Tensor:
         """For each column, one over the square root of the mean curvature of its point."""
-        sums = torch.stack([diagonal.abs(), torch.ones_like(diagonal)]) @ basis.square()
+        sums = torch.stack([diagonal.abs(), torch.ones_like(diagonal)]) @ self._basis.square()
         curvature, dimension = self._space.point_means(sums)
         return torch.where(curvature > 0, dimension / curvature, 1.0).sqrt()
 
-    def _noise(self, hessian: Hessian, basis: Tensor, matrix: Tensor) -> Tensor:
-        """The rounding error of a product, which shows as a lack of linearity."""
-        z = basis @ _wide(next(self._space.probes()))[0]
-        product = self._products(hessian, z[None] @ basis * self._scale)[0] * self._scale
-        return (basis @ product - matrix @ z).norm() / or_one(z.norm())
-
-    def _unsteady(self, loss: Loss, hessian: Hessian) -> Tensor:
+    def _unsteady(self, slope: Tensor) -> Tensor:
         """Flag the eigenvalues that change after a Newton step plus noise of rounding size."""
-        space, vectors = self._space, self._vectors
-        slopes = vectors @ _wide(hessian.slope())[0]
-        step = self._native(-torch.where(self.flat, 0.0, slopes / self._values) @ vectors)
-        lengths = space.lengths()
+        space, axes, basis = self._space, self._axes, self._basis
+        step = (-torch.where(self.flat, 0.0, axes @ slope / self._values) @ axes @ basis)[None]
+        lengths = _wide(space.lengths())
         excess = space.point_means(step.square()).sqrt() / (POLICY.longest_step * lengths)
         step = step / excess.nan_to_num(1.0).clamp_min(1)
-        shake = POLICY.rounding * self._eps * lengths * next(space.probes())
-        points = space.shifted(step + shake)
-        with loss.at(points):
-            if (value := loss.evaluate_nearby()) is None:
+        step += POLICY.rounding * self._eps * lengths * _wide(next(space.probes()))
+        moves = self._calls.stacks((step @ basis.T @ self._entries).numpy()[None])
+        points = [x + u[0] for x, u in zip(self._points, moves, strict=True)]
+        held = [x.to(own.dtype) for x, own in zip(points, space.points, strict=True)]
+        try:
+            products = self._measure(space.moved(held), points, axes)[1]
+        except Exception as error:
+            if is_numerical(error):  # The loss may be undefined at a point that we chose.
                 return torch.zeros_like(self.flat)
-            products = self._products(Hessian(loss, value, space.moved(points)), vectors)
-        change = (products * vectors).sum(1) - self._values
+            raise
+        change = (products * axes).sum(1) - self._values
         return change.abs() > POLICY.change * self._values.abs()
 
-    def _products(self, hessian: Hessian, rows: Tensor) -> Tensor:
-        products = torch.empty_like(rows)
-        for row, product in zip(rows, products, strict=True):
-            product.copy_(_wide(hessian(self._native(row)))[0])
-        return products
-
-    def _lifted(self, rows: Tensor) -> Tensor:
-        lifted = torch.empty_like(rows)
-        for row, entries in zip(rows, lifted, strict=True):
-            tensors = self._space.lift(self._native(row))
+    def _lifted(self, space: TangentSpace) -> Tensor:
+        """The basis, as changes of the parameters' entries."""
+        lifted = torch.empty_like(self._basis)
+        for row, entries in zip(self._basis, lifted, strict=True):
+            tensors = space.lift(self._native(row))
             torch.cat([_wide(real_rows(u))[0] for u in tensors], out=entries)
         return lifted
 

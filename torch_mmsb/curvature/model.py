@@ -1,0 +1,150 @@
+"""The quadratic model of the loss at a point: its Newton step, and a preconditioner.
+
+The first axis of each array counts the problems. All are in float64 on the CPU.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.ops import Array
+from .axes import RESOLVED, Axes, conjugate_axes, diagonal_of
+
+# A slope below this share of the terms that make it up is rounding error.
+ROUNDED_SLOPE = 1e-14
+# A second measurement along the first one's axes resolves curvatures down to about this.
+RESOLVED_AT_LAST = 1e-24
+MOST_FACES = 30  # The Newton step stops after so many changes of the entries that it holds.
+
+
+class Newton(NamedTuple):
+    """The step to the model's minimum within the bounds, in the coordinates of the basis."""
+
+    step: Array
+    gain: Array  # The decrease that the model predicts.
+    axes: Axes  # Those of the face on which the step ends.
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@dataclass
+class Model:
+    """The attributes of a `Basis`, with the loss and its derivatives along its directions.
+
+    Attributes:
+        is_valid: Flags the problems whose derivatives are finite. The others have stand-ins.
+        point: The entries of all parameters.
+        level: The most that a step along one axis is believed to gain.
+        remeasure: Returns the matrix along given rows of coordinates, from a further call.
+    """
+
+    is_valid: Array
+    loss: Array
+    slope: Array
+    matrix: Array
+    point: Array
+    directions: Array
+    is_entry: Array
+    below: Array
+    above: Array
+    level: Array
+    remeasure: Callable[[Array], Array]
+
+    def sizes(self) -> Array:
+        """The multiple of each direction that changes the entries it moves by their own size."""
+        lengths = np.einsum("bij,bij->bi", self.directions, self.directions)
+        return np.nan_to_num(apply(abs(self.directions), abs(self.point)) / lengths)
+
+    def energies(self) -> tuple[Array, Array]:
+        """Σ Aᵢᵢxᵢ² and xᵀAx: the size of the terms in a prediction, and that of their sum."""
+        terms = abs(diagonal_of(self.matrix)) * self.sizes() ** 2
+        x = apply(self.directions, self.point) * self.is_entry
+        return terms.sum(-1), abs(np.vecdot(x, apply(self.matrix, x))) + terms @ ~self.is_entry
+
+    def is_dead(self) -> Array:
+        """Flag the directions in which the loss has neither slope nor curvature."""
+        return (self.slope == 0) & ~self.matrix.any(-1) & self.directions.any(-1)
+
+    def _is_held(self) -> Array:
+        return (self.below == 0) & (self.slope > 0) | (self.above == 0) & (self.slope < 0)
+
+    def axes(self, free: Array, slope: Array) -> Axes:
+        """The axes of a face. They are measured again if this slope needs more of their digits."""
+        first = conjugate_axes(self.matrix, slope**2 / self.level[:, None], free)
+        is_flat = abs(first.values) < RESOLVED
+        if not (
+            is_flat.any() and (again := (is_flat & ~self._is_idle(first, slope)).any(-1)).any()
+        ):
+            return first
+        matrix, moves = self.remeasure(first.vectors), first.vectors.any(-1)
+        again &= np.isfinite(matrix).all((-2, -1))
+        least = np.full_like(slope, RESOLVED_AT_LAST)
+        turn, values = conjugate_axes(matrix[again], least[again], moves[again])
+        lengths = np.linalg.norm(turn, axis=-1)
+        lengths[lengths == 0] = 1.0
+        first.vectors[again] = turn / lengths[..., None] @ first.vectors[again]
+        first.values[again] = values / lengths**2
+        return first
+
+    def _is_idle(self, axes: Axes, slope: Array) -> Array:
+        """Flag the axes whose curvature and slope are both rounding error, as under a symmetry."""
+        slopes, sizes = apply(axes.vectors, slope), abs(axes.values)
+        is_flat = sizes < RESOLVED
+        steps = np.where(is_flat, 0.0, slopes / sizes)
+        terms = np.sqrt(abs(self.loss)) + np.linalg.norm(steps, axis=-1)
+        return is_flat & (abs(slopes) <= ROUNDED_SLOPE * terms[:, None])
+
+    def _stiffness(self, axes: Axes, slope: Array) -> Array:
+        """A positive curvature for each axis, which is infinite for an idle one."""
+        lowest = axes.values.min(-1, keepdims=True)
+        values = np.where(axes.values > 0, axes.values, -lowest)
+        values = np.maximum(values, apply(axes.vectors, slope) ** 2 / (2 * self.level[:, None]))
+        return np.where(self._is_idle(axes, slope) | (values == 0), np.inf, values)
+
+    def newton(self) -> Newton:
+        """This is a primal active-set method, in which every pass lowers the model."""
+        step, gain, slope = np.zeros_like(self.slope), np.zeros_like(self.loss), self.slope
+        is_pinned = self.below == self.above
+        held, may_leave = self._is_held() | is_pinned, ~is_pinned
+        for _ in range(MOST_FACES):
+            axes = self.axes(~held, slope)
+            slopes = apply(axes.vectors, slope)
+            change = apply(axes.vectors.mT, -slopes / self._stiffness(axes, slope))
+            room = np.where(change > 0, self.above, self.below) - step
+            shares = np.where(change != 0, np.maximum(room / change, 0.0), np.inf)
+            share = np.minimum(shares.min(-1), 1.0)
+            gain -= np.vecdot(slope, change) * share * (1 - share / 2)
+            stops = shares <= share[:, None]
+            step = step + np.where(stops, room, share[:, None] * change)
+            slope = self.slope + apply(self.matrix, step)
+            pull = np.where(self.above - step < step - self.below, slope, -slope)
+            leaves = held & may_leave & (pull > 0) & (share == 1)[:, None]
+            if not (stops | leaves).any():
+                break
+            held, may_leave = held & ~leaves | stops, may_leave & ~leaves
+        return Newton(step, gain, axes)
+
+    def root(self) -> Array:
+        """Rows R of coordinates for which RᵀR serves as the inverse Hessian.
+
+        An indefinite matrix is damped by its most negative value, as in Levenberg's method. Its
+        entries on a bound are then cut off from the others, which they would mislead.
+        """
+        free = np.ones(self.slope.shape, bool)
+        axes, held = self.axes(free, self.slope), self._is_held()
+        if (held := held & (axes.values < RESOLVED).any(-1, keepdims=True)).any():
+            matrix = self.matrix * ~(held[:, None] | held[..., None])
+            least = self.slope**2 / self.level[:, None]
+            diagonal_of(matrix)[held] = np.maximum(abs(diagonal_of(self.matrix)), least)[held]
+            axes = conjugate_axes(matrix, least, free)
+        lowest = axes.values.min(-1, keepdims=True)
+        stiffness = self._stiffness(axes, self.slope) + np.where(lowest < -RESOLVED, -lowest, 0.0)
+        # A symmetry shows as a negative value of about the squared gradient. Long steps along its
+        # axes would leave the minimum, since they are tilted against the true symmetry.
+        least = np.sqrt(np.maximum(-lowest, 0.0)) * (axes.values < -RESOLVED)
+        stiffness = np.maximum(stiffness, least)
+        return axes.vectors / np.sqrt(np.where(stiffness < np.inf, stiffness, 1.0))[..., None]

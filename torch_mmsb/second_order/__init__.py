@@ -1,1 +1,0 @@
-"""The Riemannian Hessian as an operator, which `argmin` and `inverse_hessian` share."""
