@@ -57,3 +57,19 @@ def test_q_learning_without_a_target_network_finds_the_values(total_steps):
     states = torch.arange(last + 1)
     following = (states[:, None] + torch.tensor([-1, 1])).clamp(0, last)
     torch.testing.assert_close(values(states), 0.95 ** (last - following), atol=0.1, rtol=0)
+
+
+def test_a_gradient_of_rounding_errors_slows_no_other_tensor():
+    """Such is that of a bias before a batch norm. Here it surges in every step."""
+
+    def step_size(noise):
+        torch.manual_seed(0)
+        x, idle = torch.randn(20, requires_grad=True), torch.ones(3, requires_grad=True)
+        optimizer = RiemannianSOAP([x, idle])
+        for step in range(60):
+            x.grad = x.detach() - 30 + torch.randn(20)
+            idle.grad = noise * 1.4**step * torch.randn(3)
+            optimizer.step()
+        return optimizer.step_sizes()[0]
+
+    assert step_size(1e-15) == step_size(0.0)

@@ -23,7 +23,7 @@ from . import averaging, eigenbases
 from .edits import Edits, witnesses_of
 from .finite import Verdict
 from .gradient_size import REVIEWED_STEPS, GradientSize, root_mean_square
-from .step_size import SIZE_OF_ZEROS, Evidence, StepSize, moving_entry
+from .step_size import SIZE_OF_ZEROS, Alarms, Evidence, StepSize, moving_entry
 
 # The bases and the step size learn from each of the first CLOSE_STEPS gradients, and after that
 # from one in every LESSON_PERIOD. The step size changes ever more slowly, so after SETTLED_STEPS it
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     weight_decay: float
     verdict: Verdict | None  # It is `None` if the gradients are known to be as usual.
     lengths: list[Tensor] | None  # If given, each part appends its gradient's and its step's norm.
-    alarms: list[Tensor]  # Each part that has measured its gradient appends `StepSize.alarm`.
+    alarms: Alarms
     coverage: float = 1.0  # The share of the rows that a sparse gradient touches.
 
     @property
@@ -174,6 +174,7 @@ class MovingPart:
         )
         if lessons or not self._gradient_size.is_surely_usual(gradient, self._axes):
             gradient, size = self._clipped(gradient, momentum, root, step, lessons)
+        step.alarms.usual_gradients.append(self._gradient_size.usual_gradient)
         self._update_bases(gradient, momentum, root, step)
         rotated = gradient
         for side in self._sides:
@@ -247,7 +248,7 @@ class MovingPart:
             root.mul_(factor)
         peak = self._gradient_size.peak_gradient.clone()
         factor = self._gradient_size.learn(size, lessons, step.rate(step.betas[1]))
-        step.alarms.append(self._size.alarm(self._gradient_size.surge(size, peak)))
+        step.alarms.raised.append(self._size.alarm(self._gradient_size.surge(size, peak), size))
         return gradient * factor, size
 
     def _update_bases(self, gradient: Tensor, momentum: Tensor, root: Tensor, step: Step) -> None:

@@ -27,7 +27,7 @@ from .part import Step
 from .plan import Plan, parameter_set
 from .replicas import Replicas, find_replicas
 from .state import adopted, misfit, new_entry
-from .step_size import loudest
+from .step_size import Alarms
 
 
 class RiemannianSOAP(torch.optim.Optimizer):
@@ -179,7 +179,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
         verdict: Verdict | None,
         lengths: list[Tensor] | None = None,
     ) -> None:
-        plan, alarms = self._plan, list[Tensor]()
+        plan, alarms = self._plan, Alarms([], [])
         self._place(plan.newcomers(self.state))
         for group, own, stacks in zip(self.param_groups, options, plan.stacks, strict=True):
             number = group["steps_taken"] + 1
@@ -191,7 +191,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
             for stack in stacks:
                 stack.step(step, own.maximize)
             group["steps_taken"] += step.is_counted
-        alarm = loudest(alarms)
+        alarm = alarms.loudest()
         for stacks in plan.stacks:
             for stack in stacks:
                 if alarm is not None:

@@ -25,6 +25,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .gradient_size import VANISHED
+
 # The first η and the least anchor, as shares of the size σ of the entries. The first is a usual
 # rate for fine-tuning, and below the least a step would be lost to the rounding of float32.
 FIRST, LEAST = 0.002, 1e-5
@@ -105,14 +107,14 @@ class StepSize(NamedTuple):
         self.step_size.div_(1 + flag)
         self.path.mul_((1 + flag) ** 2)
 
-    def alarm(self, surge: Tensor) -> Tensor:
-        """The largest surge of a gradient that no steady descent explains, or 1."""
-        return torch.where(self.trend < STEADY, surge, 1).amax()
+    def alarm(self, surge: Tensor, size: Tensor) -> Tensor:
+        """Two rows: each surge that no steady descent explains, or 1, and its gradient's size."""
+        return torch.stack([torch.where(self.trend < STEADY, surge, 1), size]).flatten(1)
 
     def brake(self, alarm: Tensor) -> None:
         """Shorten a large η and its anchor after an alarm in any tensor of the model."""
         large = CALM * self.typical_entry.clamp_min(SIZE_OF_ZEROS)
-        factor = (self.step_size / large).clamp_(max=alarm.square()).clamp_min_(1)
+        factor = (self.step_size / large).clamp_(max=alarm).clamp_min_(1)
         self.step_size.div_(factor)
         self.path.mul_(factor.square_())
 
@@ -160,9 +162,22 @@ def moving_entry(change: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]
     return norm, (norm / change.abs().sum(axes, True)).mul_(norm).nan_to_num_(0)
 
 
-def loudest(alarms: list[Tensor]) -> Tensor | None:
-    """The largest alarm, or `None` if it is known without waiting for a device that none rang."""
-    if not alarms:
-        return None
-    alarm = torch.stack([alarm.to(alarms[0]) for alarm in alarms]).amax()
-    return None if alarm.is_cpu and alarm <= 1 else alarm
+class Alarms(NamedTuple):
+    """What the parts report in one step."""
+
+    raised: list[Tensor]  # `StepSize.alarm`, of each part that has measured its gradient.
+    usual_gradients: list[Tensor]  # Of all parts.
+
+    def loudest(self) -> Tensor | None:
+        """The largest alarm, or `None` if it is known without waiting for a device that none rang.
+
+        A gradient that vanishes beside the others raises none. That of a bias before a batch norm
+        is only rounding error, and surges all the time.
+        """
+        if not self.raised:
+            return None
+        surges, sizes = torch.cat([alarm.to(self.raised[0]) for alarm in self.raised], 1)
+        if surges.is_cpu and surges.amax() <= 1:
+            return None
+        largest = torch.cat([usual.flatten().to(sizes) for usual in self.usual_gradients]).amax()
+        return torch.where(sizes > VANISHED * largest, surges, 1).amax()
