@@ -1,7 +1,8 @@
-"""`minimize` beside SciPy's L-BFGS-B and BFGS, on NIST's certified regressions and on CUTEst."""
+"""`minimize` beside SciPy's solvers, on NIST's certified regressions and on CUTEst."""
 
 import argparse
 import math
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ import torch
 from tqdm import tqdm
 
 from .harness.profiles import profile
-from .harness.small_solvers import ours, scipys
+from .harness.small_solvers import least_squares, ours, scipys
 from .problems import cutest, nist
 from .problems.small import SmallProblem
 
@@ -22,6 +23,7 @@ DEFAULTS = {
     "L-BFGS-B": partial(scipys, method="L-BFGS-B"),
     "BFGS": partial(scipys, method="BFGS"),
 }
+REGRESSION = DEFAULTS | {"least_squares": least_squares}
 # With their default tolerances, SciPy's solvers would often stop before the goal.
 TO_THE_END = DEFAULTS | {
     "L-BFGS-B": partial(scipys, method="L-BFGS-B", ftol=0, gtol=0),
@@ -31,15 +33,19 @@ TO_THE_END = DEFAULTS | {
 
 def verdicts(problems: list[SmallProblem]) -> np.ndarray:
     """Print how each solver ends with its defaults, and return its calls where it is right."""
-    print(f"| NIST | Solved, of {len(problems)} | Claims success elsewhere | Calls when solved |")
-    print("|---|--:|--:|--:|")
+    heads = f"Solved, of {len(problems)} | Claims success elsewhere | Calls when solved | Seconds"
+    print(f"| NIST | {heads} |\n|---|--:|--:|--:|--:|")
     columns = []
-    for name, solve in DEFAULTS.items():
+    for name, solve in REGRESSION.items():
+        solve(problems[0])  # Pays for lazy imports.
+        started = time.perf_counter()
         traces = list(map(solve, problems))
+        seconds = time.perf_counter() - started
         solved = np.array([t.final <= p.goal for t, p in zip(traces, problems, strict=True)])
         claimed, calls = np.array([(t.success, len(t.losses)) for t in traces]).T
         mean = geometric_mean(calls[solved])
-        print(f"| {name} | {solved.sum()} | {claimed[~solved].sum()} | {mean:.0f} |", flush=True)
+        cells = f"{solved.sum()} | {claimed[~solved].sum()} | {mean:.0f} | {seconds:.1f}"
+        print(f"| {name} | {cells} |", flush=True)
         columns.append(np.where(solved, calls, math.inf))
     return np.stack(columns, 1)
 
@@ -68,7 +74,7 @@ def draw(tables: dict[str, np.ndarray], path: Path) -> None:
     )
     ratios = np.geomspace(1, 16, 300)
     for axis, (title, calls) in zip(axes[0], tables.items(), strict=True):
-        for name, shares in zip(DEFAULTS, profile(calls, ratios), strict=False):
+        for name, shares in zip(REGRESSION, profile(calls, ratios), strict=False):
             axis.plot(ratios, shares, label=name)
         axis.set(title=title, xscale="log", xlabel="calls, over those of the best", ylim=(0, 1.02))
         axis.set_xticks([1, 2, 4, 8, 16], ["1", "2", "4", "8", "16"])

@@ -287,7 +287,7 @@ def test_a_batch_of_one_goes_the_way_of_minimize(method, problem, tolerance):
     }[problem]
     x, one = on(manifold, start.clone()), on(manifold, start[None].clone())
     options = {"method": method, "tolerance_grad": tolerance}
-    single = minimize(lambda: loss(x), [x], **options)
+    single = minimize(lambda: loss(x[None][0]), [x], **options)  # A graph of the same size.
     batch = minimize_batch(lambda: loss(one[0])[None], [one], **options)[0]
     assert batch.status is single.status
     # Rounding differs between the two, and a long run amplifies that.

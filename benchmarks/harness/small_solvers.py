@@ -1,4 +1,4 @@
-"""`minimize` and SciPy's quasi-Newton methods on a `SmallProblem`, with every loss noted."""
+"""`minimize` and SciPy's methods on a `SmallProblem`, with every loss noted."""
 
 import math
 from contextlib import suppress
@@ -49,13 +49,34 @@ def ours(problem: SmallProblem, **options) -> Trace:
         x = geoopt.ManifoldParameter(x.detach(), Box(*problem.bounds))
     evaluate = _noting(problem, losses)
 
-    def closure() -> float:
+    def closure() -> float | torch.Tensor:
+        if problem.residuals:
+            loss = problem.residuals(x).square().sum()
+            losses.append(loss.nan_to_num(math.inf).item())
+            return loss
         loss, gradient = evaluate(x.detach().numpy())
         x.grad = torch.from_numpy(gradient)
         return loss
 
     result = minimize(closure, [x], max_eval=MOST_CALLS, progress=False, **options)
     return Trace(np.array(losses), result.loss, result.converged)
+
+
+def least_squares(problem: SmallProblem) -> Trace:
+    """SciPy's defaults, with the exact Jacobian. That counts as a call too."""
+    losses = []
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        found = problem.residuals(torch.tensor(values))
+        losses.append(found.square().sum().nan_to_num(math.inf).item())
+        return found.numpy()
+
+    def jacobian(values: np.ndarray) -> np.ndarray:
+        losses.append(losses[-1])
+        return torch.func.jacfwd(problem.residuals)(torch.tensor(values)).numpy()
+
+    result = scipy.optimize.least_squares(residuals, problem.start, jacobian)
+    return Trace(np.array(losses), 2 * result.cost, bool(result.success))
 
 
 def scipys(problem: SmallProblem, method: str, **options) -> Trace:

@@ -32,18 +32,18 @@ def read(path: Path) -> list[SmallProblem]:
     names = FUNCTIONS | dict(zip(header.split(), torch.tensor(np.loadtxt(rows)).T, strict=True))
     observed = eval(response, names)
 
-    def loss(b: torch.Tensor) -> torch.Tensor:
+    def residuals(b: torch.Tensor) -> torch.Tensor:
         unknowns = {f"b{i}": entry for i, entry in enumerate(b, 1)}
-        return (eval(model, names, unknowns) - observed).square().sum()
+        return eval(model, names, unknowns) - observed
 
     def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
-            value = loss(b := torch.tensor(values, requires_grad=True))
+            value = residuals(b := torch.tensor(values, requires_grad=True)).square().sum()
             return value.item(), torch.autograd.grad(value, b)[0].numpy()
 
     # The residuals of Lanczos1 are mere rounding, so its certified sum is out of reach.
     goal = certified * (1 + 1e-6) + 1e-20 * float(observed.square().sum())
     return [
-        SmallProblem(f"{path.stem} from start {i + 1}", evaluate, table[:, i].copy(), goal=goal)
-        for i in range(2)
+        SmallProblem(f"{path.stem} from start {i}", evaluate, start.copy(), None, goal, residuals)
+        for i, start in enumerate(table.T[:2], 1)
     ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 
 @dataclass
@@ -13,3 +14,4 @@ class SmallProblem:
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     goal: float | None = None  # The loss that counts as solved, if the optimum is published.
+    residuals: Callable[[Tensor], Tensor] | None = None  # In torch, for a sum of their squares.

@@ -70,6 +70,7 @@ class Problem:
     least: float
     manifolds: dict = field(default_factory=dict)  # By the index of the parameter.
     has_offset: bool = False
+    rounding: float = 0.0  # What the loss may lose when large terms cancel in it.
 
 
 def _design(size, correlation=0.0):
@@ -94,6 +95,55 @@ def exact_regression(v):
 
 def correlated_regression(v):
     return regression(v, correlation=10.0)
+
+
+def _raw_regression(v, a, y, start):
+    """The least loss comes from an orthogonal basis of the same columns."""
+    a, y = v.rounded(a), v.rounded(y)
+    q = torch.linalg.qr(a / a.norm(dim=0)).Q
+    least, unit = (y - q @ (q.T @ y)).square().mean(), y.square().mean().item()
+
+    def loss(w):
+        return (a.to(w) @ w - y.to(w)).square().mean() / unit
+
+    # The rounding of the best weights to the dtype leaves this much.
+    best = torch.linalg.solve(q.T @ (a / a.norm(dim=0)), q.T @ y)
+    rounding = torch.finfo(v.dtype).eps ** 2 * best.square().sum().item() / len(a) / unit
+    return Problem(loss, [start], least.item() / unit, rounding=rounding)
+
+
+def uncentred_regression(v):
+    a = _design(v.size)
+    y = a @ randn(v.size) + 0.1 * randn(len(a))
+    a[:, :-1] += 1e3 if v.dtype is torch.float32 else 1e6
+    return _raw_regression(v, a, y, v.plain_start(v.size, far=10))
+
+
+def polynomial_in_a_year(v):
+    year, terms = torch.linspace(1950, 2020, 80).double(), 3 if v.dtype is torch.float32 else 5
+    y, a = ((year - 1985) / 20).sin() + 0.1 * randn(80), year[:, None] ** torch.arange(terms)
+    return _raw_regression(v, a, y, v.plain_start(terms, far=10) / a[0])
+
+
+def faint_line(v):
+    """An emission line with an amplitude of 1e-15, beside a centre of 6563."""
+    wave = v.rounded(torch.linspace(6530, 6600, 80))
+
+    def line(p, exp=torch.exp, x=wave):
+        return p[0] * exp(-(((x - p[1]) / p[2]) ** 2) / 2)
+
+    flux, start = v.rounded(line([3e-15, 6563, 6]) + 1e-16 * randn(80)), [2e-15, 6560, 4]
+
+    def gaps(p):
+        return line(p, np.exp, wave.numpy()) - 1e15 * flux.numpy()
+
+    found = scipy.optimize.least_squares(gaps, [2, *start[1:]], ftol=1e-15, xtol=1e-15, gtol=1e-15)
+
+    def loss(p):
+        return (1e15 * (line(p, x=wave.to(p)) - flux.to(p))).square().mean()
+
+    start = torch.tensor(start, dtype=torch.float64)
+    return Problem(loss, [start], found.cost / 40, rounding=(3e3 * torch.finfo(v.dtype).eps) ** 2)
 
 
 def logistic(v):
@@ -186,6 +236,9 @@ FAMILIES = [
     principal_components,
     alignment,
     gaussian,
+    uncentred_regression,
+    polynomial_in_a_year,
+    faint_line,
 ]
 
 
@@ -217,7 +270,7 @@ def solve_variant(family, seed):
         )
     eps = torch.finfo(v.dtype).eps
     size = abs(problem.least) + abs(v.constant)
-    allowed = 1e-7 * min(abs(problem.least), 1) + 1e3 * eps * size + 1e-12
+    allowed = 1e-7 * min(abs(problem.least), 1) + 1e3 * eps * size + 1e-12 + problem.rounding
     allowed += v.size * (100 * eps * (1 + v.offset * problem.has_offset)) ** 2
     allowed += 10 * eps * v.offset * problem.has_offset  # The rounding of the loss itself.
     excess = plain_loss(*(x.detach().double() for x in point)).item() - problem.least

@@ -2,6 +2,9 @@
 
 import pytest
 
+from benchmarks.problems.linear_models import RIGHT, linear_model
+from torch_mmsb import minimize
+
 from .families import FAMILIES, solve_variant
 
 QUICK, FULL = range(8), range(8, 48)
@@ -14,7 +17,14 @@ QUICK, FULL = range(8), range(8, 48)
 def test_a_success_is_a_minimum(family, seeds):
     outcomes = [solve_variant(family, seed) for seed in seeds]
     successes = [outcome for outcome in outcomes if outcome.result.converged]
-    # A run that warns of its conditioning has made no claim.
-    wrong = [o for o in successes if not (o.excess <= 1 or "conditioned" in o.result.message)]
-    assert not wrong
-    assert len(successes) >= len(outcomes) / 2
+    assert not [outcome for outcome in successes if not outcome.excess <= 1]
+    # Plain `MMSB` has no preconditioner, so it may use up its budget on badly scaled data.
+    failures = [o for o in outcomes if not o.result.converged and o.variant.door != "step"]
+    assert len(failures) <= len(outcomes) / 8
+
+
+@pytest.mark.parametrize("seed", range(48))
+def test_a_generalized_linear_model_in_raw_units_is_solved(seed):
+    job = linear_model(seed)
+    assert minimize(job.loss, job.params).converged
+    assert job.exact() == pytest.approx(job.least, abs=RIGHT[job.params[0].dtype])

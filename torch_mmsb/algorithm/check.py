@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arrays.numbers import Flag, Number, anyone, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
+from ..curvature.meter import LEAST_BUDGET
 from ..engine.plateau import Plateau
 from ..result import Status
 from .convergence import WORTHWHILE, gain_left, loss_scale, success
@@ -31,11 +32,10 @@ class CheckPolicy:
     # many calls as the run has taken iterations. The calls cover every problem of 64 entries.
     seconds: float = 0.03
     calls: float = 80.0
-    # In a step that `max_eval` limits to fewer calls, the measured check might never finish.
-    least_budget: int = 12
-    # A run has failed if the noise of its loss exceeds this share of the loss. Gaussian processes
-    # in float32 reach their minimum with less, and mixed models that have run away have more.
-    noisy: float = 0.03
+    # A run has failed if the noise of its loss exceeds this share of the loss, in float32 and in
+    # float64. Gaussian processes in float32 reach their minimum with less, and mixed models that
+    # have run away have more.
+    noisy: tuple[float, float] = 0.03, 1e-4
     # If the minimum seems further away than this share of the parameters' size, the check tests
     # whether it lies at infinity.
     far: float = 1e-6
@@ -64,9 +64,9 @@ class Findings:
 def can_measure(descent: Descent) -> bool:
     """Whether a check should try to measure the Hessian."""
     meter = descent.space.meter
-    if meter.obstacle or (descent.options.max_eval or math.inf) < POLICY.least_budget:
+    if meter.obstacle or (descent.options.max_eval or math.inf) < LEAST_BUDGET:
         return False
-    calls, seconds = meter.cost
+    calls, seconds = meter.cost()
     affordable = max(POLICY.calls, np.max(descent.run.iterations) / 2)
     return calls <= affordable or seconds <= POLICY.seconds or descent.direction.is_measured
 
@@ -90,6 +90,7 @@ class Check:
         self._refuted = self._doubt
         self._distance: Number = 0.0
         self._step: Array = None
+        self._curvatures: Array = 0.0
 
     @np.errstate(all="ignore")
     def run(self) -> Flag:
@@ -123,7 +124,7 @@ class Check:
         check = NewtonCheck(trials, model)
         check.run(is_stalled)
         self._measured, self._doubt, self.goes_on = check.judged, check.doubt, check.goes_on
-        self._refuted = check.is_refuted
+        self._refuted, self._curvatures = check.is_refuted, check.curvatures()
         self._step, self._distance = check.step, trials.around.size(check.step)
         earned = np.where(check.is_exact, success(run).value, Status.PRECISION_LIMIT.value)
         self.status = np.where(self.status == 0, earned, self.status)
@@ -148,7 +149,8 @@ class Check:
         decrease, or if the gradient shows that next to nothing is left to gain.
         """
         run, noise = self._descent.run, self._descent.run.progress.loss_noise
-        if not anyone(is_noisy := noise > np.maximum(POLICY.noisy * abs(run.loss), 1.0)):
+        share = POLICY.noisy[success(run) is Status.CONVERGED]
+        if not anyone(is_noisy := noise > np.maximum(share * abs(run.loss), 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
         has_grown = noise > NOISE_MARGIN * LOSS_ULPS * eps * run.progress.gained
@@ -163,7 +165,7 @@ class Check:
         if not trials.passed.any():
             return trials.passed
         plateau = Plateau(trials.around, self._descent.origin, trials.passed)
-        whole = plateau.aim_back(wanted)
+        whole = plateau.aim_back(wanted, self._curvatures)
         going, trial = trials.passed & (whole > 0), NO_TRIAL
         found, level = going & False, np.zeros_like(whole)
         higher = share = level + 1
@@ -179,8 +181,10 @@ class Check:
         trials.move(found, trial, math.nan)
         if plateau.saturated is None:
             return trials.passed & False
-        self._findings.saturated += trials.around.owners(trials.passed, plateau.saturated)
-        return trials.passed & (trials.around.size(1.0 * plateau.saturated) > 0)
+        # If the loss is level all the way back, those entries have never mattered here.
+        remains = trials.passed & (level < 1)
+        self._findings.saturated += trials.around.owners(remains, plateau.saturated)
+        return remains & (trials.around.size(1.0 * plateau.saturated) > 0)
 
     def _infinity(self, saturated: Flag) -> Flag:
         """Flag the problems whose minimum lies at infinity, as with separable classes.

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays.numbers import Flag, Number, anyone
 from ..arrays.rows import times
-from .convergence import gain_left
+from ..result import Status
+from .convergence import gain_left, success
 from .curvature import Exploration, QuadraticModel
 from .trials import Trials
 
@@ -127,7 +128,10 @@ class DifferencesCheck:
         # Rounding can keep the residual large even at a minimum. So the residual counts only if the
         # model also promises a gain that the loss could show.
         is_unsolved = found.is_bent | (found.residual > POLICY.unsolved) & (gain > run.eps * size)
-        return ~np.asarray(is_zero) & ((gain > large) | is_unsolved & (gain_left(run) > large))
+        # In float64 rounding seldom leaves so steep a slope, and noise can pass for curvature.
+        is_steep = (success(run) is Status.CONVERGED) & (gain_left(run) > POLICY.doubt * large)
+        is_unsolved = is_steep | is_unsolved & (gain_left(run) > large)
+        return ~np.asarray(is_zero) & ((gain > large) | is_unsolved)
 
     def _calls(self) -> Number:
         """The number of calls that the quadratic model may make.

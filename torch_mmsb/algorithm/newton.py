@@ -5,13 +5,14 @@ lowers the loss. The gains of a float32 run are judged in float64, since its los
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.numbers import Flag, Number
 from ..arrays.ops import Array
 from ..arrays.rows import times
-from ..curvature.axes import RESOLVED
+from ..curvature.axes import RESOLVED, diagonal_of
 from ..curvature.model import Model, Newton, apply
 from .convergence import TOLERANCES, WORTHWHILE, loss_scale
 from .progress import LOSS_ULPS
@@ -20,12 +21,17 @@ from .trials import NO_TRIAL, NOISE_MARGIN, Trials
 
 @dataclass(frozen=True)
 class NewtonPolicy:
+    # The least gain for which a float64 run goes on, as a share of the loss. With 1e-9, a large
+    # constant in the loss lets an uncentred regression end a percent too high.
+    worthwhile: float = 1e-13
     # A gain that no trial finds casts no doubt if it is below the first share of the loss, or
     # below the second and explained by the rounding of the parameters or of the loss.
     harmless: float = 1e-6
-    rounded: float = 1e-3
+    rounded: float = 1e-4
     # Nor does it if it comes from errors of this many ulps in the predictions, as in an exact fit.
     ulps: float = 100.0
+    # A gain that no trial finds refutes the point, if rounding explains under this share of it.
+    far_above: float = 1e-3
     shortenings: int = 8  # Each quarters the Newton step.
     bends: int = 3  # The most axes of negative curvature that are tried.
     # The lengths of the trials among entries with neither slope nor curvature, for each entry.
@@ -33,6 +39,17 @@ class NewtonPolicy:
 
 
 POLICY = NewtonPolicy()
+
+
+class Sizes(NamedTuple):
+    """What rounding errors are compared with. The middle four are in units of the loss."""
+
+    eps: Number  # The relative precision of the point.
+    loss: Number
+    terms: Number  # Σ Aᵢᵢxᵢ², the size of the terms in a prediction.
+    signal: Number  # xᵀAx, the size of their sum.
+    rounding: Number  # What an error of one ulp in each entry costs.
+    is_exact_fit: Flag  # Whether the model's minimum is about zero.
 
 
 class NewtonCheck:
@@ -60,46 +77,62 @@ class NewtonCheck:
     def _row(self, coordinates: Array) -> Array:
         return self._space.rows_of(coordinates[:, None] @ self._model.directions)[..., 0, :]
 
+    def curvatures(self) -> Array:
+        """The Hessian's diagonal at the plain entries, as a row."""
+        return self._row(abs(diagonal_of(self._model.matrix)) * self._model.is_entry)
+
     @property
     def _left(self) -> Flag:
         return self._trials.passed & self.judged
 
     def run(self, is_stalled: Flag) -> None:
         trials, run, newton = self._trials, self._run, self._model.newton()
-        terms, signal = map(self._own, self._model.energies())
-        eps, size, gain = (
-            trials.around.grain,
-            abs(self._own(self._model.loss)),
-            self._own(newton.gain),
-        )
-        least, rounding = WORTHWHILE * loss_scale(run), eps**2 * terms
-        noise = NOISE_MARGIN * run.progress.noise(run)
-        is_fit = 4 * gain > size  # The model's minimum is about zero.
-        # If the targets are zero too, only the terms show the size of a prediction.
-        signal = np.where(is_fit & (signal <= 8 * size), terms, signal)
-        share = np.maximum((POLICY.ulps * eps) ** 2, TOLERANCES.gain * is_fit)
-        tolerable = np.maximum(POLICY.harmless * size, share * signal)
-        tolerable = np.maximum(tolerable, np.minimum(4 * rounding, POLICY.rounded * size))
-        # In an exact fit the gain is the whole loss, so it is the parameters that must be right.
-        is_near = abs(newton.step) <= 4 * TOLERANCES.distance * np.minimum(self._model.sizes(), 1)
-        least = np.where(is_fit & self._own(is_near.all(-1)), np.maximum(least, gain), least)
+        sizes, gain = self._sizes(newton), self._own(newton.gain)
+        least, tolerable = self._least(newton, sizes), self._tolerable(sizes)
         self.is_exact, self.step = gain <= least, self._row(newton.step)
 
-        wanted = np.maximum(least, np.minimum(rounding, tolerable))
-        hidden = np.maximum(noise, LOSS_ULPS * eps * terms)
-        is_barred = self._take(newton, wanted, hidden, is_stalled)
+        # Rounding the minimum to the dtype costs a fortieth of `rounding` on average.
+        wanted = np.maximum(least, np.minimum(sizes.rounding / 16, tolerable))
+        noise, error = NOISE_MARGIN * run.progress.noise(run), LOSS_ULPS * sizes.eps
+        is_barred = self._take(newton, wanted, np.maximum(noise, error * sizes.terms), is_stalled)
         # A run never ends above its start, even where only the rounding of the loss says so.
-        unseen = np.maximum(POLICY.rounded * size, LOSS_ULPS * eps * signal) * is_barred
+        unseen = np.maximum(POLICY.rounded * sizes.loss, error * sizes.signal) * is_barred
         tolerable = np.maximum(tolerable, unseen if self._space.meter.widens else noise + unseen)
         self.doubt = self._left & ~(gain <= np.maximum(wanted, tolerable))
-        is_benign = eps * terms < POLICY.rounded * (signal + size)
-        self.is_refuted = self.doubt & is_benign & (POLICY.rounded * gain > rounding) & ~is_barred
+        is_benign = sizes.eps * sizes.terms < POLICY.far_above * (sizes.signal + sizes.loss)
+        is_large = POLICY.far_above * gain > sizes.rounding
+        self.is_refuted = self.doubt & is_benign & is_large & ~is_barred
 
-        visible = np.maximum(np.maximum(least, noise), NOISE_MARGIN * rounding)
+        visible = np.maximum(np.maximum(least, noise), NOISE_MARGIN * sizes.rounding)
         trials.wanted = np.where(self.judged, visible, trials.wanted)
         self._leave_walls(newton)
-        self._follow_bends(newton, eps)
+        self._follow_bends(newton, sizes.eps)
         self._nudge_dead_entries()
+
+    def _sizes(self, newton: Newton) -> Sizes:
+        terms, signal = map(self._own, self._model.energies())
+        eps, loss = self._trials.around.grain, abs(self._own(self._model.loss))
+        is_exact_fit = 4 * self._own(newton.gain) > loss
+        # If the targets are zero too, only the terms show the size of a prediction.
+        signal = np.where(is_exact_fit & (signal <= 8 * loss), terms, signal)
+        return Sizes(eps, loss, terms, signal, eps**2 * terms, is_exact_fit)
+
+    def _least(self, newton: Newton, sizes: Sizes) -> Number:
+        """The gain up to which a point is the minimum, in any dtype."""
+        share = WORTHWHILE if self._space.meter.widens else POLICY.worthwhile
+        least, allowed = share * loss_scale(self._run), np.minimum(self._model.sizes(), 1)
+        # In an exact fit the gain is the whole loss, so it is the parameters that must be right.
+        is_near = self._own((abs(newton.step) <= 4 * TOLERANCES.distance * allowed).all(-1))
+        return np.maximum(least, self._own(newton.gain) * (sizes.is_exact_fit & is_near))
+
+    def _tolerable(self, sizes: Sizes) -> Number:
+        """The gain that casts no doubt if no trial finds it."""
+        # An exact fit may end in a flat and curved valley, which no Newton step can follow.
+        of_exact_fit = np.maximum((POLICY.ulps * sizes.eps) ** 2, TOLERANCES.gain)
+        eps = max(self._run.eps, self._space.objective.coarsest_eps)
+        share = np.where(sizes.is_exact_fit, of_exact_fit, (POLICY.ulps * eps) ** 2)
+        rounded = np.minimum(4 * sizes.rounding, POLICY.rounded * sizes.loss)
+        return np.maximum(np.maximum(POLICY.harmless * sizes.loss, rounded), share * sizes.signal)
 
     def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> Flag:
         """Try the Newton step. Returns the problems that only the ceiling of the loss holds back.

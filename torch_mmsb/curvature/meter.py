@@ -2,32 +2,34 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.noise import SEED
 from ..arrays.ops import Array
 from ..closure.objective import Objective
 from ..closure.shards import is_dtensor
 from ..manifolds.registry import follow, kernels_of, manifold_of
-from .axes import diagonal_of
 from .basis import Basis
 from .calls import REFUSALS, Calls, Sample
+from .confirmation import confirm
 from .model import Model, apply
 
 MOST_ENTRIES = 2048  # Of one problem. The eigenvalues of a larger matrix take seconds.
 MOST_NUMBERS = 2**24  # In the matrices of a whole batch: 128 MiB.
+# A step that `max_eval` limits to fewer calls might never get past a measurement and its trials.
+LEAST_BUDGET = 12
 
 
 @dataclass(frozen=True)
 class Costs:
     """Microseconds on one core of an AMD EPYC. `benchmarks.hessian` sets them beside true times."""
 
-    call: float = 150.0  # Our own work for a call, and for each problem of a batch a hundredth.
+    call: float = 60.0  # Our own work for a call. Each problem of a batch adds a fortieth.
+    learning: float = 150.0  # What a learned preconditioner adds to that.
     node: float = 8.0  # For each operation in the graph.
     entry: float = 0.008  # For each entry of their results.
     measurement: float = 1200.0
@@ -37,10 +39,13 @@ class Costs:
 
 
 COSTS = Costs()
-# The steps to try for the difference that confirms a Hessian, as shares of the size of the point
-# and of the root of the loss. The first is nearly always enough.
-LADDER = (1e-7, 0.0), (0.0, 1e-5), (1e-11, 0.0), (1e-4, 0.0)
-AGREEMENT = 1e-3
+
+
+class Cost(NamedTuple):
+    """Of one measurement."""
+
+    calls: float
+    seconds: float
 
 
 class Meter:
@@ -85,19 +90,18 @@ class Meter:
     def _calls(self) -> Calls:
         return Calls(self._objective, self._parameters, self._count, self.widens)
 
-    @cached_property
-    def cost(self) -> tuple[float, float]:
-        """A measurement's cost in calls, and in seconds. Both follow from sizes, not from a clock.
+    def cost(self, is_learning: bool = True) -> Cost:
+        """It follows from sizes, and not from a clock.
 
         A closure that hides its graph is taken to need a call for each product.
         """
         n, (_, nodes, entries) = self.entries, self._objective.graph
-        is_known = nodes > 0
-        call = COSTS.call * (1 + self._count / 100) + COSTS.node * nodes + COSTS.entry * entries
-        products = 4 * COSTS.node * nodes + COSTS.product * n * entries if is_known else n * call
+        call = (COSTS.call + COSTS.learning * is_learning) * (1 + self._count / 40)
+        call += COSTS.node * nodes + COSTS.entry * entries
+        products = 4 * COSTS.node * nodes + COSTS.product * n * entries if nodes else n * call
         algebra = self._count * n * n * (COSTS.square + COSTS.cube * n)
         total = COSTS.measurement + call + products + algebra
-        return total / call, 1e-6 * total if is_known else math.inf
+        return Cost(total / call, 1e-6 * total if nodes else math.inf)
 
     def loss(self) -> Array:
         """Each problem's loss at the parameters' present values, or NaN where it is undefined."""
@@ -160,47 +164,19 @@ class Meter:
             *(basis.is_entry, basis.below[own], basis.above[own]),
             *(np.where(level > 0, level, 1.0), remeasure),
         )
-        if is_valid.any() and not self._is_confirmed:
-            self._confirm(model, points, own, Sample(*(array[own] for array in sample)))
+        is_faint = model.is_faint()
+        if is_valid.any() and (not self._is_confirmed or is_faint.any()):
+            here = Sample(*(array[own] for array in sample))
+            model.drop(confirm(model, is_faint, here, partial(self._gradient_at, points, own)))
+            self._is_confirmed = True
         return model
 
-    def _confirm(self, model: Model, points: list[Tensor], own: Any, here: Sample) -> None:
-        """Compare one product with a difference of gradients, since `detach` is silent.
-
-        In a batch it is enough that half of the problems agree, since they share the closure.
-        """
-        sizes, curvatures = model.sizes(), abs(diagonal_of(model.matrix))
-        scale = np.where(curvatures > 0, curvatures**-0.5, 0.0)
-        extent = np.linalg.norm(sizes * np.sqrt(curvatures), axis=-1, keepdims=True)
-        draw = np.random.default_rng(SEED).standard_normal(sizes.shape[-1])
-        draw = np.where(model.below == 0, abs(draw), np.where(model.above == 0, -abs(draw), draw))
-        weights = np.where(
-            scale > 0, scale, np.where(sizes > 0, sizes, 1.0) / np.sqrt(model.level)[:, None]
-        )
-        terms = np.linalg.norm(weights * apply(abs(model.directions), abs(here.gradient)), axis=-1)
-        agrees, whole = ~model.is_valid, np.zeros((self._count, 1, model.point.shape[-1]))
-        for of_point, of_loss in LADDER:
-            root = np.sqrt(model.level)[:, None]
-            lengths = weights * (of_point * np.where(extent > 0, extent, root) + of_loss * root)
-            lengths = np.minimum(lengths, np.where(sizes > 0, 1e-3 * sizes, np.inf))
-            step = np.clip(draw * lengths, model.below / 2, model.above / 2)
-            whole[own, 0] = apply(model.directions.mT, step)
-            moved = [x + u[0] for x, u in zip(points, self._calls.stacks(whole), strict=True)]
-            try:
-                change = self._calls.sample(moved).gradient[own] - here.gradient
-            except REFUSALS:
-                continue
-            claimed = apply(here.products.mT, step)
-            gap, size = (
-                np.linalg.norm(weights * apply(model.directions, row), axis=-1)
-                for row in (change - claimed, claimed)
-            )
-            size += np.linalg.norm(step / weights, axis=-1)  # The curvature may truly be zero.
-            agrees |= gap <= AGREEMENT * size + 1e-14 * terms
-            if 2 * (agrees & model.is_valid).sum() >= model.is_valid.sum():
-                self._is_confirmed = True
-                return
-        raise RuntimeError("Autograd's does not match the differences of its gradient.")
+    def _gradient_at(self, points: list[Tensor], own: Any, step: Array) -> Array:
+        """The gradients of the problems `own`, after this change of their entries."""
+        whole = np.zeros((self._count, 1, step.shape[-1]))
+        whole[own, 0] = step
+        moved = [x + u[0] for x, u in zip(points, self._calls.stacks(whole), strict=True)]
+        return self._calls.sample(moved).gradient[own]
 
 
 def _symmetric(matrices: Array) -> Array:

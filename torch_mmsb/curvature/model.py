@@ -14,6 +14,8 @@ from .axes import RESOLVED, Axes, conjugate_axes, diagonal_of
 
 # A slope below this share of the terms that make it up is rounding error.
 ROUNDED_SLOPE = 1e-14
+# So may a row of the Hessian be, below this share of the largest. A batch norm leaves up to 1e-14.
+FAINT = 1e-12
 # A second measurement along the first one's axes resolves curvatures down to about this.
 RESOLVED_AT_LAST = 1e-24
 MOST_FACES = 30  # The Newton step stops after so many changes of the entries that it holds.
@@ -64,6 +66,24 @@ class Model:
         terms = abs(diagonal_of(self.matrix)) * self.sizes() ** 2
         x = apply(self.directions, self.point) * self.is_entry
         return terms.sum(-1), abs(np.vecdot(x, apply(self.matrix, x))) + terms @ ~self.is_entry
+
+    def is_faint(self) -> Array:
+        """Flag the entries whose derivatives are not zero, but as small as rounding errors.
+
+        Such an entry either has a huge unit, or no effect, as a bias before a batch norm.
+        """
+        sizes, curvatures = self.sizes(), abs(diagonal_of(self.matrix))
+        scale = np.maximum(abs(self.loss), (curvatures * sizes**2).max(-1, initial=0))
+        reach, least = np.maximum(sizes, 1), FAINT * scale[:, None]
+        if not (is_faint := np.maximum(curvatures * reach, abs(self.slope)) * reach < least).any():
+            return is_faint
+        largest = np.maximum((abs(self.matrix) * reach[:, None]).max(-1), abs(self.slope))
+        return (largest * reach < least) & (largest > 0)
+
+    def drop(self, flags: Array) -> None:
+        """Take these directions out of the model."""
+        self.slope[flags] = self.directions[flags] = 0.0
+        self.matrix[flags[:, None] | flags[..., None]] = 0.0
 
     def is_dead(self) -> Array:
         """Flag the directions in which the loss has neither slope nor curvature."""

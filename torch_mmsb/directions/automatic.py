@@ -46,7 +46,8 @@ class Automatic(Direction):
         return self._replaced is None
 
     def prepare(self, running: Flag, run: Run) -> None:
-        if (found := self._measuring.root(running, run, self.is_measured)) is None:
+        is_learning = self.kind is not Kind.GIVEN
+        if (found := self._measuring.root(running, run, is_learning, self.is_measured)) is None:
             return
         if not isinstance(self._present, Dense):
             self._install(self._choice.learned_kind)

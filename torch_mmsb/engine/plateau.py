@@ -50,8 +50,11 @@ class Plateau:
         self._around, self._origin, self._problems = around, origin, problems
         self.saturated: Array = None  # Flags the entries that have moved onto a plateau.
 
-    def aim_back(self, negligible: Number) -> Number:
-        """Set u along the way that takes entries on a plateau back, and return the way's length."""
+    def aim_back(self, negligible: Number, curvatures: Array) -> Number:
+        """Set u along the way that takes entries on a plateau back, and return the way's length.
+
+        `curvatures` is the Hessian's diagonal where that is known, and 0 elsewhere.
+        """
         around, origin = self._around, self._origin
         xp, nothing = around.ops.xp, np.zeros(np.shape(self._problems))
         if origin.entries is None or not around.size(around.is_plain) > 0:
@@ -63,7 +66,8 @@ class Plateau:
         otherwise = 0.0 if origin.is_start else -x * around.is_plain
         way = times(self._problems, xp.where(moved, origin.entries - x, otherwise))
         effect = around.recent_gradient() * abs(way)
-        length = self._aim(way * (effect <= POLICY.suspect * around.largest(effect)))
+        is_level = curvatures * way * way <= times(POLICY.gone * negligible, xp.ones_like(x))
+        length = self._aim(way * is_level * (effect <= POLICY.suspect * around.largest(effect)))
         if not np.any(length > 0):
             return nothing
 

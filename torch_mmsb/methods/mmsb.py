@@ -158,11 +158,12 @@ class MMSB(LineSearchOptimizer):
         distributed: `True` or a process group averages the loss over the ranks. `False` solves
             this process's own problem. A job with several ranks must set this option.
         preconditioner: `None` gives the paper's method. "auto" learns a preconditioner from the
-            run's own steps once they show a need, or at once on most small problems. "learned"
-            always learns from the first step, which suits a costly closure. You may also pass a
-            function. It takes a tangent vector, as a list with one tensor for each trainable
-            parameter, and returns such a list. It must be a symmetric, positive definite linear
-            map, ideally close to the inverse Hessian, and it may read the parameters.
+            run's own steps once they show a need, and measures the Hessian where that pays.
+            "learned" always learns from the first step, which suits a costly closure. "hessian"
+            measures from the first step, or raises if it cannot. You may also pass a function. It
+            takes a tangent vector, as a list with one tensor for each trainable parameter, and
+            returns such a list. It must be a symmetric, positive definite linear map, ideally
+            close to the inverse Hessian, and it may read the parameters.
         maximize: Whether to maximize the closure's value. Reported losses keep the closure's sign.
     """
 
