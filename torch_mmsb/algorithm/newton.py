@@ -24,10 +24,10 @@ class NewtonPolicy:
     # The least gain for which a float64 run goes on, as a share of the loss. With 1e-9, a large
     # constant in the loss lets an uncentred regression end a percent too high.
     worthwhile: float = 1e-13
-    # A gain that no trial finds casts no doubt if it is below the first share of the loss, or
-    # below the second and explained by the rounding of the parameters or of the loss.
+    # A gain that no trial finds casts no doubt if it is below the first share of the loss, or if
+    # rounding explains it, and both it and the Newton step are below the second share.
     harmless: float = 1e-6
-    rounded: float = 1e-4
+    rounded: float = 1e-3
     # Nor does it if it comes from errors of this many ulps in the predictions, as in an exact fit.
     ulps: float = 100.0
     # A gain that no trial finds refutes the point, if rounding explains under this share of it.
@@ -88,7 +88,7 @@ class NewtonCheck:
     def run(self, is_stalled: Flag) -> None:
         trials, run, newton = self._trials, self._run, self._model.newton()
         sizes, gain = self._sizes(newton), self._own(newton.gain)
-        least, tolerable = self._least(newton, sizes), self._tolerable(sizes)
+        least, tolerable = self._least(newton, sizes), self._tolerable(newton, sizes)
         self.is_exact, self.step = gain <= least, self._row(newton.step)
 
         # Rounding the minimum to the dtype costs a fortieth of `rounding` on average.
@@ -125,13 +125,15 @@ class NewtonCheck:
         is_near = self._own((abs(newton.step) <= 4 * TOLERANCES.distance * allowed).all(-1))
         return np.maximum(least, self._own(newton.gain) * (sizes.is_exact_fit & is_near))
 
-    def _tolerable(self, sizes: Sizes) -> Number:
+    def _tolerable(self, newton: Newton, sizes: Sizes) -> Number:
         """The gain that casts no doubt if no trial finds it."""
         # An exact fit may end in a flat and curved valley, which no Newton step can follow.
         of_exact_fit = np.maximum((POLICY.ulps * sizes.eps) ** 2, TOLERANCES.gain)
         eps = max(self._run.eps, self._space.objective.coarsest_eps)
         share = np.where(sizes.is_exact_fit, of_exact_fit, (POLICY.ulps * eps) ** 2)
-        rounded = np.minimum(4 * sizes.rounding, POLICY.rounded * sizes.loss)
+        way = self._own(np.vecdot(abs(diagonal_of(self._model.matrix)), newton.step**2))
+        is_near = way <= POLICY.rounded**2 * sizes.terms
+        rounded = np.minimum(4 * sizes.rounding, POLICY.rounded * sizes.loss) * is_near
         return np.maximum(np.maximum(POLICY.harmless * sizes.loss, rounded), share * sizes.signal)
 
     def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> Flag:
