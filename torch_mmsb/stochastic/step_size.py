@@ -45,6 +45,10 @@ SLOPE_MEMORY = 50  # In steps. With 10, batches of one row bias s, and the loss 
 # above CLEAR_TREND. When it is, the age falls to RENEWED_AGE divided by the excess. Without this, a
 # model that has rested at its optimum for 6000 steps cannot follow a change of its data in 1500.
 TREND_RATE, CLEAR_TREND, RENEWED_AGE = 0.1, 0.4, 20
+# The most that one step's evidence for a longer step counts, plus twice the trend. Without this
+# limit, noise alone lengthens some steps twentyfold, and a model that starts at its optimum and
+# sees one row a step suffers twice as much. With 0.3, `recurrent` ends a tenth higher.
+UNPROVEN = 0.6
 # The strength of the gradient below which the anchor shrinks with it. Without this, rounding errors
 # take the accuracy of a classifier that has long fitted its data from 0.90 to 0.80.
 FADED = 0.01
@@ -131,6 +135,7 @@ class StepSize(NamedTuple):
         way = torch.minimum(evidence.way, CURVED_WAY * typical) if is_curved else evidence.way
         fading = (evidence.strength * (REACH / FADED)).clamp_(max=REACH)
         anchor = self.path.rsqrt().mul_(way).mul_(fading).clamp_(min=LEAST * typical)
+        signal.clamp_(max=self.trend.clamp_min(0).mul_(2).add_(UNPROVEN))
         signal.add_((anchor / size).log_(), alpha=PULL).mul_(weight).div_(self.age + HALF_LIFE)
         # A schedule that shortens the steps must not be undone by a larger step size.
         signal.mul_(RATE * HALF_LIFE * min(lr, 1.0)).clamp_(max=1)
