@@ -117,6 +117,7 @@ def test_training_mode_on_data_sorted_by_class(layer):
     model = nn.Sequential(nn.Linear(3, 8), layer, nn.Tanh(), nn.Linear(8, 3))
     result = fit(lambda x, y: F.cross_entropy(model(x), y), model, (x, labels), max_passes=60)
     assert result.status is not Status.LINE_SEARCH_FAILED
+    assert result.loss < 0.03  # A fit of a separable sample would leave far more.
     assert (model.eval()(x).argmax(1) == labels).float().mean() > 0.99
 
 
@@ -157,7 +158,7 @@ def test_the_callback_and_max_iter_stop_it():
     assert result.iterations == 6
     assert result.loss == pytest.approx(task.loss(*task.data).item())
     with pytest.warns(UserWarning, match="Stopped before"):
-        assert Regression().fit(max_iter=9).iterations == 9
+        assert Regression().fit(max_iter=3).iterations == 3
 
 
 @short

@@ -43,6 +43,7 @@ class CheckPolicy:
     # The number of bisections on the way back from a plateau. They are enough to recover a decay
     # rate that is 250 times too large.
     bisections: int = 8
+    level: float = 1 / 8  # The share of the way back over which a plateau is level.
 
 
 POLICY = CheckPolicy()
@@ -68,7 +69,8 @@ def can_measure(descent: Descent) -> bool:
         return False
     calls, seconds = meter.cost()
     affordable = max(POLICY.calls, np.max(descent.run.iterations) / 2)
-    return calls <= affordable or seconds <= POLICY.seconds or descent.direction.is_measured
+    is_dense = descent.direction.is_measured and not descent.direction.is_factored
+    return calls <= affordable or seconds <= POLICY.seconds or is_dense
 
 
 class Check:
@@ -169,10 +171,12 @@ class Check:
         going, trial = trials.passed & (whole > 0), NO_TRIAL
         found, level = going & False, np.zeros_like(whole)
         higher = share = level + 1
+        rise = level
         for _ in range(POLICY.bisections + 1):
             if not going.any():
                 break
             trial = trials.at(going | found, share * whole)
+            rise = np.fmax(rise, np.where(going, trial.loss - run.loss, 0))
             found = found | going & (trial.loss < run.loss - wanted) & np.isfinite(trial.slope)
             is_level = trial.loss <= run.loss + wanted
             level, higher = np.where(is_level, share, level), np.where(is_level, higher, share)
@@ -181,8 +185,8 @@ class Check:
         trials.move(found, trial, math.nan)
         if plateau.saturated is None:
             return trials.passed & False
-        # If the loss is level all the way back, those entries have never mattered here.
-        remains = trials.passed & (level < 1)
+        # Among many entries, some seem flat by chance. Their loss rises along a parabola.
+        remains = trials.passed & (level >= POLICY.level) & (rise > 2 * wanted / POLICY.level**2)
         self._findings.saturated += trials.around.owners(remains, plateau.saturated)
         return remains & (trials.around.size(1.0 * plateau.saturated) > 0)
 

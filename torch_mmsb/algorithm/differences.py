@@ -14,7 +14,7 @@ from ..arrays.rows import times
 from ..result import Status
 from .convergence import gain_left, success
 from .curvature import Exploration, QuadraticModel
-from .trials import Trials
+from .trials import NOISE_MARGIN, Trials
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,28 @@ class DifferencesCheck:
         stalled = self._descent.run.progress.has_stalled()
         self.is_refuted = self._left & stalled & self.is_refuted
         self.doubt = self._left & stalled & self.doubt | self.is_refuted
+        if self._left.any() and (self._descent.space.meter.widens or anyone(self.doubt)):
+            self._by_factor()
+
+    def _by_factor(self) -> None:
+        """A sparse Hessian has the last word, since differences are mostly noise in float32."""
+        if (found := self._descent.direction.precise_newton()) is None:
+            return
+        (gain, step), run = found, self._descent.run
+        if gain > NOISE_MARGIN * run.progress.noise(run):
+            self._trials.wanted = np.minimum(self._wanted, gain / 4)
+            self._trials.follow(self._left, step, None)
+            self._trials.wanted = self._wanted
+        self.doubt = (
+            self._left & ~self._is_zero() & np.logical_not(gain <= POLICY.doubt * abs(run.loss))
+        )
+        self.is_refuted = self.is_refuted & self.doubt
+
+    def _is_zero(self) -> Flag:
+        """Whether the loss has fallen to zero, so that any gain is a large share of it."""
+        run = self._descent.run
+        limit = np.minimum(POLICY.zero * self._wanted, POLICY.doubt * run.progress.gained)
+        return np.asarray(abs(run.loss) < limit)
 
     def _curvature(self) -> None:
         """Try the Newton step, and then look for negative curvature."""
@@ -123,15 +145,13 @@ class DifferencesCheck:
         """Whether the run or the model expects a large gain, which no step has found."""
         run = self._descent.run
         size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
-        # A loss that has fallen to zero is exempt, since any gain is a large share of it.
-        is_zero = (size <= POLICY.zero * self._wanted) & (size < POLICY.doubt * run.progress.gained)
         # Rounding can keep the residual large even at a minimum. So the residual counts only if the
         # model also promises a gain that the loss could show.
         is_unsolved = found.is_bent | (found.residual > POLICY.unsolved) & (gain > run.eps * size)
         # In float64 rounding seldom leaves so steep a slope, and noise can pass for curvature.
         is_steep = (success(run) is Status.CONVERGED) & (gain_left(run) > POLICY.doubt * large)
         is_unsolved = is_steep | is_unsolved & (gain_left(run) > large)
-        return ~np.asarray(is_zero) & ((gain > large) | is_unsolved)
+        return ~self._is_zero() & ((gain > large) | is_unsolved)
 
     def _calls(self) -> Number:
         """The number of calls that the quadratic model may make.

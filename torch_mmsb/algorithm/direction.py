@@ -20,11 +20,12 @@ class Direction(ABC):
     Attributes:
         usual_step: The α to expect before a search has measured it, or 0 if it is unknown.
         is_measured: Whether the directions rest on a measured Hessian.
+        is_factored: Whether that Hessian is sparse.
         is_saved: Whether `state` holds all that the directions rest on.
     """
 
     usual_step = 0.0
-    is_measured, is_saved = False, True
+    is_measured, is_factored, is_saved = False, False, True
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -53,6 +54,14 @@ class Direction(ABC):
     def inverse_hessian(self, row: Array) -> Array:
         """An estimate of the inverse Hessian times a covector, up to a factor."""
         return self.space.vectors(row[..., None, :])[..., 0, :]
+
+    def precise_newton(self) -> tuple[float, Array] | None:
+        """The gain and the row of a Newton step in float64, if a sparse Hessian gives them."""
+        return None
+
+    def remark(self, run: Run) -> str:
+        """What the message of a step should say about its directions."""
+        return ""
 
     def start(self) -> None:  # noqa: B027
         """Prepare for a step that begins at the current point."""

@@ -158,7 +158,7 @@ class NewtonCheck:
             if not meter.widens:
                 is_shown = (fall >= 0) & (fall < 8 * predicted) | (gain + abs(fall) <= hidden)
                 gains |= is_shown & (abs(trial.slope) < abs(slope) / 4)
-            gains &= going & np.isfinite(trial.slope)
+            gains &= going & np.isfinite(trial.loss + trial.slope)
             is_barred = is_barred | gains & (trial.loss > trials.descent.ceiling)
             found = found | gains & ~is_barred
             going = going & ~gains & (predicted > 4 * wanted)

@@ -10,6 +10,10 @@ from torch import Tensor
 from . import fsdp
 from .shards import is_dtensor
 
+_INDEXING = {
+    f"{name}Backward0" for name in ("Index", "IndexSelect", "Embedding", "Gather", "Slice", "Roll")
+}
+
 
 class Backward:
     """Adds gradients to the parameters' `.grad`, as `loss.backward()` would.
@@ -62,12 +66,20 @@ def graph_nodes(loss: Tensor) -> Iterator[Any]:
             waiting.extend(parent for parent, _ in node.next_functions)
 
 
+def _table(node: Any) -> Any:
+    """The node from which this one takes entries. `x[i, 0]` first selects a column."""
+    while (node := node.next_functions[0][0]).name() == "SelectBackward0":
+        pass
+    return node
+
+
 class Graph(NamedTuple):
     """What the graph of a loss shows. A loss without one has only zeros."""
 
     eps: float = 0.0  # The machine epsilon of its coarsest tensor.
     nodes: int = 0
     entries: int = 0  # Of the results of all its operations.
+    indexed: int = 0  # The entries of the leaves from which it takes rows or slices.
 
     @classmethod
     def of(cls, loss: Any) -> "Graph":
@@ -75,4 +87,6 @@ class Graph(NamedTuple):
         results = [result for node in nodes for result in getattr(node, "_input_metadata", ())]
         eps = max((torch.finfo(dtype).eps for dtype in {r.dtype for r in results}), default=0.0)
         sizes = (math.prod(result.shape) for result in results if not result.is_nested_tensor)
-        return cls(eps, len(nodes), sum(sizes))
+        tables = {_table(node) for node in nodes if node.name() in _INDEXING}
+        indexed = sum(table.variable.numel() for table in tables if hasattr(table, "variable"))
+        return cls(eps, len(nodes), sum(sizes), indexed)

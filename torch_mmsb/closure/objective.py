@@ -146,6 +146,10 @@ class Objective:
         """The loss to minimize."""
         return self.sign * self._conclude(*self._run())
 
+    def note(self, loss: Tensor) -> None:
+        """Take a loss that the caller has computed for that of the first call."""
+        self._conclude(loss, 0.0)
+
     def call_aside(self) -> Any:
         """Call the closure and count that, but leave its gradients to the caller."""
         self.require_call()

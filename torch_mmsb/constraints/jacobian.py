@@ -14,9 +14,8 @@ from .vectors import flatten
 
 SEED = 0x1AC0_B1A4
 # The numbers of products with random sign vectors that estimate the rows' norms and the sizes of
-# their terms. They give a norm to about a fifth, and exactly for a simple bound. The terms only set
-# a tolerance, so they get fewer. With no more rows than probes, a backward pass for each row is
-# cheaper.
+# their terms. They give a norm to about a fifth. The terms only set a tolerance, so they get
+# fewer. With no more rows than probes, a backward pass for each row is cheaper.
 NORM_PROBES, TERM_PROBES = 12, 4
 
 
@@ -86,8 +85,9 @@ class Jacobian:
         return None
 
     def _signs(self, like: Tensor) -> Tensor:
-        draw = torch.randint(2, like.shape, generator=self._generator, device="cpu")
-        return (2 * draw - 1).to(like)
+        """Random signs, with sizes around 1. Equal sizes would cancel in a row such as xᵢ − xⱼ."""
+        draw = 2 * torch.rand(like.shape, generator=self._generator, device="cpu") - 1
+        return (0.96 * (draw + draw.sign() / 2)).to(like)  # The root mean square is 1.
 
 
 def _backward(output: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Tensor]:

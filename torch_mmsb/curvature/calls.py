@@ -108,6 +108,7 @@ class Calls:
                 for parameter, point in zip(self._parameters, points, strict=True):
                     exits.callback(setattr, parameter, "data", parameter.data)
                     parameter.data = point
+            self._watch(modes)
             loss = self._objective.call_aside()
         if isinstance(loss, Tensor):
             if not self._has_graph and loss.requires_grad:
@@ -115,13 +116,18 @@ class Calls:
             loss = TorchOps.numbers(loss.detach())
         return np.array(loss, np.float64).reshape(self._count)
 
+    def _watch(self, modes: ExitStack) -> None:
+        """Enter any further mode, which sees the closure's own tensors."""
+
+    def _require_stand_ins(self, loss: Tensor) -> None:
+        nodes = graph_nodes(loss) if self._widens else ()
+        if not {n.variable for n in nodes if hasattr(n, "variable")}.isdisjoint(self._parameters):
+            raise RuntimeError("It hands a parameter to code that cannot be run in float64.")
+
     def _differentiate(self, loss: Tensor) -> None:
         """Add the derivatives of one term of the loss, whose graph may then be freed."""
         self._has_graph, leaves, stacks = True, self._leaves, self._stacks
-        if self._widens:
-            reached = {node.variable for node in graph_nodes(loss) if hasattr(node, "variable")}
-            if not reached.isdisjoint(self._parameters):
-                raise RuntimeError("It hands a parameter to code that cannot be run in float64.")
+        self._require_stand_ins(loss)
         with torch.enable_grad():
             loss = loss.sum() if loss.dim() else loss
             gradients = torch.autograd.grad(

@@ -59,17 +59,22 @@ class Meter:
     @cached_property
     def obstacle(self) -> str | None:
         """Why nothing can be measured, as a sentence. A failed measurement sets it too."""
-        parameters = self._parameters
         if self.entries > MOST_ENTRIES or self._count * self.entries**2 > MOST_NUMBERS:
             return (
                 f"A problem may have {MOST_ENTRIES} entries, and the matrices of a batch "
                 f"{MOST_NUMBERS} in all, but there are {self._count} of {self.entries} entries."
             )
+        return self.closure_obstacle
+
+    @cached_property
+    def closure_obstacle(self) -> str | None:
+        """The obstacles that have nothing to do with the size of a dense matrix."""
+        parameters = self._parameters
         if self._objective.is_distributed or any(map(is_dtensor, parameters)):
             return "The run is spread over several processes."
         if not all(p.is_cpu or p.is_cuda for p in parameters):
             return "Only the CPU and CUDA are known to have float64."
-        if self._eps > torch.finfo(torch.float32).eps:
+        if self.eps > torch.finfo(torch.float32).eps:
             return "The loss is computed in half precision."
         manifolds = filter(None, map(manifold_of, parameters))
         if not set(parameters).isdisjoint(own for m in manifolds for own in m.parameters()):
@@ -77,27 +82,33 @@ class Meter:
         return None
 
     @cached_property
-    def _eps(self) -> float:
+    def eps(self) -> float:
+        """The machine epsilon of the run's own calls."""
         own = (torch.finfo(p.dtype).eps for p in self._parameters)
         return max(self._objective.eps, self._objective.coarsest_eps, *own)
 
     @property
     def widens(self) -> bool:
         """Whether it runs the closure in a finer precision than the run does."""
-        return self._eps > torch.finfo(torch.float64).eps
+        return self.eps > torch.finfo(torch.float64).eps
 
     @cached_property
     def _calls(self) -> Calls:
         return Calls(self._objective, self._parameters, self._count, self.widens)
+
+    def call_cost(self, is_learning: bool = True) -> float:
+        """The microseconds of an ordinary call, with our own work."""
+        own = (COSTS.call + COSTS.learning * is_learning) * (1 + self._count / 40)
+        graph = self._objective.graph
+        return own + COSTS.node * graph.nodes + COSTS.entry * graph.entries
 
     def cost(self, is_learning: bool = True) -> Cost:
         """It follows from sizes, and not from a clock.
 
         A closure that hides its graph is taken to need a call for each product.
         """
-        n, (_, nodes, entries) = self.entries, self._objective.graph
-        call = (COSTS.call + COSTS.learning * is_learning) * (1 + self._count / 40)
-        call += COSTS.node * nodes + COSTS.entry * entries
+        n, call = self.entries, self.call_cost(is_learning)
+        _, nodes, entries, _ = self._objective.graph
         products = 4 * COSTS.node * nodes + COSTS.product * n * entries if nodes else n * call
         algebra = self._count * n * n * (COSTS.square + COSTS.cube * n)
         total = COSTS.measurement + call + products + algebra
@@ -109,6 +120,10 @@ class Meter:
             return self._calls.sample(self._calls.points()).loss
         except REFUSALS:
             return np.full(self._count, np.nan)
+
+    def gradient(self) -> Array:
+        """Each problem's Euclidean gradient in float64, at the parameters' present values."""
+        return self._calls.sample(self._calls.points()).gradient
 
     def stacks(self, rows: Array) -> dict[Tensor, Tensor]:
         """Turn k rows of entries for each problem into a stack of k vectors for each parameter."""

@@ -11,9 +11,12 @@ from ..algorithm.run import Run
 from ..arrays.numbers import Flag, Gram, Number, anyone, everyone
 from ..arrays.ops import Array
 from ..arrays.trees import take
+from ..engine.single import SingleSpace
 from ..engine.space import Space
+from ..result import Status
 from .choice import Choice, Kind
-from .dense import Dense
+from .dense import Dense, NewtonLike
+from .factoring import Factoring
 from .measuring import Measuring
 from .screening import Screening
 
@@ -24,6 +27,7 @@ class Automatic(Direction):
     def __init__(self, space: Space, choice: Choice, kind: Kind) -> None:
         super().__init__(space)
         self._choice, self._measuring = choice, Measuring(space, choice)
+        self._factoring = Factoring(space, choice) if isinstance(space, SingleSpace) else None
         self._install(kind)
 
     def _install(self, kind: Kind) -> None:
@@ -39,22 +43,52 @@ class Automatic(Direction):
 
     @property
     def is_measured(self) -> bool:  # type: ignore[override]
-        return isinstance(self._present, Dense) and anyone(self._present.is_seeded)
+        is_seeded = isinstance(self._present, Dense) and anyone(self._present.is_seeded)
+        return is_seeded or self.is_factored
+
+    @property
+    def is_factored(self) -> bool:  # type: ignore[override]
+        return type(self._present) is NewtonLike
 
     @property
     def is_saved(self) -> bool:  # type: ignore[override]
         return self._replaced is None
 
     def prepare(self, running: Flag, run: Run) -> None:
+        if self._factoring and (factor := self._factoring.factored(run)):
+            self._replace(self._choice.factored(self.space, factor))
+        if self.is_factored:
+            return
         is_learning = self.kind is not Kind.GIVEN
         if (found := self._measuring.root(running, run, is_learning, self.is_measured)) is None:
+            self._require_hessian()
             return
         if not isinstance(self._present, Dense):
-            self._install(self._choice.learned_kind)
-            if self.kind is not Kind.DENSE:
-                self._replaced, self._present = self._present, self._choice.dense(self.space)
-            self._present.start()
+            if self._choice.learned_kind is Kind.DENSE:
+                self._start_learning()
+            else:
+                self._replace(self._choice.dense(self.space))
         cast(Dense, self._present).seed(*found)
+
+    def _require_hessian(self) -> None:
+        if self._choice.option != "hessian" or self.is_measured:
+            return
+        dense, factoring = self.space.meter.obstacle, self._factoring
+        if dense and not (factoring and factoring.is_possible):
+            if (sparse := factoring and factoring.refusal) and sparse not in dense:
+                dense += f" Nor has the loss a sparse Hessian. {sparse}"
+            raise ValueError(
+                f'preconditioner="hessian" cannot measure the Hessian. {dense} '
+                'Use "auto", which does without it.'
+            )
+
+    def _replace(self, direction: Direction) -> None:
+        """Use a direction that is too large for a checkpoint, until the end of this step."""
+        if self._replaced is None:
+            self._install(self._choice.learned_kind)
+            self._replaced = self._present
+        self._present = direction
+        direction.start()
 
     def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:
         screening = self._screening
@@ -92,6 +126,18 @@ class Automatic(Direction):
 
     def inverse_hessian(self, row: Array) -> Array:
         return self._present.inverse_hessian(row)
+
+    def precise_newton(self) -> tuple[float, Array] | None:
+        return self._factoring.precise_newton() if self._factoring and self.is_factored else None
+
+    def remark(self, run: Run) -> str:
+        if self.is_factored:
+            return "The run has used the sparse Hessian of the loss."
+        reason = self._factoring and self._factoring.refusal
+        is_slow = reason and run.status == Status.BUDGET_USED.value
+        return f"The loss indexes its parameters, but gives no sparse Hessian. {reason}" * bool(
+            is_slow
+        )
 
     def start(self) -> None:
         self._present.start()

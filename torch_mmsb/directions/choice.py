@@ -1,6 +1,6 @@
 """Chooses the kind of direction from the rule, the `preconditioner` option and the problem size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
 
@@ -11,11 +11,12 @@ from ..algorithm.rule import Rule, Steepest
 from ..engine.space import Space
 from ..preconditioners.base import Identity, Preconditioner
 from ..preconditioners.dense import DenseBFGS
+from ..preconditioners.factored import Factored
 from ..preconditioners.factors import KroneckerFactors
 from ..preconditioners.history import History
-from ..preconditioners.secant import SecantScaling, SecantUpdate, learned_capacity
+from ..preconditioners.secant import CAPACITIES, SecantScaling, SecantUpdate, learned_capacity
 from .bounded import DenseWithinBounds
-from .dense import Dense
+from .dense import Dense, NewtonLike
 from .plain import Plain
 from .preconditioned import Preconditioned
 from .rescaled import Rescaled
@@ -38,6 +39,13 @@ class Kind(Enum):
     DENSE = 2
 
 
+@dataclass
+class Price:
+    """It spares each step of a loop the search for terms that it cannot afford anyway."""
+
+    calls: float = 0.0
+
+
 @dataclass(frozen=True)
 class Choice:
     """The facts that decide which direction a run gets.
@@ -46,12 +54,14 @@ class Choice:
         option: One of `LEARNING`, or `None` if no preconditioner is to be learned.
         given: The user's preconditioner, if there is one. `option` is then `None`.
         size: The number of trainable real entries in one problem.
+        price: That of a sparse Hessian, as far as this step or an earlier one has found it.
     """
 
     option: str | None
     given: Preconditioner | None
     size: int
     rule: Rule
+    price: Price = field(default_factory=Price)
 
     @property
     def learns(self) -> bool:
@@ -101,6 +111,11 @@ class Choice:
             return Dense(space, rule, base, matrix)
         # Within bounds, the paper's rule takes more calls than BFGS, so BFGS is the default.
         return DenseWithinBounds(space, Steepest() if rule.is_default else rule, base, matrix)
+
+    def factored(self, space: Space, factor: Factored) -> NewtonLike:
+        capacity = max(learned_capacity(self.size, costly=True), CAPACITIES.fewest_pairs)
+        capacity = self.rule.capacity if self.rule.keeps_history else capacity
+        return NewtonLike(space, self.rule, self._with_history(factor, capacity, space), factor)
 
     def _with_history(self, base: Preconditioner, capacity: int, space: Space) -> Preconditioner:
         """If the rule uses the newest pair itself, the history leaves that pair out."""

@@ -1,4 +1,4 @@
-"""Directions from the full BFGS matrix of a small problem."""
+"""Directions from a matrix that is close to the whole inverse Hessian."""
 
 from typing import cast
 
@@ -11,6 +11,7 @@ from ..arrays.ops import Array, quiet
 from ..engine.space import Space
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.dense import DenseBFGS
+from ..preconditioners.factored import Factored
 from .preconditioned import Preconditioned
 from .units import first_length
 
@@ -20,15 +21,35 @@ from .units import first_length
 LEAST_COSINE = 0.5
 
 
-class Dense(Preconditioned):
-    """P holds all the pairs, so −Pg has the length of a Newton step."""
+class NewtonLike(Preconditioned):
+    """Directions under a P for which −Pg has the length of a Newton step."""
 
     def __init__(
-        self, space: Space, rule: Rule, preconditioner: Preconditioner, matrix: DenseBFGS
+        self, space: Space, rule: Rule, preconditioner: Preconditioner, matrix: DenseBFGS | Factored
     ) -> None:
-        """The preconditioner is the matrix, with the rule's own history on top if it has one."""
+        """The preconditioner is the matrix, with any history of pairs on top."""
         super().__init__(space, rule, preconditioner)
         self._matrix = matrix
+
+    def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
+        """The rule's coefficients, or those of −Pg where the rule's direction is far from −Pg."""
+        coefficients = super()._coefficients(gram, run)
+        slope, square = slope_and_square(gram, coefficients)
+        strays = (slope < 0) & (-slope < LEAST_COSINE * root(gram[0][0]) * root(square))
+        strays = strays | self._matrix.is_fresh  # The last pair would only spoil a Newton step.
+        return [
+            where(strays, plain, own)
+            for plain, own in zip((-1.0, 0.0, 0.0), coefficients, strict=False)
+        ]
+
+    def first_trial(self, aimed: Flag, run: Run, lr: float) -> Number:
+        return 1.0
+
+
+class Dense(NewtonLike):
+    """P is the full BFGS matrix, which holds all the pairs."""
+
+    _matrix: DenseBFGS
 
     @property
     def is_seeded(self) -> Flag:
@@ -42,17 +63,6 @@ class Dense(Preconditioned):
     def select(self, problems: np.ndarray) -> None:
         super().select(problems)
         self._matrix = cast(DenseBFGS, getattr(self._preconditioner, "base", self._preconditioner))
-
-    def _coefficients(self, gram: Gram, run: Run) -> list[Number]:
-        """The rule's coefficients, or those of −Pg where the rule's direction is far from −Pg."""
-        coefficients = super()._coefficients(gram, run)
-        slope, square = slope_and_square(gram, coefficients)
-        strays = (slope < 0) & (-slope < LEAST_COSINE * root(gram[0][0]) * root(square))
-        strays = strays | self._matrix.is_fresh  # The last pair would only spoil a Newton step.
-        return [
-            where(strays, plain, own)
-            for plain, own in zip((-1.0, 0.0, 0.0), coefficients, strict=False)
-        ]
 
     def _step_length(self, run: Run) -> Number:
         """The length of s, or 0 for the first step, taken before P knew the scale of the loss."""

@@ -50,11 +50,6 @@ class Measuring:
     def _measure(self, running: Flag, run: Run) -> tuple[Flag, Array] | None:
         space = self._space
         if (model := space.measure(run.progress.gained)) is None:
-            if self._option == "hessian" and space.meter.obstacle:
-                raise ValueError(
-                    f'preconditioner="hessian" cannot measure the Hessian. {space.meter.obstacle} '
-                    'Use "auto", which does without it.'
-                )
             return None
         if not anyone(problems := running & unboxed(model.is_valid.reshape(np.shape(running)))):
             return None

@@ -16,6 +16,7 @@ from ..curvature.derivatives import Hessian, Loss
 from ..curvature.smoothness import Defect, examine
 from ..curvature.tangent_space import TangentSpace
 from ..warning import warn
+from .factored import FactoredSolver
 
 FAILURES = {
     "undefined": (
@@ -44,16 +45,17 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
             return tuple(parameter.detach().clone() for parameter in loss.parameters)
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
         defect, balance = examine(loss, hessian, mixed=True)
+        solver = None if defect else FactoredSolver.of(loss, hessian)
     # If the loss has a defect, the graph of G may not reach the loss's inputs. The loss itself is
     # then an input too, so that a backward pass still arrives here and reports the defect.
     inputs = [*hessian.gradients, value] if defect else hessian.gradients
-    return _Minimum.apply(hessian, defect, balance, *inputs)  # type: ignore[no-untyped-call]
+    return _Minimum.apply(hessian, defect, (balance, solver), *inputs)  # type: ignore[no-untyped-call]
 
 
 class _Minimum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, hessian: Hessian, defect: Defect | None, balance: Any, *_: Tensor) -> Any:
-        ctx.hessian, ctx.defect, ctx.balance = hessian, defect, balance
+    def forward(ctx: Any, hessian: Hessian, defect: Defect | None, aids: Any, *_: Tensor) -> Any:
+        ctx.hessian, ctx.defect, (ctx.balance, ctx.solver) = hessian, defect, aids
         return tuple(point.clone() for point in hessian.space.points)
 
     @staticmethod
@@ -62,9 +64,11 @@ class _Minimum(torch.autograd.Function):
         if defect and defect.problems.all():
             raise RuntimeError(f"argmin cannot differentiate its solution. {defect.reason}")
         with Modes(v.device.type for v in outer).suspended():
-            solution = krylov.solve(hessian, ctx.balance, space.pull([v.detach() for v in outer]))
-            inner = space.lift(-solution.w)
-        failures = [Defect(reason, getattr(solution, kind)) for kind, reason in FAILURES.items()]
+            covectors, failures = [-v.detach() for v in outer], []
+            if (inner := ctx.solver and ctx.solver.solve(covectors)) is None:
+                solution = krylov.solve(hessian, ctx.balance, space.pull(covectors))
+                inner = space.lift(solution.w)
+                failures = [Defect(why, getattr(solution, kind)) for kind, why in FAILURES.items()]
         for reason, problems in filter(None, [defect, *failures]):
             if problems.any():
                 warn(f"The gradient through argmin is unreliable{_naming(problems)}. {reason}")

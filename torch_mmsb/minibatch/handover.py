@@ -30,6 +30,9 @@ PATIENT_CALLS, FEWEST_CALLS = 48, 6
 # A sample counts as solved when the last third of its calls has made less than this share of the
 # total decrease. With a larger share, non-negative least squares takes more passes.
 SOLVED = 1e-4
+# The share by which two samples' losses may differ by chance. For a regression on FIRST_SAMPLE rows
+# it is four standard errors.
+SAMPLING_ERROR = 0.25
 
 
 class Handover:
@@ -42,7 +45,8 @@ class Handover:
     def __init__(self, session: Session, search: Search, limit: Limit) -> None:
         self._session, self._batches, self._search = session, session.batches, search
         self._limit, self._allowance = limit, limit.share(TRIAL_SHARE)
-        self._has_solved = False
+        self._for_samples, self._has_solved = limit.share(TRUSTED_SHARE), False
+        self._losses: list[float] = []  # At the start and the end of the run on each sample.
         parameters = session.solver.set.parameters
         kernels = (kernel for p in parameters for kernel, _ in kernels_of(manifold_of(p)))
         self._has_edges = all(kernel.has_edges for kernel in kernels)
@@ -70,7 +74,7 @@ class Handover:
         """
         search = self._search
         self._batches.draw(size)
-        if self._limit.calls_left(self._batches.share) < FEWEST_CALLS:
+        if self._for_samples.calls_left(self._batches.share) < FEWEST_CALLS:
             return True
         is_converging = self.test()
 
@@ -78,11 +82,24 @@ class Handover:
             is_solved = trace[-1][0] >= FEWEST_CALLS and self._late_share(trace) < SOLVED
             return is_converging(trace) and not is_solved
 
-        search.run(self._limit, goes_on, is_shown=False)
+        search.run(self._for_samples, goes_on, is_shown=False)
         if not search.trace:
             return True
-        self._has_solved = is_converging(search.trace)
+        self._losses += search.trace[0][1], search.trace[-1][1]
+        self._has_solved = is_converging(search.trace) and not self._has_overfitted(size)
         return self._has_solved
+
+    def _has_overfitted(self, size: int) -> bool:
+        """Whether the trial loses more on new rows than it has gained on its samples.
+
+        That happens if a sample is separable and the data are not.
+        """
+        batches = self._batches
+        batches.draw(size)
+        if not self._limit.calls_left(batches.share):
+            return False
+        first, last = self._losses[0], self._losses[-1]
+        return self._session.loss() > first + abs(first - last) + SAMPLING_ERROR * abs(first)
 
     def test(self) -> Callable[[Trace], bool]:
         """A function that tells from its trace whether a run on the present batch should go on."""

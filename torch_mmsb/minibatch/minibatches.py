@@ -50,8 +50,9 @@ class Minibatches:
 
     def graph(self) -> Graph:
         """What the graphs of the batch's chunks would show, taken together."""
-        (eps, nodes, entries), rows = self.loss.graph, max(self.loss.graph_rows, 1)
-        return Graph(eps, nodes * self.chunks_of(self.size), entries * self.size // rows)
+        graph, rows = self.loss.graph, max(self.loss.graph_rows, 1)
+        nodes, entries = graph.nodes * self.chunks_of(self.size), graph.entries * self.size // rows
+        return graph._replace(nodes=nodes, entries=entries)
 
     def _share(self, count: int, size: int) -> int:
         return -(-count * size // self.total)

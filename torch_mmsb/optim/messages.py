@@ -108,6 +108,7 @@ def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> s
     unfinished = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
     if unfinished and run.progress.contradictions >= POLICY.suspicious and not findings.is_random:
         causes.append(CONTRADICTED)
+    causes.append(descent.direction.remark(run))
     return " ".join(filter(None, [*causes, describe(findings, parameters)]))
 
 

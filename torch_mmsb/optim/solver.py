@@ -151,7 +151,9 @@ class Solver:
     def choose(self, options: Options, problems: int = 1) -> Choice:
         """Choose the kind of direction, given how many problems the parameters hold."""
         option = options.preconditioner if options.preconditioner in LEARNING else None
-        return Choice(option, None, self.set.real_entries // problems, self.rule)
+        return Choice(
+            option, None, self.set.real_entries // problems, self.rule, self._workspace.price
+        )
 
     def complete_state(self) -> None:
         """Give the state every entry that a run with these options may come to have."""

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from unittest import mock
 
 import geoopt
 import pytest
@@ -21,6 +22,7 @@ from torch_mmsb import (
     constrain,
     minimize,
 )
+from torch_mmsb.curvature.meter import Meter
 from torch_mmsb.manifolds import Box, Simplex
 
 from ... import jobs
@@ -35,9 +37,11 @@ def assert_same_fit(model, loss, axis=0, method=MMSB, **options):
     """`loss` takes the whole tensors of a `ParameterDict`."""
     sharded = distributed(model, mesh_of_all(), axis)
     model, options = copy.deepcopy(model), {"max_iter": 4} | options
-    expected = solve(
-        method, lambda: loss(**model), model.parameters(), distributed=False, **options
-    )
+    # Sharded runs measure no Hessian, so the single process must not either.
+    with mock.patch.object(Meter, "closure_obstacle", "This is a test."):
+        expected = solve(
+            method, lambda: loss(**model), model.parameters(), distributed=False, **options
+        )
     result = solve(
         method,
         lambda: loss(**{name: p.full_tensor() for name, p in sharded.items()}),
@@ -46,7 +50,10 @@ def assert_same_fit(model, loss, axis=0, method=MMSB, **options):
         **options,
     )
     jobs.assert_same_on_all_ranks(result)
-    assert (result.status, result.evaluations) == (expected.status, expected.evaluations)
+    assert (result.status, result.evaluations) == (expected.status, expected.evaluations), (
+        result,
+        expected,
+    )
     assert result.grad_norm == pytest.approx(expected.grad_norm, rel=1e-4, abs=1e-9)
     torch.testing.assert_close(values(sharded), values(model), atol=1e-6, rtol=0)
 
@@ -139,9 +146,8 @@ def a_plateau_in_one_shard_is_named_on_all_ranks(rank):
         entries = x.full_tensor()
         return 1 + (entries[:2] - 1).square().sum() + (-3 * entries[2]).exp()
 
-    result = solve(MMSB, loss, [x], distributed=True)
-    assert result.converged
-    assert "no longer affects" in result.message
+    with pytest.warns(UserWarning, match="no longer affects"):
+        assert not solve(MMSB, loss, [x], distributed=True).converged
 
 
 def one_rank_holds_all_of_mixed_kinds(rank):
