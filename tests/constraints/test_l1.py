@@ -72,6 +72,14 @@ def test_soft_thresholding_in_any_unit(seed, power, maximize):
     assert (w - torch.nn.functional.softshrink(y, 10**power)).abs().max() < 1e-6 * 10**power
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_an_answer_of_all_zeros(seed):
+    torch.manual_seed(seed)
+    y, w = torch.rand(8).double() - 0.5, zeros(8)
+    assert minimize(lambda: (w - y).square().sum() / 2, [w], l1=lambda: w).converged
+    assert w.abs().max() < 1e-9
+
+
 def test_basis_pursuit_finds_the_sparse_solution():
     a, right, w = randn(30, 50), torch.zeros(50).double(), zeros(50)
     right[:3] = torch.tensor([2, -1, 0.5])

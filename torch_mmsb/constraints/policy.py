@@ -75,6 +75,9 @@ class RoundsPolicy:
     # The curvature that stands in for an L1 term, as a share of its slope divided by the size of
     # its entries. A much larger share slows median regressions.
     l1_curvature: float = 0.03
+    # The entries of an L1 term count as at least this share of their largest mean. Without it, the
+    # penalty and the tolerance chase an answer of all zeros, and most such lassos fail.
+    least_l1: float = 1e-3
     # The length of the random move that leaves a point where an unmet constraint has no gradient,
     # as a share of the point's size.
     shake: float = 0.3

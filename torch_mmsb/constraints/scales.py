@@ -35,6 +35,7 @@ class Scales:
         self._constraints, self._evaluate, self._parameters = constraints, evaluate, parameters
         self._largest, self.length, self.curvature, self.is_guess = 0.0, 1.0, 1.0, False
         self._point: Tensor | None = None
+        self._least_l1 = 0.0
         self._shifts = self._bends = torch.zeros((), device="cpu")
 
     def has_moved(self) -> bool:
@@ -55,7 +56,9 @@ class Scales:
         self.is_stationary = self.length * norms <= self.eps**0.5 * values.abs()
         norms = self._cover_flat(point, values, norms)
         is_l1 = self._constraints.flags("l1", values)
-        self._l1_sizes = is_l1 * finite_part(values[is_l1].abs().mean())
+        size = float(finite_part(values[is_l1].abs().mean()))
+        self._least_l1 = max(self._least_l1, POLICY.least_l1 * size)
+        self._l1_sizes = is_l1 * values.new_tensor(max(size, self._least_l1))
         self.is_vanishing = self.terms <= POLICY.vanishing * values.abs()
         # Where a gradient vanishes, the value still tells the unit.
         gradients = torch.maximum(norms, values.abs() / self.length)
@@ -69,7 +72,7 @@ class Scales:
     def _curvature_of_l1(self, values: Tensor) -> float:
         """The curvature of a parabola that smooths the L1 term's kink over the entries' size."""
         rows = self._constraints.rows("l1")
-        gradients, sizes = self.gradients[rows], values[rows].abs()
+        gradients, sizes = self.gradients[rows], values[rows].abs().clamp_min(self._least_l1)
         return POLICY.l1_curvature * float(finite_part(gradients.sum() / (sizes / gradients).sum()))
 
     def nearly_hold(self) -> bool:
