@@ -14,6 +14,7 @@ from benchmarks.problems import indexed
 from torch_mmsb import MMSB, Status, argmin, minimize
 from torch_mmsb.manifolds import Box
 
+from ..manifolds.cases import random_parameter
 from ..support import on, randn, solve
 
 N = 60
@@ -181,6 +182,26 @@ def test_it_ends_no_higher_than_the_learned_preconditioner(make):
     assert SPARSE in results[0].message
     assert results[0].evaluations < 200
     assert results[0].loss <= results[1].loss + 1e-9 * abs(results[1].loss)
+
+
+ROWS = "Lorentz", "SymmetricPositiveDefinite", "ProductManifold", "ComplexSphere", "Unitary"
+
+
+@pytest.mark.parametrize("name", [*ROWS, "PoincareBall", "Simplex", "Positive", "Euclidean"])
+def test_a_chain_on_any_manifold(name, dtype):
+    """Its links know the differences of the answer, and its first rows know their places."""
+    x, answer = ([random_parameter(name, dtype) for _ in range(N)] for _ in range(2))
+    manifold, answer = x[0].manifold, torch.cat(answer).detach()
+    x = geoopt.ManifoldParameter(torch.cat(x).detach(), manifold)
+
+    def loss():
+        links = x[1:] - x[:-1] - answer.diff(dim=0)
+        return links.abs().square().sum() + (x[::4] - answer[::4]).abs().square().sum()
+
+    result = minimize(loss, [x])
+    assert result.converged
+    assert SPARSE in result.message
+    assert (x - answer).abs().max() < 1e-4
 
 
 def test_bounds_against_scipy():

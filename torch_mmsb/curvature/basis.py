@@ -79,12 +79,6 @@ class SphereBases:
         return pressure[:, None, None] * np.eye(self._x.shape[1] - 1)
 
 
-def make_bases(kernel: Kernel, x: Tensor, is_factored: bool) -> PointBases | SphereBases:
-    if type(kernel) is SphereKernel:
-        return SphereBases(x)
-    return PointBases(make_chart(kernel, x, is_factored))
-
-
 class _Curved(NamedTuple):
     owner: int
     path: Path
@@ -140,7 +134,12 @@ class Basis:
             identity, largest = np.eye(x.shape[-1]), x.argmax(-1).cpu().numpy()
             blocks = identity - identity[largest.reshape(self._count, -1, 1)]
         else:
-            bases = make_bases(kernel, x, self._is_factored)
+            is_sphere = type(kernel) is SphereKernel
+            bases = (
+                SphereBases(x)
+                if is_sphere
+                else PointBases(make_chart(kernel, x, self._is_factored))
+            )
             blocks = self._by_problem(bases.lifted())
         _, points, dimension, width = blocks.shape
         columns = self._size + np.arange(points * dimension).reshape(points, dimension)

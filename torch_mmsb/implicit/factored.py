@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
-from ..arrays.ops import Array, TorchOps
+from ..arrays.ops import Array
 from ..closure.backward import Graph
 from ..closure.objective import Objective
+from ..closure.widening import widened
 from ..curvature.derivatives import Hessian, Loss
 from ..curvature.meter import Meter
+from ..curvature.sparse.coordinates import rows_of, stack_like
 from ..curvature.sparse.meter import Measurement, SparseMeter, is_indexed
 
 AFFORDABLE = 1000  # In calls. Without a factor, the solve for a pose graph takes more products.
@@ -22,7 +23,7 @@ class FactoredSolver:
     def __init__(self, hessian: Hessian, parameters: list[Tensor], found: Measurement) -> None:
         self._hessian, self._parameters, (self._tables, self._factor) = hessian, parameters, found
         self._bends: list[Array] = [
-            table.bases and table.bases.bend(gradient.detach().double())
+            table.bend and table.bend([widened(gradient.detach())])
             for table, gradient in zip(self._tables, hessian.gradients, strict=True)
         ]
 
@@ -60,8 +61,8 @@ class FactoredSolver:
 
     def _pull(self, covectors: Sequence[Tensor]) -> Array:
         pairs = zip(self._tables, covectors, strict=True)
-        return np.concatenate([table.pull(TorchOps.numbers(v.detach())) for table, v in pairs])
+        return np.concatenate([table.pull(rows_of(v[None])) for table, v in pairs])
 
     def _lift(self, w: Array) -> list[Tensor]:
         pairs = zip(self._tables, self._hessian.space.points, strict=True)
-        return [torch.from_numpy(table.lift(w)).to(x).view(x.shape) for table, x in pairs]
+        return [stack_like(table.lift(w)[None], x)[0] for table, x in pairs]

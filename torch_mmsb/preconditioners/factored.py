@@ -1,9 +1,9 @@
 """The inverse of a measured sparse Hessian, by its factor."""
 
 import numpy as np
-import torch
 
-from ..arrays.ops import Array, TorchOps
+from ..arrays.ops import Array
+from ..curvature.sparse.coordinates import rows_of, stack_like
 from ..curvature.sparse.meter import Measurement
 from ..engine.buffers import Buffer
 from ..engine.flat import FlatView
@@ -23,7 +23,7 @@ class Factored(Preconditioner):
         count, stacks = max(table.basis.shape[1] for table in self._tables), {}
         for p, table in zip(flat.parameters, self._tables, strict=True):
             basis = np.pad(table.basis, [(0, 0), (0, count - table.basis.shape[1]), (0, 0)])
-            stacks[p] = TorchOps.like(basis.swapaxes(0, 1), p).reshape(count, *p.shape)
+            stacks[p] = stack_like(basis.swapaxes(0, 1), p)
         self._bases = [
             np.ascontiguousarray(own[:, : table.basis.shape[1]])
             for own, table in zip(self._by_point(flat.pack(stacks)), self._tables, strict=True)
@@ -33,7 +33,7 @@ class Factored(Preconditioner):
         """For each parameter, its columns of the rows, with the axes point, row and entry."""
         stacks = self._flat.unpack(rows, Buffer.scatter_coordinates).values()
         return [
-            TorchOps.numbers(stack).reshape(len(rows), len(table.basis), -1).swapaxes(0, 1)
+            rows_of(stack).reshape(len(rows), len(table.basis), -1).swapaxes(0, 1)
             for stack, table in zip(stacks, self._tables, strict=True)
         ]
 
@@ -43,8 +43,7 @@ class Factored(Preconditioner):
         solution, stacks = self._factor.solve(np.hstack(sides)), {}
         for p, table, basis in zip(self._flat.parameters, self._tables, self._bases, strict=True):
             own = solution[:, table.span].reshape(len(rows), *basis.shape[:2])
-            image = torch.from_numpy(np.einsum("pdw,rpd->rpw", basis, own))
-            stacks[p] = image.to(p).reshape(len(rows), *p.shape)
+            stacks[p] = stack_like(np.einsum("pdw,rpd->rpw", basis, own), p)
         return self._flat.pack(stacks, Buffer.gather_coordinates)
 
     def update(self, pair: Pair) -> None:

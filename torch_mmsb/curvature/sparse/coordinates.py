@@ -1,14 +1,17 @@
 """Tangent coordinates for the points of all parameters, and the nodes that they form."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...arrays.ops import Array, TorchOps
+from ...arrays.ops import Array, TorchOps, as_complex
+from ...arrays.rows import real_rows
 from ...manifolds.registry import kernels_of, manifold_of
-from ..basis import PointBases, SphereBases, make_bases
+from ..basis import Basis
 from .gathers import WIDEST_GATHER, WIDEST_SLICE
 
 
@@ -16,14 +19,15 @@ class Table(NamedTuple):
     """One parameter. Each plain entry is a point of its own.
 
     Attributes:
-        basis: Its axes are the point, the coordinate and the entry.
+        basis: Its axes are the point, the coordinate and the real entry.
+        bend: Gives the manifold's part of each point's Hessian, for a Euclidean gradient.
         first: The number of its first coordinate among those of all parameters.
         node: How many coordinates are ordered together: those of a row, or of a point.
         is_bound: Flags the coordinates that lie on a bound.
     """
 
     basis: Array
-    bases: PointBases | SphereBases | None
+    bend: Callable[[list[Tensor]], Array] | None
     first: int
     node: int
     is_bound: Array
@@ -47,26 +51,32 @@ class Table(NamedTuple):
         return (coordinates[self.span].reshape(len(self.basis), 1, -1) @ self.basis).ravel()
 
 
+def rows_of(stack: Tensor) -> Array:
+    """Each tensor of the stack as a row of real entries."""
+    return TorchOps.numbers(real_rows(stack.detach(), len(stack)))
+
+
+def stack_like(rows: Array, like: Tensor) -> Tensor:
+    """The reverse of `rows_of`."""
+    stack = torch.from_numpy(rows.reshape(len(rows), -1))
+    return (as_complex(stack) if like.is_complex() else stack).to(like).reshape(-1, *like.shape)
+
+
 def tables_of(parameters: list[Tensor], points: list[Tensor]) -> list[Table]:
-    """Raises a `RuntimeError` for a parameter that has no such coordinates."""
+    """Raises a `RuntimeError` for a parameter whose points are too large."""
     tables: list[Table] = []
     for parameter, x in zip(parameters, points, strict=True):
-        (kernel, path), *others = kernels_of(manifold_of(parameter))
-        width = math.prod(x.shape[x.dim() - kernel.ndim :])
-        if others or path or x.is_complex() or (kernel.has_edges and kernel.ndim):
-            raise RuntimeError("A parameter is complex, on a simplex or on a product manifold.")
-        if width > WIDEST_GATHER:
+        manifold = manifold_of(parameter)
+        is_plain = all(not (path or kernel.ndim) for kernel, path in kernels_of(manifold))
+        axes = 0 if is_plain else getattr(manifold, "ndim", x.dim())
+        if (width := math.prod(x.shape[x.dim() - axes :])) > WIDEST_GATHER:
             raise RuntimeError(f"A point of a manifold has over {WIDEST_GATHER} entries.")
-        if kernel.ambient_metric and not kernel.ndim:
-            row = math.prod(x.shape[1:])
-            bases, basis = None, np.ones((x.numel(), 1, 1))
-            node = row if row <= WIDEST_SLICE else 1
-        else:
-            basis = (bases := make_bases(kernel, x, is_factored=False)).lifted()
-            node = basis.shape[1]
-        is_bound = np.zeros(basis.shape[0] * basis.shape[1], bool)
-        for bound in kernel.bounds(parameter.detach()) if kernel.has_edges else ():
-            is_bound |= TorchOps.numbers(parameter.detach() == bound).ravel() > 0
+        # Each point gets a basis of its own, as each problem of a batch does.
+        basis = Basis([parameter], [x], x.numel() // width, is_factored=False)
+        row = math.prod(x.shape[1:]) if is_plain else 1
+        node = basis.directions.shape[1] * (row if row <= WIDEST_SLICE else 1)
+        is_bound = ((basis.below == 0) | (basis.above == 0)).ravel()
+        bend = None if basis.is_entry.all() else basis.bend
         first = tables[-1].span.stop if tables else 0
-        tables.append(Table(basis, bases, first, max(node, 1), is_bound))
+        tables.append(Table(basis.directions, bend, first, max(node, 1), is_bound))
     return tables

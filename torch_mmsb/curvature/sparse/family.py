@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...arrays.ops import Array
-from .coordinates import Table
+from .coordinates import Table, rows_of, stack_like
 from .gathers import Gather
 
 MOST_COLUMNS = 64  # The most coordinates of one term.
@@ -35,6 +35,8 @@ class Family:
         coordinates, self.width = [], 0
         for gather in gathers:
             table, entries = tables[gather.owner], gather.entries.reshape(self.count, -1)
+            if gather.leaf.is_complex():
+                entries = torch.stack([2 * entries, 2 * entries + 1], -1).flatten(1)
             points, within = np.divmod(entries.cpu().numpy().T, table.basis.shape[2])
             groups: dict[tuple[int, bytes], list[int]] = {}
             for place, own in enumerate(points):
@@ -56,18 +58,18 @@ class Family:
         """For each gather, its changes along vectors with the axes term, vector and coordinate."""
         stacks = []
         for gather, slots in zip(self.gathers, self._slots, strict=True):
-            size = gather.entries.numel() // self.count
+            size = gather.entries.numel() * (1 + gather.leaf.is_complex()) // self.count
             stack = np.empty((vectors.shape[1], self.count, size))
             for columns, places, lift in slots:
                 stack[..., places] = (vectors[..., columns] @ lift).swapaxes(0, 1)
-            stacks.append(torch.from_numpy(stack).to(gather.leaf).view(-1, *gather.leaf.shape))
+            stacks.append(stack_like(stack, gather.leaf))
         return stacks
 
     def pull(self, stacks: list[Tensor]) -> Array:
         """The transpose of `stacks`."""
         vectors = np.zeros((self.count, len(stacks[0]), self.width))
         for stack, slots in zip(stacks, self._slots, strict=True):
-            rows = stack.reshape(len(stack), self.count, -1).cpu().numpy().swapaxes(0, 1)
+            rows = rows_of(stack).reshape(len(stack), self.count, -1).swapaxes(0, 1)
             for columns, places, lift in slots:
                 vectors[..., columns] += rows[..., places] @ lift.mT
         return vectors

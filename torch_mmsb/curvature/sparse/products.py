@@ -4,12 +4,12 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...arrays.noise import SEED
 from ...arrays.ops import Array
 from ..products import stacked_products
+from .coordinates import rows_of, stack_like
 from .family import Family
 
 
@@ -40,12 +40,12 @@ class Products:
         pairs = zip(self._families, vectors, strict=True)
         stacks = [stack for family, own in pairs for stack in family.stacks(own)]
         for leaf, lift in self._shared:
-            stacks.append(torch.from_numpy(shared @ lift).to(leaf).view(-1, *leaf.shape))
+            stacks.append(stack_like(shared @ lift, leaf))
         found = iter(stacked_products(self._gradients, self._inputs, stacks, self._entries))
         images = [f.pull(list(islice(found, len(f.gathers)))) for f in self._families]
         corner = np.zeros_like(shared)
         for (_, lift), stack in zip(self._shared, found, strict=True):
-            corner += stack.reshape(len(stack), -1).cpu().numpy() @ lift.T
+            corner += rows_of(stack) @ lift.T
         return images, corner
 
     def confirm(self) -> None:

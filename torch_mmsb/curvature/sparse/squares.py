@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...closure.backward import graph_nodes
 
-_NORM = "LinalgVectorNormBackward0"
+_NORMS = "LinalgVectorNormBackward0", "AbsBackward0"
 _WITH_TARGET = "MseLossBackward0", "HuberLossBackward0", "SmoothL1LossBackward0"
 _SUMS = "AddBackward0", "SubBackward0", "CatBackward0", "StackBackward0"
 
@@ -34,10 +34,10 @@ def gauss_newton(loss: Tensor) -> Iterator[None]:
 def _is_square(node: Any) -> bool:
     parents = [parent for parent, _ in node.next_functions]
     if (name := node.name()) == "PowBackward0":  # In a squared norm, the norm has the residual.
-        return bool(node._saved_exponent == 2 and parents[0].name() != _NORM)
+        return bool(node._saved_exponent == 2 and parents[0].name() not in _NORMS)
     if name == "MulBackward0":
         return bool(node.next_functions[0] == node.next_functions[1])
-    return name in _WITH_TARGET or name == _NORM
+    return name in _WITH_TARGET or name in _NORMS
 
 
 def _coupled(loss: Tensor) -> set[Any]:

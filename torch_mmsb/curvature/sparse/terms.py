@@ -98,7 +98,8 @@ class TermCalls(Calls):
         lifts, start = [], 0
         for owner in self._small:
             basis, leaf = self._tables[owner].basis, self._leaves[owner]
-            own = np.einsum("pq,pdw->pdqw", np.eye(len(basis)), basis).reshape(-1, leaf.numel())
+            own = np.einsum("pq,pdw->pdqw", np.eye(len(basis)), basis)
+            own = own.reshape(len(basis) * basis.shape[1], -1)
             if id(leaf) in gradients:
                 lifts.append(
                     (leaf, np.pad(own, [(start, len(self._corner) - start - len(own)), (0, 0)]))
@@ -111,11 +112,11 @@ class TermCalls(Calls):
         blocks = []
         for owner, (table, leaf) in enumerate(zip(self._tables, self._leaves, strict=True)):
             total = leaf.new_zeros(leaf.numel())
-            for gather in gathers if table.bases else ():
+            for gather in gathers if table.bend else ():
                 if gather.owner == owner:
                     own = gradients[id(gather.leaf)].detach().flatten()
                     total.index_add_(0, gather.entries.flatten(), own)
-            if table.bases and total.any():
+            if table.bend and total.any():
                 coordinates = table.coordinates(np.arange(len(table.basis)))
-                blocks.append(Blocks(coordinates, table.bases.bend(total.view(leaf.shape))))
+                blocks.append(Blocks(coordinates, table.bend([total.view(leaf.shape)])))
         return blocks
