@@ -74,7 +74,8 @@ class Termination:
             going, stalled = may_move & negate(waiting), waiting & (run.settled == 0)
             settled = waiting ^ stalled
             crowd = np.maximum(CROWD, np.count_nonzero(going))
-            if anyone(going) and np.count_nonzero(settled) < crowd:
+            # A measurement takes as long for some problems as for all, so it is made once.
+            if anyone(going) and (np.count_nonzero(settled) < crowd or can_measure(descent)):
                 return not descent.space.objective.spent and going
             if anyone(going) or not anyone(stalled):
                 self._check(settled, may_move)

@@ -137,7 +137,7 @@ class Calls:
         for leaf, gradient in zip(leaves, dense, strict=True):
             leaf.grad = gradient.detach() + (0 if leaf.grad is None else leaf.grad)
         if stacks is not None:
-            found = stacked_products(dense, leaves, stacks, Graph.of(loss).entries)
+            found = stacked_products(dense, leaves, stacks, Graph.of(loss))
             rows = [real_rows(own, len(own) * self._count).cpu().double() for own in found]
             products = torch.cat(rows, 1).unflatten(0, (-1, self._count)).transpose(0, 1).numpy()
             self._products += products

@@ -1,14 +1,20 @@
 """Many products with a Hessian at once, in batched backward passes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..closure.backward import Graph
+
 # The entries of all results in the graph, times the count of products in one pass. Both a quarter
 # of this and four times this take longer on a camera calibration and on a tensor factorization.
 PASS_ENTRIES = 1_500_000
+# Operations with so many entries gain nothing from batching, which would copy their constants. For
+# a batch of eigenproblems it takes three times as long.
+LARGE_OPERATION = 5000
 
 
 class _Seed(torch.autograd.Function):
@@ -28,12 +34,9 @@ class _Seed(torch.autograd.Function):
 
 
 def stacked_products(
-    gradients: Sequence[Tensor], inputs: Sequence[Tensor], stacks: Sequence[Tensor], entries: int
+    gradients: Sequence[Tensor], inputs: Sequence[Tensor], stacks: Sequence[Tensor], graph: Graph
 ) -> list[Tensor]:
-    """The derivatives of the gradients along each vector of the stacks, which have one axis more.
-
-    `entries` is that of the loss's `Graph`.
-    """
+    """The gradients' derivatives along each vector of the stacks, which have one axis more."""
     pairs = [(g, stack) for g, stack in zip(gradients, stacks, strict=True) if g.requires_grad]
     if not pairs:
         return [torch.zeros_like(stack) for stack in stacks]
@@ -48,10 +51,11 @@ def stacked_products(
         return [torch.zeros_like(x) if change is None else change.to_dense() for change, x in both]
 
     wanted = [stack for _, stack in pairs]
-    try:
-        size = max(1, PASS_ENTRIES // max(entries, 1))
-        passes = zip(*(stack.split(size) for stack in wanted), strict=True)
-        found = [torch.vmap(product)(*own) for own in passes]
-        return [torch.cat(parts) for parts in zip(*found, strict=True)]
-    except RuntimeError:  # Some backward passes cannot be batched, such as those of sparse tables.
-        return [torch.stack(parts) for parts in zip(*map(product, *wanted), strict=True)]
+    # Some backward passes cannot be batched, such as those of sparse tables.
+    with suppress(RuntimeError):
+        if graph.entries < LARGE_OPERATION * graph.nodes:
+            size = max(1, PASS_ENTRIES // max(graph.entries, 1))
+            passes = zip(*(stack.split(size) for stack in wanted), strict=True)
+            found = [torch.vmap(product)(*own) for own in passes]
+            return [torch.cat(parts) for parts in zip(*found, strict=True)]
+    return [torch.stack(parts) for parts in zip(*map(product, *wanted), strict=True)]

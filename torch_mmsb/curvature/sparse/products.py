@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...arrays.noise import SEED
 from ...arrays.ops import Array
+from ...closure.backward import Graph
 from ..products import stacked_products
 from .coordinates import rows_of, stack_like
 from .family import Family
@@ -29,9 +30,9 @@ class Products:
         families: list[Family],
         shared: list[tuple[Tensor, Array]],
         gradients: dict[int, Tensor],
-        entries: int,
+        graph: Graph,
     ) -> None:
-        self._families, self._shared, self._entries = families, shared, entries
+        self._families, self._shared, self._graph = families, shared, graph
         self._inputs = [gather.leaf for family in families for gather in family.gathers]
         self._inputs += [leaf for leaf, _ in shared]
         self._gradients = [gradients[id(leaf)].to_dense() for leaf in self._inputs]
@@ -41,7 +42,7 @@ class Products:
         stacks = [stack for family, own in pairs for stack in family.stacks(own)]
         for leaf, lift in self._shared:
             stacks.append(stack_like(shared @ lift, leaf))
-        found = iter(stacked_products(self._gradients, self._inputs, stacks, self._entries))
+        found = iter(stacked_products(self._gradients, self._inputs, stacks, self._graph))
         images = [f.pull(list(islice(found, len(f.gathers)))) for f in self._families]
         corner = np.zeros_like(shared)
         for (_, lift), stack in zip(self._shared, found, strict=True):

@@ -74,9 +74,9 @@ class TermCalls(Calls):
             gradients = torch.autograd.grad(loss, inputs, create_graph=True, allow_unused=True)
         used = {id(x): g for x, g in zip(inputs, gradients, strict=True) if g is not None}
         if used:
-            self._measure([g for g in gathers if id(g.leaf) in used], used, Graph.of(loss).entries)
+            self._measure([g for g in gathers if id(g.leaf) in used], used, Graph.of(loss))
 
-    def _measure(self, gathers: list[Gather], gradients: dict[int, Tensor], entries: int) -> None:
+    def _measure(self, gathers: list[Gather], gradients: dict[int, Tensor], graph: Graph) -> None:
         by_shape: dict[tuple[int, ...], list[Gather]] = {}
         for gather in gathers:
             by_shape.setdefault(gather.terms, []).append(gather)
@@ -86,7 +86,7 @@ class TermCalls(Calls):
         if max(family.count * family.width**2 for family in families) > MOST_NUMBERS:
             raise RuntimeError(f"The Hessians of its terms have over {MOST_NUMBERS} entries.")
         self._examine(self._tables, [family.coordinates for family in families])
-        products = Products(families, self._shared_lifts(gradients), gradients, entries)
+        products = Products(families, self._shared_lifts(gradients), gradients, graph)
         if not self.is_confirmed:
             products.confirm()
         blocks, corner = products.columns(len(self._corner))
