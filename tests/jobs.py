@@ -54,6 +54,7 @@ def _work(rank, ranks, scenarios, folder):
         (folder / f"{scenario.__name__}.{rank}").write_text(outcome)
     dist.barrier()
     dist.destroy_process_group()
+    os._exit(0)  # On a busy machine, gloo's threads can abort the interpreter as it shuts down.
 
 
 def on_ranks(scenarios):

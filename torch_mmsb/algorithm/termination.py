@@ -163,9 +163,12 @@ class Termination:
         self._descent.restart(passed & (run.progress.failures > 0))
         run.settled = where(passed, check.status, run.settled)
         run.verified = run.verified | passed
-        run.progress.stalled = run.progress.stalled & negate(passed) | moved & unboxed(
-            check.goes_on
-        )
+        again = moved & unboxed(check.goes_on)
+        if self._tolerance is None:
+            run.progress.stalled = run.progress.stalled | again
+        else:  # A stall would go to the probe, and the searches in between might undo the gain.
+            run.settled = where(again, Status.PRECISION_LIMIT.value, run.settled)
+        run.progress.stalled = run.progress.stalled & negate(passed)
         self._end(passed, run.settled)
         # A problem with no iterations left cannot take the gain. The next step finds it again.
         self._end(problems & negate(passed | undecided | may_move), Status.BUDGET_USED.value)
