@@ -33,7 +33,7 @@ class Termination:
         self._tolerance = descent.options.tolerance_grad
         self.findings = Findings()
         self._moved, self._interrupted = True, False
-        # A stall is shown to the Hessian from this call on. Each time in vain doubles the wait.
+        # From this call on, the Hessian checks a stall. Each undecided check doubles the wait.
         self._next_attempt = 0 if self._tolerance is None else math.inf
         run = descent.run
         run.status = where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value)

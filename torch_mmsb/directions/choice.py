@@ -41,7 +41,7 @@ class Kind(Enum):
 
 @dataclass
 class Price:
-    """It spares each step of a loop the search for terms that it cannot afford anyway."""
+    """The cost of a sparse Hessian. Later steps skip a measurement that they cannot afford."""
 
     calls: float = 0.0
 

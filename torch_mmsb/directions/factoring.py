@@ -16,8 +16,8 @@ from .choice import Choice
 # A measurement is renewed after iterations that have cost this share of it. On the problems of
 # `benchmarks.sparse`, twice this share takes a third more calls, and a third of it more time.
 SHARE = 0.15
-# Each interval is this much longer than the last, since near the end the pairs learn what Gauss and
-# Newton leave out. Without that, a city of 10,000 poses takes twice as long to stop.
+# Each interval is this much longer than the last, since near the end the pairs learn the curvature
+# that the Gauss–Newton method omits. Without that, a city of 10,000 poses needs 50% more time.
 GROWTH = 1.5
 # The first is made at once if it costs at most so many calls, which covers the usual pose graphs.
 # A dearer one waits until the iterations have cost twice the rest, since it may gain nothing.

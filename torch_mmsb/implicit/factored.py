@@ -15,8 +15,8 @@ from ..curvature.meter import Meter
 from ..curvature.sparse.coordinates import rows_of, stack_like
 from ..curvature.sparse.meter import Measurement, SparseMeter, is_indexed
 
-AFFORDABLE = 1000  # In calls. Without a factor, the solve for a pose graph takes more products.
-MOST_PRODUCTS = 200  # Pose graphs need 10 to 60.
+AFFORDABLE = 1000  # The most that a factor may cost, in calls of the loss.
+MOST_PRODUCTS = 200  # The public pose graphs of `benchmarks.sparse` need 5 to 16.
 
 
 class FactoredSolver:

@@ -9,9 +9,9 @@ from ..axes import diagonal_of
 from .ordering import factorize
 from .terms import Terms
 
-# The share of the diagonal that is added in float64. With 1e-7, long graphs take half as many calls
-# again, and adapting it as Levenberg and Marquardt do gains nothing. In float32 it is half a
-# rounding error, or the noise of the gradient sends a bundle adjustment along its gauge.
+# The share of the diagonal that is added in float64. With 1e-7, a mesh takes twice as many calls to
+# stop, and adapting it as Levenberg and Marquardt do gains nothing. In float32 the share is half a
+# rounding error. With less, the gradient's noise sends a bundle adjustment along its gauge.
 DAMPING = 1e-10
 ROUNDING = 1e-10  # A term's eigenvalue counts as negative below this share of its diagonal.
 
@@ -37,7 +37,7 @@ class Factor:
             for column, own in enumerate(() if rows is None else rows.swapaxes(0, 1)):
                 own = np.nan_to_num(own * free, posinf=0, neginf=0)
                 border[:, column] += np.bincount(places.ravel(), own.ravel(), size)
-        # A coordinate with no curvature gets a usual one.
+        # A coordinate with no curvature gets the median of the others.
         usual = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0
         wanted = np.where(diagonal > 0, diagonal, usual)
         is_missing = diagonal == 0

@@ -20,7 +20,7 @@ from .ordering import Ordering, Pattern
 from .terms import TermCalls
 
 MOST_ENTRIES = 2**22  # Of all parameters.
-MOST_FILL = 10**8  # The entries of one triangular factor. SuperLU then takes about 2.5 GB.
+MOST_FILL = 10**8  # The entries of one triangular factor. Two such factors hold 2.4 GB.
 MOST_OPERATIONS = 1e12  # Of one factorization: some minutes.
 
 
