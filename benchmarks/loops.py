@@ -12,7 +12,7 @@ from statistics import geometric_mean
 import torch
 from threadpoolctl import threadpool_limits
 
-from torch_mmsb import RiemannianSOAP, fit
+from torch_mmsb import MMSB, RiemannianSOAP, fit
 
 from .harness.loops import ADAMS, PEERS, Outcome, best_rate, train, train_peer, trainable
 from .problems.loops import PRETRAINED, REPORTING, TUNING, LoopTask, make_task
@@ -21,7 +21,7 @@ SETTINGS = Path(__file__).parent / "harness" / "loop_rates.json"  # What `--tune
 FAMILIES = {"tuning": TUNING, "reporting": REPORTING, "pretrained": PRETRAINED}
 HEADS = (
     *("Best Adam", "SOAP", "Held out", "Time", "Averaged"),
-    *("`fit`", "Its time", "Muon", "Prodigy"),
+    *("`fit`", "Its time", "`MMSB`", "Its calls", "Muon", "Prodigy"),
 )
 
 
@@ -41,6 +41,15 @@ def soap(task: LoopTask, decays: bool = True) -> Outcome:
     return train(task, RiemannianSOAP(trainable(task), total_steps=task.steps if decays else None))
 
 
+def averaged(task: LoopTask) -> tuple[float, float]:
+    """The training loss of `MMSB` with its defaults, and its calls for each batch."""
+    optimizer = MMSB(trainable(task))
+    for batch in task.batches():
+        optimizer.step(partial(task.loss, *batch))
+    loss = task.mean_loss([column[: task.judged_rows] for column in task.train])
+    return loss, optimizer.result.evaluations / task.steps
+
+
 def fitted(task: LoopTask) -> Outcome:
     """It gets two more passes, which it spends on measuring."""
     started = time.perf_counter()
@@ -56,12 +65,13 @@ def race(name: str, seed: int, rates: dict[str, float]) -> list[float]:
         rates = {"Prodigy": 1.0} | rates
     peers = {peer: train_peer(new(), peer, rates[peer]) for peer in PEERS if peer in rates}
     adam, ours, whole = min(peers[peer] for peer in ADAMS), soap(new()), fitted(new())
+    searched, calls = averaged(new())
     others = (peers[peer].loss if peer in peers else math.nan for peer in ("Muon", "Prodigy"))
     return [
         adam.loss,
         *(own / theirs for own, theirs in zip(ours, adam, strict=True)),
         *(soap(new(), decays=False).loss / adam.loss, whole.loss / adam.loss),
-        whole.seconds / adam.seconds,
+        *(whole.seconds / adam.seconds, searched / adam.loss, calls),
         *(loss / adam.loss for loss in others),
     ]
 

@@ -36,6 +36,7 @@ def logistic(x, dtype):
     return model, loss, design.T @ (p * (1 - p) * design)
 
 
+@pytest.mark.filterwarnings("ignore:On a bound")
 @pytest.mark.parametrize("name", EVERY)
 def test_every_manifold_against_the_response_to_a_tilt(name):
     problem = Tilted(name)
@@ -101,13 +102,18 @@ def test_entries_on_a_bound_have_none_and_frozen_ones_no_row():
     minimize(loss, [x, shares])
     binomial = 0.3 * 0.7 / 100 * torch.tensor([[1, -1, 0], [-1, 1, 0], [0, 0, 0]])
     expected = torch.block_diag(torch.tensor([0, 0.5, 0.5]).diag(), binomial).double()
-    covariance = inverse_hessian(loss, [x, frozen, shares])
+    with pytest.warns(
+        UserWarning, match=r"On a bound: Parameter 0.*at \[0\]; Parameter 2.*at \[2\]"
+    ):
+        covariance = inverse_hessian(loss, [x, frozen, shares])
     torch.testing.assert_close(covariance, expected)
     assert not covariance[[0, 5]].any()
     corner = on(manifolds.Box(0), -torch.ones(2))
-    assert not inverse_hessian(corner.sum, corner).any()
+    with pytest.warns(UserWarning, match="On a bound"):
+        assert not inverse_hessian(corner.sum, corner).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*standard errors from the minimum")
 @settings(max_examples=20)
 @given(seed=st.integers(0, 10**6), size=st.integers(1, 6), unit=st.integers(-12, 12))
 def test_a_quadratic_at_any_point_and_in_any_units(seed, size, unit):
@@ -134,18 +140,31 @@ def test_a_repeated_column_is_named_and_spoils_no_other(dtype):
     model, loss, information = logistic(torch.cat([x, 2 * x[:, 2:]], 1), dtype)
     with pytest.warns(UserWarning, match=r"Not identified.*'weight'.* at \[0, 2\], \[0, 3\]\. The"):
         covariance = inverse_hessian(loss, model)
+    assert covariance.diagonal().isinf().tolist() == [False, False, True, True, False]
     others = [0, 1, 2, 4]
     expected = information[others][:, others].inverse()[[0, 1, 3]][:, [0, 1, 3]]
     assert_same_covariance(covariance[[0, 1, 4]][:, [0, 1, 4]], expected, 1e-3)
 
 
-def test_a_softmax_gets_the_pseudo_inverse():
+def test_no_weight_of_a_softmax_is_identified():
     x, y, w = randn(60, 2), torch.arange(60) % 5 % 3, torch.zeros(2, 3).double().requires_grad_()
     minimize(lambda: cross_entropy(x @ w, y), w)
-    dense = torch.autograd.functional.hessian(lambda v: cross_entropy(x @ v, y), w).view(6, 6)
     with pytest.warns(UserWarning, match="singular along 2 direction"):
-        covariance = inverse_hessian(lambda: cross_entropy(x @ w, y), w)
-    torch.testing.assert_close(covariance, torch.linalg.pinv(dense, rtol=1e-10))
+        assert inverse_hessian(lambda: cross_entropy(x @ w, y), w).diagonal().isinf().all()
+
+
+def test_a_covariance_of_two_variables_that_are_never_seen_together():
+    c, data = on(geoopt.SymmetricPositiveDefinite(), torch.eye(3).double()), randn(2, 200, 2)
+
+    def loss():
+        pairs = torch.stack([c[:2, :2], c[1:, 1:]])[:, None]
+        return -torch.distributions.MultivariateNormal(0 * data, pairs).log_prob(data).sum()
+
+    minimize(loss, c)
+    with pytest.warns(UserWarning, match=r"Not identified.*at \[0, 2\], \[2, 0\]\. "):
+        variances = inverse_hessian(loss, c).diagonal().view(3, 3)
+    assert variances.isinf().nonzero().tolist() == [[0, 2], [2, 0]]
+    assert variances[1, 1].item() == pytest.approx(2 * c[1, 1].item() ** 2 / 400, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -169,15 +188,42 @@ def test_a_curved_symmetry_is_no_saddle(seed, tolerance, dtype):
 
 
 @pytest.mark.parametrize("name", NO_SECOND_DERIVATIVE)
-def test_a_loss_with_no_second_derivative_is_an_error(name):
-    x, data = randn(3).requires_grad_(), 1 + torch.rand(3).double()
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        inverse_hessian(lambda: NO_SECOND_DERIVATIVE[name](x, data), x)
+@pytest.mark.filterwarnings("ignore:.*standard errors from the minimum")
+def test_a_loss_with_no_second_derivative_gets_differences(name, dtype):
+    x, data = (0.3 * randn(3, dtype=dtype)).requires_grad_(), 1 + torch.rand(3, dtype=dtype)
+    function, wide = NO_SECOND_DERIVATIVE[name], x.detach().double()
+
+    def gradient(point):
+        return torch.autograd.grad(function(point.requires_grad_(), data.double()), point)[0]
+
+    steps = 1e-5 * torch.eye(3).double()
+    hessian = torch.stack([gradient(wide + h) - gradient(wide - h) for h in steps]) / 2e-5
+    covariance = inverse_hessian(lambda: function(x, data), x)
+    assert_same_covariance(covariance, hessian.inverse(), torch.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.parametrize("form", ["by hand", "backward"])
+def test_any_closure_of_minimize_in_raw_units(form, dtype):
+    units = torch.tensor([1e-4, 1.0, 30.0, 1e5])
+    model, loss, information = logistic((randn(500, 4) + 1) * units, dtype)
+
+    def closure():
+        value = loss()
+        if form == "backward":
+            value.backward()
+        else:
+            model.weight.grad, model.bias.grad = torch.autograd.grad(value, [*model.parameters()])
+        return value.item()
+
+    before = model.bias.grad
+    covariance = inverse_hessian(closure, model)
+    assert_same_covariance(covariance, information.inverse(), torch.finfo(dtype).eps ** 0.3)
+    assert model.bias.grad is before
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_needs_no_autograd_from_the_caller_and_leaves_other_graphs_alone(mode):
-    x, upstream = randn(2).requires_grad_(), torch.ones(2).double().requires_grad_()
+    x, upstream = torch.zeros(2).double().requires_grad_(), torch.ones(2).double().requires_grad_()
     weights = upstream.exp()
     with mode():
         covariance = inverse_hessian(lambda: weights @ x**2 / 2, x)
@@ -190,6 +236,9 @@ def test_mistakes():
     x = torch.zeros(2, requires_grad=True)
     with pytest.raises(ValueError, match=r"at most 4096 entries.*4097"):
         inverse_hessian(pytest.fail, torch.zeros(4097, requires_grad=True))
+    large = torch.zeros(5000, requires_grad=True)
+    with pytest.raises(ValueError, match=r"beside params.*5002.*Freeze"):
+        inverse_hessian(lambda: x.sum() + large.sum(), x)
     with pytest.raises(TypeError, match="lambda"):
         inverse_hessian(x.sum(), x)
     with pytest.raises(ValueError, match="requires_grad"):

@@ -193,7 +193,7 @@ def test_constraining_again_after_loading_changes_nothing(manifold, kind):
 
 @pytest.mark.parametrize("by_hand", [False, True])
 @pytest.mark.parametrize("copied", [False, True])
-def test_a_manifold_that_loading_drops_is_pointed_out(by_hand, copied):
+def test_a_manifold_that_loading_drops_comes_back(by_hand, copied):
     layer = nn.Linear(3, 2)
     if by_hand:
         layer.weight = on(geoopt.Sphere(), layer.weight.detach())
@@ -201,9 +201,10 @@ def test_a_manifold_that_loading_drops_is_pointed_out(by_hand, copied):
         constrain(layer, "weight", geoopt.Sphere())
     layer = copy.deepcopy(layer) if copied else layer
     layer.load_state_dict(layer.state_dict(), assign=True)
-    with pytest.warns(UserWarning, match="lost its manifold"):
-        MMSB(layer.parameters())
+    MMSB(layer.parameters())
+    assert type(layer.weight.manifold) is geoopt.Sphere
     MMSB(constrain(layer, "weight", geoopt.Euclidean()).parameters())
+    assert type(layer.weight.manifold) is geoopt.Euclidean
 
 
 def test_a_layer_made_in_inference_mode():

@@ -94,6 +94,7 @@ def fit(
     if not (collate_fn is None or callable(collate_fn)):
         raise TypeError(f"collate_fn must be a function or None, but is {collate_fn!r}.")
     solver = make_solver(method, params, {"max_iter": sys.maxsize} | options, fit)
+    solver.norms.are_known = True  # `Problem` finds them on a few rows, and sets their statistics.
     parameters, ranks = solver.set.parameters, solver.ranks
     generators, budget = (
         Generators(parameters),
@@ -119,7 +120,7 @@ def fit(
                 )
                 with session.own_modes():
                     schedule.run()
-            _check_result(solver, problem, schedule.search, recorder.history["loss"])
+            is_chunked = _check_result(solver, problem, schedule.search, recorder.history["loss"])
     finally:
         generators.restore()
 
@@ -128,13 +129,16 @@ def fit(
     solver.run.evaluations = budget.evaluations
     solver.report()
     result = replace(solver.result(), history=recorder.history)
-    if result.status is Status.BUDGET_USED and not session.interrupted:
+    if result.status is Status.BUDGET_USED and (is_chunked or not session.interrupted):
         warn(result.message)
     return result
 
 
-def _check_result(solver: Solver, problem: Problem, search: Search, losses: list[float]) -> None:
-    """Run the checks that follow a fit, and add their findings to the solver's message."""
+def _check_result(solver: Solver, problem: Problem, search: Search, losses: list[float]) -> bool:
+    """Run the checks that follow a fit, and add their findings to the solver's message.
+
+    Returns whether the loss depends on its chunks.
+    """
     batches, causes = problem.batches, [solver.messages.cause]
     if not search.is_defined and (cause := problem.explain_undefined(search.error)):
         causes = [cause]
@@ -145,6 +149,9 @@ def _check_result(solver: Solver, problem: Problem, search: Search, losses: list
     fsdp.reshard(solver.set.parameters)  # The checks ran no backward pass, which would reshard.
     if batches.loss.generators.were_used:
         causes.append(FIXED_DRAWS)
-    solver.messages.cause = " ".join(filter(None, causes))
     if is_chunked:
-        warn(chunking.ADVICE)
+        causes = [chunking.ADVICE]
+        if solver.run.result().converged:
+            solver.run.status = Status.UNCERTAIN.value
+    solver.messages.cause = " ".join(filter(None, causes))
+    return is_chunked

@@ -2,7 +2,6 @@
 
 from typing import Any, TypeVar
 
-import geoopt
 import torch
 from torch import nn
 
@@ -11,7 +10,7 @@ from .closure.modes import Modes
 from .closure.shards import local, misplacement
 from .engine.factory import own_nearest_point
 from .manifolds.placement import view_for
-from .manifolds.slots import record
+from .manifolds.slots import OWNERS, attach, record
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -34,12 +33,7 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
         `module`.
     """
     fsdp.reshard_around(module)
-    parameters = dict(module.named_parameters(remove_duplicate=False))
-    if name not in parameters:
-        raise ValueError(
-            f"{type(module).__name__} has no parameter {name!r}. It has: {', '.join(parameters)}."
-        )
-    weight = parameters[name]
+    weight = _parameter(module, name)
     if nn.parameter.is_lazy(weight) or weight.is_meta:
         raise ValueError(f"{name!r} has no values yet. Initialize the module first.")
     if not isinstance(transpose, bool):
@@ -59,16 +53,19 @@ def constrain(module: ModuleT, name: str, manifold: Any, transpose: bool = False
         point, _ = own_nearest_point(weight, view, label)
         with torch.inference_mode(weight.is_inference()):
             local(weight).copy_(point)
-    _attach(weight, view)
-    for key, parameter in parameters.items():
-        if parameter is weight:
-            owner, _, attribute = key.rpartition(".")
-            record(module.get_submodule(owner), attribute, view)
+    attach(weight, view)
+    weight.grad = None
+    for key in OWNERS.of(module, name, weight):
+        owner, _, attribute = key.rpartition(".")
+        record(module.get_submodule(owner), attribute, view)
     return module
 
 
-def _attach(weight: Any, manifold: Any) -> None:
-    """A new parameter would leave behind the other owners of a tied one, which we cannot see."""
-    if issubclass(type(weight), nn.Parameter):  # Any other tensor needs its class to work.
-        weight.__class__ = geoopt.ManifoldParameter
-    weight.manifold, weight.grad = manifold, None
+def _parameter(module: nn.Module, name: str) -> nn.Parameter:
+    try:
+        return module.get_parameter(name)
+    except AttributeError:
+        names = ", ".join(key for key, _ in module.named_parameters(remove_duplicate=False))
+        raise ValueError(
+            f"{type(module).__name__} has no parameter {name!r}. It has: {names}."
+        ) from None

@@ -88,7 +88,7 @@ def test_broken_problems_fail_with_one_warning(method, dtype, name, max_eval):
     x = randn(10, dtype=dtype).requires_grad_()
     loss = BROKEN[name]
     start = loss(x).item()
-    optimizer = method([x], max_iter=100, max_eval=max_eval)
+    optimizer = method([x], max_iter=100, max_eval=max_eval, averaging=False)
     failures, is_unbounded = 0, name in ("linear", "concave", "exponential")
     wanted = Status.NO_MINIMUM if is_unbounded else Status.LINE_SEARCH_FAILED
     with warnings.catch_warnings(record=True) as caught:

@@ -6,9 +6,10 @@ import pytest
 import statsmodels.api as sm
 import torch
 import torch.nn.functional as F  # noqa: N812
+from sklearn.datasets import load_wine
 from torch.utils.checkpoint import checkpoint
 
-from torch_mmsb import inverse_hessian, minimize
+from torch_mmsb import argmin, inverse_hessian, minimize
 
 from ..support import on, randn
 
@@ -17,6 +18,7 @@ def zeros(*shape):
     return torch.zeros(*shape, dtype=torch.float64, requires_grad=True)
 
 
+@pytest.mark.filterwarnings("ignore:On a bound")
 @pytest.mark.parametrize("kind", ["equalities", "inequalities"])
 def test_a_logistic_regression_under_a_constraint(kind):
     """The free estimate breaks the first constraint. The second is its double, or is slack."""
@@ -52,7 +54,8 @@ def test_entries_on_their_inequalities_have_no_error():
     y, w = torch.tensor([1.0, -1, 1e-3]).double(), zeros(3)
     problem = {"loss_fn": lambda: (w - y).square().sum() / 2, "params": [w]}
     minimize(**problem, inequalities=lambda: -w)
-    variances = inverse_hessian(**problem, inequalities=lambda: -w).diagonal()
+    with pytest.warns(UserWarning, match=r"On a bound: inequalities\(\)\[1\]"):
+        variances = inverse_hessian(**problem, inequalities=lambda: -w).diagonal()
     assert variances.tolist() == pytest.approx([1, 0, 1])
 
 
@@ -81,6 +84,7 @@ def mixed_model(x, z, y):
     return result, b.tolist(), errors.tolist(), known.tolist()
 
 
+@pytest.mark.filterwarnings("ignore:On a bound. Parameter 1")
 @pytest.mark.parametrize("seed", range(4))
 def test_fixed_effects_beside_a_singular_covariance(seed):
     """Only the intercept varies. The design is balanced, so the variances add no error."""
@@ -102,11 +106,56 @@ def test_a_mixed_model_of_grunfelds_firms_in_raw_units():
     assert errors == pytest.approx(right.bse_fe.tolist(), rel=1e-2)
 
 
-def test_a_fitted_tensor_that_is_left_out_gets_a_warning():
-    x, level, slope = torch.rand(50) + 3, zeros(()), zeros(())
-    with pytest.warns(UserWarning, match="takes them as known"):
-        inverse_hessian(lambda: (level + slope * x).square().sum(), [slope])
-    inverse_hessian(lambda: (level.detach() + slope * x).square().sum(), [slope])
+def test_a_subset_gets_its_block_and_a_frozen_tensor_is_known():
+    x, level, slope = torch.rand(50).double() + 3, zeros(()), zeros(())
+
+    def loss():
+        return (level + slope * x).square().sum() / 2
+
+    assert inverse_hessian(loss, [slope]).item() == pytest.approx(1 / (49 * x.var().item()))
+    level.requires_grad_(False)
+    assert inverse_hessian(loss, [slope]).item() == pytest.approx(1 / (x @ x).item())
+
+
+def wine(unit, dtype):
+    """Three weakly correlated columns in very different units."""
+    x = load_wine().data[:, [0, 7, 12]] * [1, 1, unit]
+    return torch.tensor(x - x.mean(0), dtype=dtype)
+
+
+def normal_loss(covariance, x):
+    return -torch.distributions.MultivariateNormal(0 * x[0], covariance).log_prob(x).sum()
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e5])
+def test_a_covariance_in_mixed_units_has_wisharts_errors(unit, dtype):
+    x = wine(unit, dtype)
+    c = geoopt.ManifoldParameter(x.var(0).diag(), manifold=geoopt.SymmetricPositiveDefinite())
+    assert minimize(lambda: normal_loss(c, x), c).converged
+    s = x.double().T @ x.double() / len(x)
+    wishart = ((s * s + s.diag() * s.diag()[:, None]) / len(x)).sqrt().flatten()
+    errors = inverse_hessian(lambda: normal_loss(c, x), c).diagonal().sqrt()
+    assert (errors / wishart - 1).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e5])
+def test_the_gradient_through_a_covariance_in_mixed_units(unit, dtype):
+    x = wine(unit, dtype).requires_grad_()
+    variances = x.detach().var(0)
+    start = geoopt.ManifoldTensor(variances.diag(), manifold=geoopt.SymmetricPositiveDefinite())
+    weights = randn(3, 3, dtype=dtype) / variances.sqrt() / variances.sqrt()[:, None]
+    found, right = (
+        torch.autograd.grad((weights * c).sum(), x)[0] * variances.sqrt()
+        for c in (argmin(lambda c: normal_loss(c, x), start)[0], x.T @ x / len(x))
+    )
+    assert (found - right).norm() < 1e-2 * right.norm()
+
+
+def test_a_point_far_from_its_minimum_is_named():
+    w, target = zeros(3), torch.tensor([0.1, 30, 0]).double()
+    with pytest.warns(UserWarning, match=r"30 standard errors.*at \[1\]\. "):
+        inverse_hessian(lambda: (w - target).square().sum() / 2, [w])
+    inverse_hessian(lambda: (w - target / 40).square().sum() / 2, [w])
 
 
 @pytest.mark.parametrize("unit", [1, 100, 1000])

@@ -1,4 +1,4 @@
-"""A loss that is no mean over rows gets a warning, and no other does."""
+"""A loss that is no mean over rows is denied success with a warning, and no other is."""
 
 import warnings
 
@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F  # noqa: N812
 from torch import nn
 
-from torch_mmsb import fit, minimize
+from torch_mmsb import Status, fit, minimize
 
 WEIGHTS = torch.tensor([1.0, 9.0])
 
@@ -76,3 +76,18 @@ def test_class_weights_on_a_sorted_memory_map(tmp_path):
     whole = minimize(lambda: F.cross_entropy(model(x), y, weight=WEIGHTS), model)
     assert truth == pytest.approx(whole.loss, rel=1e-4)
     assert result.loss == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_coupled_loss_is_not_called_converged_unless_it_is_one_chunk():
+    x, w = torch.randn(6000, 2), torch.zeros(2, requires_grad=True)
+    times = -torch.rand(6000).log() / (x[:, 0] - x[:, 1]).exp()
+
+    def cox(x, times):
+        scores = (x @ w)[times.argsort(descending=True)]
+        return (scores.logcumsumexp(0) - scores).mean()
+
+    with pytest.warns(UserWarning, match="chunk_size"):
+        assert fit(cox, [w], (x, times)).status is Status.UNCERTAIN
+    result = fit(cox, [w], (x, times), chunk_size=6000)
+    assert result.converged
+    assert result.loss == pytest.approx(cox(x, times).item(), rel=1e-5)

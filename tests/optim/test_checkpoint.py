@@ -88,7 +88,7 @@ def test_a_checkpoint_taken_inside_the_closure_opens(method):
 
 
 def newer(state):
-    state["state"][0]["format_version"] = 4
+    state["state"][0]["format_version"] = 7
 
 
 def other_shape(state):
@@ -98,7 +98,7 @@ def other_shape(state):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (newer, "format version 4.*Upgrade"),
+        (newer, "format version 7.*Upgrade"),
         (other_shape, r"shape \(3, 2\) for parameter 2"),
         (lambda state: state["state"][0].pop("pairs"), "lacks pairs"),
         (lambda state: state["state"][1].pop("previous_step"), "lacks previous_step"),
@@ -134,9 +134,10 @@ def assert_holds(new, old):
     """The new checkpoint has the options, the pairs and the numbers of the old one."""
     groups = [{key: group[key] for key in old["param_groups"][0]} for group in new["param_groups"]]
     assert groups == old["param_groups"]
-    assert new["state"][0]["format_version"] == 3
+    assert new["state"][0]["format_version"] == 6
     for index, entry in old["state"].items():
-        for key in entry.keys() - {"format_version", "metric_numbers", "metric_tensors", "newest"}:
+        loose = {"newest"} if old["state"][0]["format_version"] < 3 else set()
+        for key in entry.keys() - {"format_version", "metric_numbers", "metric_tensors"} - loose:
             torch.testing.assert_close(new["state"][index][key], entry[key], rtol=0, atol=0)
 
 
@@ -311,7 +312,7 @@ def test_format_3_opens_whole(method, kind):
     twin = copy.deepcopy(saved["x"])
     resumed = method(twin)
     resumed.load_state_dict(saved["checkpoint"])
-    assert_identical(resumed.state_dict(), saved["checkpoint"])
+    assert_holds(resumed.state_dict(), saved["checkpoint"])
     for point, optimizer in ((saved["x"], saved["optimizer"]), (twin, resumed)):
         assert optimizer.result == saved["result"]
         optimizer.param_groups[0].update(max_iter=1, max_eval=None)

@@ -160,22 +160,60 @@ def test_fsdp_error_in_forward_leaves_accepted_point(tmp_path):
     on_two_ranks(_interrupted_forward, tmp_path)
 
 
-def keeps_rows_or_warns(layer):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        minimize(lambda: (layer.weight - 2).square().sum(), layer)
-    warned = any("manifold" in str(warning.message) for warning in caught)
-    return warned or torch.allclose(layer.weight.norm(dim=1), torch.ones(3))
+def keeps_unit_rows(layer):
+    assert minimize(lambda: (layer.weight - 2).square().sum(), layer).converged
+    return torch.allclose(layer.weight, torch.full((3, 3), 3**-0.5))
 
 
-def test_accelerate_load_keeps_manifold_or_warns(tmp_path):
+def test_a_constraint_survives_a_load_that_assigns():
+    layer = constrain(nn.Linear(3, 3), "weight", geoopt.Sphere())
+    layer.load_state_dict({k: v.clone() for k, v in layer.state_dict().items()}, assign=True)
+    assert keeps_unit_rows(layer)
+
+
+def test_a_manifold_that_no_module_knows_cannot_be_lost_silently():
+    x = geoopt.ManifoldParameter(geoopt.Sphere().random(3))
+    optimizer, before = MMSB([x]), x.detach().clone()
+    del x.manifold
+    with pytest.raises(ValueError, match="lost its manifold"):
+        optimizer.step(x.sum)
+    assert torch.equal(x, before)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_accumulation_in_accelerate_is_refused(count):
+    from accelerate import Accelerator
+    from accelerate.state import AcceleratorState, GradientState
+
+    accelerator = Accelerator(gradient_accumulation_steps=count, cpu=True)
+    model = nn.Linear(1, 1, bias=False)
+    model, optimizer = accelerator.prepare(model, MMSB(model.parameters()))
+
+    def train():
+        for _ in range(4):
+            with accelerator.accumulate(model):
+                optimizer.step(lambda: (model(torch.ones(1)) - 3).square().sum())
+
+    try:
+        if count > 1:
+            with pytest.raises(ValueError, match="4 batches are accumulated"):
+                train()
+        else:
+            train()
+            assert model.weight.item() == pytest.approx(3)
+    finally:
+        AcceleratorState._reset_state(reset_partial_state=True)
+        GradientState._reset_state()
+
+
+def test_accelerate_load_keeps_manifold(tmp_path):
     """accelerate makes `type(p)(values)`, which is a ManifoldParameter on Euclidean."""
     from accelerate import load_checkpoint_in_model
 
     layer = constrain(nn.Linear(3, 3), "weight", geoopt.Sphere())
     torch.save(layer.state_dict(), tmp_path / "m.bin")
     load_checkpoint_in_model(layer, str(tmp_path / "m.bin"), device_map={"": "cpu"})
-    assert keeps_rows_or_warns(layer)
+    assert keeps_unit_rows(layer)
 
 
 def test_script_module_spoils_no_other_fit():
@@ -232,7 +270,7 @@ def test_complex_broadcast_on_torch_2_6(tmp_path):
 def test_a_copy_of_a_model_is_watched_too():
     layer = copy.deepcopy(constrain(nn.Linear(3, 3), "weight", geoopt.Sphere()))
     layer._parameters["weight"] = nn.Parameter(layer.weight.detach().clone())
-    assert keeps_rows_or_warns(layer)
+    assert keeps_unit_rows(layer)
 
 
 def test_a_subclass_with_its_own_arithmetic_is_refused():

@@ -48,7 +48,7 @@ def test_a_misspelt_option(method, wrong, right):
 
 
 @pytest.mark.parametrize("flag", ["overwrite", "swap"])
-def test_a_manifold_lost_in_a_conversion(flag):
+def test_a_manifold_lost_in_a_conversion_comes_back(flag):
     layer = constrain(nn.Linear(3, 2), "weight", geoopt.Sphere())
     switch = getattr(torch.__future__, f"set_{flag}_module_params_on_conversion")
     switch(True)
@@ -56,8 +56,8 @@ def test_a_manifold_lost_in_a_conversion(flag):
         layer.double()
     finally:
         switch(False)
-    with pytest.warns(UserWarning, match="lost its manifold"):
-        MMSB(layer.parameters())
+    MMSB(layer.parameters())
+    assert type(layer.weight.manifold) is geoopt.Sphere
 
 
 def test_a_long_crawl_points_to_the_preconditioner():

@@ -1,7 +1,7 @@
 """What a method adds to the shared loop: a direction, and a first trial along it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -24,8 +24,9 @@ class Options:
     max_eval: int | None
     tolerance_grad: float | None
     distributed: Any
-    preconditioner: PreconditionerOption
+    preconditioner: PreconditionerOption | Mapping[Any, Any]  # An averaged step gives `Weights`.
     maximize: bool
+    averaging: bool | None
 
 
 @dataclass

@@ -60,6 +60,8 @@ def is_flat_shard(parameter: Tensor) -> bool:
 
 def reshard_around(model: nn.Module) -> None:
     """Put the sharded parameters back into a model or a layer, in place of any gathered copies."""
+    if next(_records(), None) is None:
+        return
     inside = set(map(id, model.modules()))
     reshard(parameter for parameter, layer, _ in slots() if id(layer) in inside)
 

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .ranks import Ranks
 from .shards import is_dtensor
+from .statistics import Norms, Statistics
 
 CLOSURE_FORM = """
 
@@ -41,8 +43,9 @@ class Objective:
         max_eval: int | None = None,
         ranks: Ranks | None = None,
         sign: float = 1.0,
+        norms: Norms | None = None,
     ) -> None:
-        self.sign = sign
+        self.sign, self.statistics = sign, Statistics(norms)
         self.parameters = parameters
         self.calls = 0
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
@@ -68,6 +71,15 @@ class Objective:
     @property
     def calls_left(self) -> float:
         return self._max_eval - self.calls
+
+    @contextmanager
+    def limited(self, calls: int) -> Iterator[None]:
+        """Allow only so many further calls inside this block."""
+        most, self._max_eval = self._max_eval, min(self._max_eval, self.calls + calls)
+        try:
+            yield
+        finally:
+            self._max_eval = most
 
     @cached_property
     def graph(self) -> Graph:
@@ -170,7 +182,7 @@ class Objective:
             torch._C._set_grad_enabled(False)
 
     def _closure_and_backward(self) -> tuple[Any, Number]:
-        loss = self._closure()
+        loss = self.statistics.call(self._closure)
         if is_dtensor(loss):  # Its ranks may each hold a term of it.
             loss = loss.full_tensor()
         value = _as_float(loss)

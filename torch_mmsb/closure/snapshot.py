@@ -11,9 +11,11 @@ class Snapshot:
     """It copies only the entries that this rank holds."""
 
     def __init__(self, parameters: list[Tensor]) -> None:
-        self._parameters = parameters
-        self._values = [local(parameter).clone() for parameter in parameters]
+        self._values = {parameter: local(parameter).clone() for parameter in parameters}
+
+    def of(self, parameter: Tensor) -> Tensor:
+        return self._values[parameter]
 
     def restore(self) -> None:
-        torch._foreach_copy_(list(map(local, self._parameters)), self._values)
-        fsdp.reshard(self._parameters)
+        torch._foreach_copy_(list(map(local, self._values)), list(self._values.values()))
+        fsdp.reshard(self._values)

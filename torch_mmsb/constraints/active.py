@@ -50,5 +50,11 @@ def active_lagrangian(
     system, slope = normals.cpu().double().T, hessian.slope()[0].cpu().double()
     solution = torch.linalg.pinv(system, rtol=scales.eps ** (2 / 3)) @ -slope
     multipliers[rows] = solution.to(values) / scales.gradients[rows]
+    if (binds := (multipliers > 0) & constraints.flags("inequalities", values)).any():
+        warn(
+            f"On a bound: {constraints.name(int(binds.nonzero()[0]))}, and {int(binds.sum()) - 1} "
+            "more. The result takes such an inequality as an equality, so the errors may be too "
+            "small."
+        )
     lagrangian = Loss(lambda: loss.evaluate() + multipliers[rows] @ evaluate()[rows], parameters)
     return lagrangian, normals

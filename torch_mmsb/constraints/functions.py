@@ -39,6 +39,10 @@ class Constraints:
     def __bool__(self) -> bool:
         return bool(self._functions)
 
+    @property
+    def has_l1(self) -> bool:
+        return "l1" in self._functions
+
     def __call__(self) -> Tensor:
         pieces = [self._checked(name, f()).reshape(-1) for name, f in self._functions.items()]
         return torch.cat([piece.to(pieces[0].device) for piece in pieces])
@@ -68,7 +72,7 @@ class Constraints:
         return breaches
 
     def l1_norm(self, values: Tensor) -> float:
-        return float(values[self.rows("l1")].abs().sum()) if "l1" in self._functions else 0.0
+        return float(values[self.rows("l1")].abs().sum()) if self.has_l1 else 0.0
 
     def split(self, values: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The values of the equalities and of the inequalities, each in its original shape."""

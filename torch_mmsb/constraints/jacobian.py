@@ -33,13 +33,16 @@ class Jacobian:
         self._values, self._parameters = values, parameters
         self._generator = torch.Generator("cpu").manual_seed(SEED)
 
-    def rows(self) -> RowSizes:
+    def rows(self, units: Tensor | float = 1.0) -> RowSizes:
+        """The norms are measured with the entries in these units."""
         sizes = flatten([entry_sizes(parameter) for parameter in self._parameters])
         if product := self._product:
-            norms = [product(self._signs(sizes)) for _ in range(NORM_PROBES)]
+            norms = [product(self._signs(sizes) * units) for _ in range(NORM_PROBES)]
             terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
             return RowSizes(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
-        return RowSizes(*self._by_rows(lambda row: _norm(torch.stack([row, row * sizes])), 2))
+        return RowSizes(
+            *self._by_rows(lambda row: _norm(torch.stack([row * units, row * sizes])), 2)
+        )
 
     def times(self, vectors: list[Tensor]) -> Tensor:
         """The product of J with each vector, as the rows of a matrix."""

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..algorithm.convergence import success
 from ..algorithm.progress import LOSS_ULPS
 from ..algorithm.run import Run
 from ..closure.modes import Modes
@@ -20,16 +21,21 @@ from ..closure.objective import Objective
 from ..closure.snapshot import Snapshot
 from ..optim.messages import UNBOUNDED
 from ..optim.solver import Solver
+from ..preconditioners.diagonal import Weights
 from ..progress import Recorder
 from ..result import Result, Status
 from .course import Course
 from .functions import Constraints
 from .lagrangian import Lagrangian, Sample
+from .newton import Newton
 from .penalty import Penalty
 from .policy import POLICY
 from .scales import Scales
 from .unbounded import Unbounded
-from .vectors import flatten, shake
+from .units import measure_units
+from .vectors import flatten, shake, unflatten
+
+FAILURES = Status.LINE_SEARCH_FAILED, Status.UNCERTAIN, Status.INFEASIBLE
 
 
 class Rounds:
@@ -58,6 +64,9 @@ class Rounds:
         self._course: Course | None = None
         self._earlier: Course | None = None
         self._last_barrier, self._is_unbounded = 0.0, False
+        self._next_attempt: float = POLICY.slow
+        self._is_cut = False  # Whether `_is_slow` has ended the solver's last run.
+        self._changes: dict[str, Any] = {}  # Of the solver's options.
         self._loss_at_walls = self._loss_at_limit = math.inf
 
         def show(result: Result) -> Any:
@@ -75,19 +84,74 @@ class Rounds:
             self._prepare(None)
             self._first, self._unbounded = self._snapshot(), Unbounded(self._scales)
         while True:
-            start = self._snapshot()
+            start, self._earlier, self._course = self._snapshot(), self._course, None
             self._advance()
+            while self._is_slow():
+                is_cut = self._is_cut
+                with self._modes.suspended():
+                    if status := self._help():
+                        return self._result(status)
+                if is_cut and not self._must_stop():
+                    self._advance()
             with self._modes.suspended():
                 if self._needs_barrier():
                     self._begin_barrier()
                 elif status := self._verdict():
-                    return self._result(status)
+                    return self._result((status in FAILURES and self._help()) or status)
                 elif self._has_run_away():
                     self._retreat(*start)
                 else:
                     self._prepare(self._lagrangian.estimates(self._sample.values))
                     if self._penalty.stalls and (self._scales.is_stationary & self._unmet()).any():
                         shake(self._parameters, POLICY.shake * self._scales.length)
+
+    def _is_slow(self) -> bool:
+        return self._solver.run.evaluations >= self._next_attempt and not self._must_stop()
+
+    def _help(self) -> Status | None:
+        """Try other means on a run that is slow or has failed. Return a status if they end it."""
+        run, lagrangian, values = self._solver.run, self._lagrangian, self._sample.values
+        if not run.entries or self._must_stop() or self._constraints.has_l1:
+            self._next_attempt = math.inf
+            return None
+        self._next_attempt, left = 2 * run.evaluations, self._calls_left()
+        problem = self._modes.restored(self._loss_fn), self._constraints, self._parameters
+        newton = Newton(*problem, self._sign, lagrangian.estimates(values), left and left - 1)
+        if newton.is_too_large:
+            self._adopt_units()
+            return None
+        multipliers = newton.solve()
+        run.evaluations += newton.objective.calls
+        if multipliers is None:
+            return None
+        before = lagrangian.scales, lagrangian.penalty
+        # With next to no penalty, the rounding of the constraints cannot change the multipliers.
+        lagrangian.barrier = self._last_barrier = 0.0
+        lagrangian.set(multipliers, lagrangian.scales, self._scales.eps * self._scales.curvature)
+        run.iterations, run.loss, self._is_unbounded = run.iterations + 1, math.nan, False
+        self._solver.advance(lagrangian, self._observe, max_iter=0, max_eval=1)
+        self._solver.messages.cause = ""
+        self._scales.measure()
+        self._scales.note_shifts(lagrangian.shifts())
+        if self._is_feasible(POLICY.leniency):
+            return success(run) if self._is_feasible() else Status.PRECISION_LIMIT
+        lagrangian.set(multipliers, *before)
+        return None
+
+    def _adopt_units(self) -> None:
+        """Give the solver and the penalties the units of the entries, if that should pay."""
+        self._next_attempt = math.inf
+        is_ours = self._solver.options.preconditioner == "auto" and not self._solver.has_factored
+        loss_fn = self._modes.restored(self._loss_fn)
+        self._solver.run.evaluations += is_ours
+        if not is_ours or (units := measure_units(loss_fn, self._parameters)) is None:
+            return
+        weights = unflatten((units / units.max()).square(), self._parameters)
+        self._changes = {"preconditioner": Weights(zip(self._parameters, weights, strict=True))}
+        self._scales.units, self._penalty = units, Penalty(self._sample.values)
+        self._lagrangian.multipliers = torch.zeros_like(self._sample.values)
+        self._scales.forget()
+        self._retreat(*self._snapshot())
 
     def _result(self, status: Status) -> Result:
         loss, point = self._sign * self._sample.loss, flatten(self._parameters)
@@ -158,8 +222,7 @@ class Rounds:
     def _advance(self) -> None:
         solver, options = self._solver, self._solver.options
         # Until the constraints hold, the user's tolerance must not stop a round before it moves.
-        self._may_finish = self._is_feasible()
-        self._earlier, self._course = self._course, None
+        self._may_finish, self._is_cut = self._is_feasible(), False
         # The solver must not carry over its verdict on the previous round's Lagrangian.
         solver.run.loss = math.nan
         solver.advance(
@@ -168,6 +231,7 @@ class Rounds:
             max_iter=options.max_iter - solver.run.iterations,
             max_eval=self._calls_left(),
             tolerance_grad=options.tolerance_grad if self._may_finish else None,
+            **self._changes,
         )
 
     def _observe(self, run: Run) -> bool:
@@ -175,8 +239,8 @@ class Rounds:
         if self.recorder(replace(run, loss=run.sign * self._sample.loss)):
             return True
         residuals = self._lagrangian.residuals(self._sample.values)
-        residual = float((residuals / self._scales.gradients).norm())
-        self._course = self._course or Course(residual, run.grad_norm, self._earlier)
+        residual, grad_norm = self._scales.norms(residuals, run.grad_norm)
+        self._course = self._course or Course(residual, grad_norm, self._earlier)
         self._course.note(residual)
         if self._unbounded.is_suspected(run.sign * self._sample.loss, run) or self._needs_barrier():
             return True
@@ -185,9 +249,12 @@ class Rounds:
         late = self._penalty.stalls >= POLICY.most_stalls and self._course.has_stalled
         if late and self._course.points > POLICY.last_tries:
             return True
-        if run.grad_norm < self._course.goal:
+        if grad_norm < self._course.goal:
             return not (self._may_finish and self._is_feasible())
-        return self._has_run_away()
+        if self._has_run_away():
+            return True
+        self._is_cut = self._is_slow()
+        return self._is_cut
 
     def _verdict(self) -> Status | None:
         """The status of the whole run, or `None` if it needs another round."""

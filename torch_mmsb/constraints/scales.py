@@ -27,6 +27,7 @@ class Scales:
         is_guess: Whether `length` is instead a linear estimate of the distance to the constraints.
         curvature: The loss's curvature across the constraints, from `Curvature.common`.
         shares: Each constraint's share of that curvature.
+        units: Those of `measure_units`. If they are set, they give `curvature` and `shares`.
     """
 
     def __init__(
@@ -36,7 +37,12 @@ class Scales:
         self._largest, self.length, self.curvature, self.is_guess = 0.0, 1.0, 1.0, False
         self._point: Tensor | None = None
         self._least_l1 = 0.0
+        self.units: Tensor | None = None
         self._shifts = self._bends = torch.zeros((), device="cpu")
+
+    def forget(self) -> None:
+        """Let the curvature be measured anew."""
+        self._point = None
 
     def has_moved(self) -> bool:
         """Whether the point is far from where the curvature was measured."""
@@ -68,12 +74,28 @@ class Scales:
             found = Curvature(objective, jacobian, self.gradients, self.length)
             self.curvature = max(found.common, self._curvature_of_l1(values)) or self.curvature
             self.shares = found.shares
+        if objective is not None and self.units is not None:
+            stiffness = (self.gradients / jacobian.rows(self.units).norms).square()
+            self.curvature = float(finite_part(stiffness).max()) or self.curvature
+            self.shares = (stiffness / self.curvature).nan_to_num(1.0, 1.0)
 
     def _curvature_of_l1(self, values: Tensor) -> float:
         """The curvature of a parabola that smooths the L1 term's kink over the entries' size."""
         rows = self._constraints.rows("l1")
         gradients, sizes = self.gradients[rows], values[rows].abs().clamp_min(self._least_l1)
         return POLICY.l1_curvature * float(finite_part(gradients.sum() / (sizes / gradients).sum()))
+
+    def norms(self, residuals: Tensor, grad_norm: float) -> tuple[float, float]:
+        """The distance that the residuals stand for, and the norm of the last call's gradient.
+
+        Both are measured in `units`, if there are any.
+        """
+        distances = residuals / self.gradients
+        if self.units is None:
+            return float(distances.norm()), grad_norm
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
+        distance = (distances * self.shares.sqrt()).norm()
+        return float(distance), float((flatten(gradients) * self.units).norm())
 
     def nearly_hold(self) -> bool:
         """Whether the constraints hold here to a thousandth of their terms. It changes no scale."""

@@ -15,9 +15,9 @@ from ..arrays.rows import real_rows
 from ..closure.aside import Interception, undisturbed
 from ..closure.backward import Graph, graph_nodes
 from ..closure.objective import Objective
+from ..closure.switches import PLAIN_KERNELS
 from ..closure.widening import WIDE, Widening
 from ..manifolds.registry import follow, kernels_of, manifold_of
-from .plain_kernels import PLAIN_KERNELS
 from .products import stacked_products
 
 # What a closure may raise because of how or where we call it, and not to stop the run.

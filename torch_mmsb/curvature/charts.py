@@ -15,6 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import eigh
 from ..arrays.noise import SEED, normal_like
 from ..manifolds.base import hermitian
 from ..manifolds.euclidean import EuclideanKernel
@@ -68,6 +69,10 @@ class Chart:
         )
         return self._coordinates((8 * near - far) / (12 * step))
 
+    def on_edge(self) -> Tensor:
+        """Flag the entries that the edge of the manifold holds."""
+        return torch.zeros_like(self.x, dtype=torch.bool)
+
     def norm(self, v: Tensor) -> Tensor:
         """The norm of each point's entries."""
         axes = tuple(range(-self.kernel.ndim, 0))
@@ -111,6 +116,12 @@ class FlatChart(Chart):
 
     def bend(self, w: Tensor, covector: Tensor) -> Tensor:
         return torch.zeros_like(w)
+
+    def on_edge(self) -> Tensor:
+        if not self.kernel.has_edges:
+            return super().on_edge()
+        low, high = self.kernel.bounds(self.x)
+        return ((self.x <= low) | (self.x >= high)) & (low < high)
 
     def _measure(self) -> Tensor:
         return self.norm(self.x)
@@ -157,6 +168,9 @@ class BallChart(Chart):
         pressure = -(self._normal * covector).sum(-1, keepdim=True) / or_one(self.norm(self.x))
         return pressure * self.project(w) / self._frame.square()
 
+    def on_edge(self) -> Tensor:
+        return self._normal.any(-1, keepdim=True).expand_as(self.x)
+
     def _measure(self) -> Tensor:
         return self.norm(self.x) * self._frame.clamp_max(2)
 
@@ -182,8 +196,55 @@ class FactorChart(Chart):
     def project(self, w: Tensor) -> Tensor:
         return hermitian(w)
 
+    def on_edge(self) -> Tensor:
+        return _is_nearly_singular(self.x)[..., None, None].expand_as(self.x)
+
     def _measure(self) -> Tensor:
         return self.norm(self.x).sqrt()
+
+
+class ScaledChart(Chart):
+    """The chart `inner` of the matrix x/units, where `units` is the outer product of a vector."""
+
+    def __init__(self, inner: Chart, units: Tensor) -> None:
+        self.kernel, self.x, self._inner, self._units = inner.kernel, inner.x * units, inner, units
+
+    def moved(self, x: Tensor) -> Chart:
+        return ScaledChart(self._inner.moved(x / self._units), self._units)
+
+    def lift(self, w: Tensor) -> Tensor:
+        return self._inner.lift(w) * self._units
+
+    def pull(self, covector: Tensor) -> Tensor:
+        return self._inner.pull(covector * self._units)
+
+    def project(self, w: Tensor) -> Tensor:
+        return self._inner.project(w)
+
+    def bend(self, w: Tensor, covector: Tensor) -> Tensor:
+        return self._inner.bend(w, covector * self._units)
+
+    def on_edge(self) -> Tensor:
+        return self._inner.on_edge()
+
+    def _measure(self) -> Tensor:
+        return self._inner.length
+
+
+def in_units(chart: Chart, change: Callable[[Tensor], Tensor]) -> Chart:
+    """A `FactorChart` in the units in which the loss curves alike along all variances."""
+    if not isinstance(chart, FactorChart):
+        return chart
+    variances = chart.x.diagonal(dim1=-2, dim2=-1)
+    steps = torch.diag_embed(variances).movedim(-2, 0)
+    changes = sum(change(torch.diag_embed(v)).diagonal(dim1=-2, dim2=-1) * v.sgn() for v in steps)
+    deviations = variances.abs() ** 0.25 * abs(changes) ** -0.25
+    is_known = deviations.isfinite().all(-1, keepdim=True) & deviations.all(-1, keepdim=True)
+    deviations = torch.where(is_known, deviations, 1.0)
+    units = deviations[..., None] * deviations[..., None, :]
+    return ScaledChart(
+        make_chart(PositiveDefiniteKernel(chart.kernel.manifold), chart.x / units), units
+    )
 
 
 def make_chart(kernel: Kernel, x: Tensor, is_factored: bool = False) -> Chart:
@@ -192,15 +253,15 @@ def make_chart(kernel: Kernel, x: Tensor, is_factored: bool = False) -> Chart:
         return FlatChart(kernel, x)
     if isinstance(kernel, StereographicKernel) and kernel.at_rim(x).any():
         return BallChart(kernel, x)
-    if isinstance(kernel, PositiveDefiniteKernel) and (is_factored or _is_nearly_singular(x)):
+    if isinstance(kernel, PositiveDefiniteKernel) and (is_factored or _is_nearly_singular(x).any()):
         return FactorChart(BuresKernel(kernel.manifold), x)
     return (GradientChart if isinstance(kernel, FallbackKernel) else Chart)(kernel, x)
 
 
-def _is_nearly_singular(x: Tensor) -> bool:
+def _is_nearly_singular(x: Tensor) -> Tensor:
     """Whether affine-invariant coordinates would leave the Hessian too ill-conditioned."""
-    values = torch.linalg.eigvalsh(x.nan_to_num(0, 0, 0))
-    return bool((values[..., 0] < torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1]).any())
+    values = eigh(x.nan_to_num(0, 0, 0))[0]
+    return values[..., 0] < torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1]
 
 
 def _filled(method: Callable[[Tensor, Tensor, Tensor], None], x: Tensor, v: Tensor) -> Tensor:

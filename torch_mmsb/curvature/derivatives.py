@@ -1,7 +1,7 @@
 """The loss's gradient with a graph of its own, and the Hessian's products with vectors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..closure.errors import is_numerical
 from ..closure.modes import Modes
-from .plain_kernels import PLAIN_KERNELS
+from ..closure.switches import PLAIN_KERNELS
 from .tangent_space import TangentSpace
 
 
@@ -76,6 +76,8 @@ class Hessian:
         self.space, self.value, self._parameters = space, value, loss.parameters
         self.gradients = loss.gradients(value, create_graph=True)
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in (value, *loss.parameters))
+        with suppress(RuntimeError):  # A missing second derivative is for `examine` to report.
+            self.space = space.in_units(lambda step: self.change(step, self._parameters))
 
     def __call__(self, w: Tensor) -> Tensor:
         return self.ambient(w) + self.space.bend(w, [g.detach() for g in self.gradients])

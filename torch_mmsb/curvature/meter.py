@@ -56,10 +56,14 @@ class Meter:
         self.entries = sum(p.numel() * (1 + p.is_complex()) for p in parameters) // count
         self._is_confirmed = False
 
+    @property
+    def is_too_large(self) -> bool:
+        return self.entries > MOST_ENTRIES or self._count * self.entries**2 > MOST_NUMBERS
+
     @cached_property
     def obstacle(self) -> str | None:
         """Why nothing can be measured, as a sentence. A failed measurement sets it too."""
-        if self.entries > MOST_ENTRIES or self._count * self.entries**2 > MOST_NUMBERS:
+        if self.is_too_large:
             return (
                 f"A problem may have {MOST_ENTRIES} entries, and the matrices of a batch "
                 f"{MOST_NUMBERS} in all, but there are {self._count} of {self.entries} entries."

@@ -13,10 +13,10 @@ from torch.autograd.graph import GradientEdge
 
 from ..arrays.rows import real_rows
 from ..closure.backward import Graph, graph_nodes
+from ..closure.switches import PLAIN_KERNELS
 from .charts import or_one
 from .derivatives import Hessian, Loss
 from .krylov import Balance, equilibrate
-from .plain_kernels import PLAIN_KERNELS
 
 # The steps to try for the differences, as multiples of the one that suits a well-scaled loss. The
 # first is nearly always enough.
@@ -33,6 +33,7 @@ class Defect(NamedTuple):
 
     reason: str
     problems: Tensor
+    is_beyond_dtype: bool = False  # Whether the point's dtype is to blame, and not the loss.
 
 
 def examine(loss: Loss, hessian: Hessian, mixed: bool = False) -> tuple[Defect | None, Any]:
@@ -56,7 +57,7 @@ def examine(loss: Loss, hessian: Hessian, mixed: bool = False) -> tuple[Defect |
         return None, balance
     for part in hessian.space.parts:
         if found := part.chart.kernel.precision_loss(part.chart.x):
-            return Defect(f"The solution {found.reason}. Add a penalty.", wrong), balance
+            return Defect(f"The solution {found.reason}. Add a penalty.", wrong, True), balance
     return _missing("autograd's does not match the differences of its gradient", wrong), balance
 
 

@@ -15,9 +15,11 @@ from torch import Tensor
 from ..arrays.rows import real_rows
 from ..closure.errors import is_numerical
 from ..closure.objective import Objective
+from ..manifolds.registry import follow
 from .calls import REFUSALS, Calls
 from .charts import or_one
 from .derivatives import Hessian, Loss
+from .differences import Differences
 from .tangent_space import TangentSpace
 
 
@@ -45,19 +47,24 @@ class HessianSpectrum:
     Args:
         normals: The coordinates of the gradients of further constraints, in rows. Only the
             directions that keep those constraints count.
+        by_differences: Whether autograd's second derivative is missing or wrong.
     """
 
-    def __init__(self, loss: Loss, hessian: Hessian, normals: Tensor | None = None) -> None:
-        self._space, self._loss, self._point_eps = hessian.space, loss, hessian.eps
-        self._basis = basis = _tangent_basis(self._space)
-        self._entries = self._lifted(self._space)
-        slope, matrix = self._first_measurement(hessian)
+    def __init__(
+        self, loss: Loss, hessian: Hessian, normals: Tensor | None, by_differences: bool
+    ) -> None:
+        self.space, self._loss, self._point_eps = hessian.space, loss, hessian.eps
+        self._basis = basis = _tangent_basis(self.space)
+        self._entries = self._lifted(self.space)
+        slope, matrix = self._first_measurement(hessian, by_differences)
+        if not matrix.isfinite().all():
+            raise ValueError("The second derivative of the loss is NaN or infinite at this point.")
         self._scale = self._scales(matrix.diagonal())
         own_scale = basis.square() @ self._scale
         matrix *= own_scale * own_scale[:, None]
         # The rounding error of a product shows as a lack of linearity.
-        mix = basis @ _wide(next(self._space.probes()))[0]
-        product = self._measure(self._space, self._points, (mix * own_scale)[None])[1][0]
+        mix = basis @ _wide(next(self.space.probes()))[0]
+        product = self._measure(self.space, self._points, (mix * own_scale)[None])[1][0]
         noise = (product * own_scale - mix @ matrix).norm() / or_one(mix.norm())
         free = torch.diag(own_scale)
         if normals is not None:
@@ -69,28 +76,35 @@ class HessianSpectrum:
         sizes = self._values.abs()
         self._rounding = POLICY.rounding * (self._eps * max(sizes.tolist(), default=0.0) + noise)
         self.flat = sizes <= self._rounding
+        self._slope = slope
         self.flat |= self._unsteady(slope)
         self.negative = ~self.flat & (self._values < 0)
 
-    def _first_measurement(self, hessian: Hessian) -> tuple[Tensor, Tensor]:
+    def _first_measurement(self, hessian: Hessian, by_differences: bool) -> tuple[Tensor, Tensor]:
         """Measure along the basis, in float64 if a float32 loss can be run that way."""
         parameters, identity = self._loss.parameters, torch.eye(len(self._basis)).double()
         objective = Objective(self._loss.evaluate, parameters, None)
+
+        def measure(widens: bool) -> tuple[Tensor, Tensor]:
+            # Data that are collinear up to their rounding give an eigenvalue of its square.
+            self._eps = hessian.eps**2 if widens else hessian.eps
+            self._calls = Calls(objective, parameters, 1, widens)
+            if by_differences:
+                self._calls = Differences(objective, parameters, 1, widens)
+                self._calls.eps, self._eps = self._eps, self._eps ** (2 / 3)
+            self._points = self._calls.points()
+            return self._measure(self.space, self._points, identity)
+
         if hessian.eps == torch.finfo(torch.float32).eps:
             with suppress(*REFUSALS):
-                # Data that are collinear up to their rounding give an eigenvalue of its square.
-                self._calls, self._eps = Calls(objective, parameters, 1, True), hessian.eps**2
-                self._points = self._calls.points()
-                return self._measure(self._space, self._points, identity)
-        self._calls, self._eps = Calls(objective, parameters, 1, False), hessian.eps
-        self._points = self._calls.points()
-        return self._measure(self._space, self._points, identity)
+                return measure(True)
+        return measure(False)
 
     def _measure(
         self, space: TangentSpace, points: list[Tensor], mixes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The slope, and the Hessian's products with these mixes, both along the basis."""
-        entries = self._entries if space is self._space else self._lifted(space)
+        entries = self._entries if space is self.space else self._lifted(space)
         sample = self._calls.sample(points, (mixes @ entries).numpy()[None])
         stacks = zip(self._calls.stacks(sample.gradient[:, None]), space.points, strict=True)
         gradients = [stack[0].to(point.dtype) for stack, point in stacks]
@@ -100,21 +114,36 @@ class HessianSpectrum:
         return entries @ torch.from_numpy(sample.gradient[0]), products
 
     def inverse(self) -> Tensor:
-        """The pseudo-inverse, over the entries of the parameters."""
-        roots = self._axes[~self.flat] * self._values[~self.flat, None].rsqrt() @ self._entries
-        if self.flat.any():
-            # Rounding in the other points must not count, since their units may be far larger.
-            is_involved = self._basis.square() @ self._involved(self.flat).double() > 0.5
-            null = self._axes[self.flat] * is_involved @ self._entries
-            involved = null.any(0)
-            across = torch.linalg.qr(null[:, involved].T).Q
-            roots[:, involved] -= roots[:, involved] @ across @ across.T
-        return (roots.T @ roots).to(self._space.dtype).to(self._space.device)
+        """The inverse without its flat directions, over the entries of the parameters."""
+        roots = self._roots()
+        return (roots.T @ roots).to(self.space.dtype).to(self.space.device)
+
+    def _roots(self) -> Tensor:
+        return self._axes[~self.flat] * self._values[~self.flat, None].rsqrt() @ self._entries
+
+    def distance(self) -> tuple[float, list[Tensor]]:
+        """The length of the Newton step in standard errors, and the entries that it moves most."""
+        roots, steps = self._roots(), (self._axes @ self._slope * self._values.rsqrt())[~self.flat]
+        moves = (steps @ roots).abs() / or_one(roots.norm(dim=0))
+        return float(steps.norm()), [own > 0 for own in self._shaped(moves > moves.max() / 2)]
 
     def entries_of(self, chosen: Tensor) -> list[Tensor]:
-        """For each parameter, the entries of the points that these eigenvectors move."""
-        w = next(self._space.probes()) * self._native(self._involved(chosen))
-        return [u != 0 for u in self._space.lift(w)]
+        """For each parameter, the entries that these eigenvectors move."""
+        space = self.space
+        w = next(space.probes()) * self._native(self._involved(chosen))
+        moves = (self._axes @ self._entries).square()
+        shares = self._shaped(moves[chosen].sum(0) / or_one(moves.sum(0)))
+        masks = [u != 0 for u in space.lift(w)]
+        for part in space.parts:  # Some entries of a point may stay while others move.
+            if axes := tuple(range(-part.chart.kernel.ndim, 0)):
+                own = part.of(shares)
+                is_moved = own > self._point_eps**0.5 * own.amax(axes, True)
+                follow(part.path, masks[part.owner]).logical_and_(is_moved)
+        return masks
+
+    def _shaped(self, row: Tensor) -> list[Tensor]:
+        """The sizes of a row of entries, as a tensor for each parameter."""
+        return [own[0].abs() for own in self._calls.stacks(row.double().numpy()[None, None])]
 
     def _involved(self, chosen: Tensor) -> Tensor:
         """Flag the points in which these eigenvectors have a component larger than its error.
@@ -126,18 +155,18 @@ class HessianSpectrum:
         error = max([self._rounding, *self._values[self.flat].abs().tolist()])
         others = ~chosen & ~self.flat
         mixed = (POLICY.mixing * error / self._values[others]).square() @ squares[others]
-        shares, mixed = self._space.point_means(torch.stack([squares[chosen].sum(0), mixed]))
+        shares, mixed = self.space.point_means(torch.stack([squares[chosen].sum(0), mixed]))
         return shares > mixed.clamp(POLICY.least_share, self._point_eps**0.5 * shares.max())
 
     def _scales(self, diagonal: Tensor) -> Tensor:
         """For each column, one over the square root of the mean curvature of its point."""
         sums = torch.stack([diagonal.abs(), torch.ones_like(diagonal)]) @ self._basis.square()
-        curvature, dimension = self._space.point_means(sums)
+        curvature, dimension = self.space.point_means(sums)
         return torch.where(curvature > 0, dimension / curvature, 1.0).sqrt()
 
     def _unsteady(self, slope: Tensor) -> Tensor:
         """Flag the eigenvalues that change after a Newton step plus noise of rounding size."""
-        space, axes, basis = self._space, self._axes, self._basis
+        space, axes, basis = self.space, self._axes, self._basis
         step = (-torch.where(self.flat, 0.0, axes @ slope / self._values) @ axes @ basis)[None]
         lengths = _wide(space.lengths())
         excess = space.point_means(step.square()).sqrt() / (POLICY.longest_step * lengths)
@@ -164,7 +193,7 @@ class HessianSpectrum:
         return lifted
 
     def _native(self, row: Tensor) -> Tensor:
-        return row[None].to(self._space.dtype).to(self._space.device)
+        return row[None].to(self.space.dtype).to(self.space.device)
 
 
 def _tangent_basis(space: TangentSpace) -> Tensor:

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from ..arrays.noise import SEED, normal_like
 from ..arrays.ops import as_complex
 from ..arrays.rows import real_rows
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
-from .charts import Chart, make_chart
+from .charts import Chart, in_units, make_chart
 
 
 class ChartedPart(NamedTuple):
@@ -58,6 +58,33 @@ class TangentSpace:
             part._replace(chart=part.chart.moved(part.of(points))) for part in self.parts
         ]
         return space
+
+    def in_units(self, change: Callable[[list[Tensor]], list[Tensor]]) -> "TangentSpace":
+        """The same space, with each nearly singular covariance in the units of its variables.
+
+        `change` gives the change of the Euclidean gradient along a change of the entries. Only that
+        can tell a variance in small units from one that has collapsed.
+        """
+        space = copy.copy(self)
+        space.parts = [
+            part._replace(chart=in_units(part.chart, partial(self._own_change, change, part)))
+            for part in self.parts
+        ]
+        return space
+
+    def _own_change(
+        self, change: Callable[[list[Tensor]], list[Tensor]], part: ChartedPart, step: Tensor
+    ) -> Tensor:
+        steps = [torch.zeros_like(point) for point in self.points]
+        follow(part.path, steps[part.owner]).copy_(step)
+        return part.of(change(steps))
+
+    def on_edge(self) -> list[Tensor]:
+        """For each parameter, the entries that the edge of their manifold holds."""
+        masks = [torch.zeros_like(point, dtype=torch.bool) for point in self.points]
+        for part in self.parts:
+            follow(part.path, masks[part.owner]).copy_(part.chart.on_edge())
+        return masks
 
     def shifted(self, w: Tensor) -> list[Tensor]:
         """The points plus a tangent vector, which leaves the manifold only to second order."""

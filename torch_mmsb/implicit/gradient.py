@@ -69,7 +69,7 @@ class _Minimum(torch.autograd.Function):
                 solution = krylov.solve(hessian, ctx.balance, space.pull(covectors))
                 inner = space.lift(solution.w)
                 failures = [Defect(why, getattr(solution, kind)) for kind, why in FAILURES.items()]
-        for reason, problems in filter(None, [defect, *failures]):
+        for reason, problems, _ in filter(None, [defect, *failures]):
             if problems.any():
                 warn(f"The gradient through argmin is unreliable{_naming(problems)}. {reason}")
         if torch.is_grad_enabled():

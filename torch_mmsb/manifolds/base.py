@@ -31,8 +31,9 @@ class Embedded(geoopt.Manifold):  # type: ignore[misc]
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """A random point of this shape, as a `geoopt.ManifoldTensor`."""
         dtype = dtype or self._usual_dtype()
-        draw = torch.randn(geoopt.utils.size2shape(*size), dtype=dtype, device=device)
-        self._require(draw)
+        shape = geoopt.utils.size2shape(*size)
+        self._require(torch.empty(shape, dtype=dtype, device="meta"))
+        draw = torch.randn(shape, dtype=dtype, device=device)
         return geoopt.ManifoldTensor(self._from_normal(draw), manifold=self)
 
     def _remember(self, **given: Any) -> None:

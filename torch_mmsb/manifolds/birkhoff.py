@@ -25,6 +25,7 @@ class BirkhoffKernel(Kernel):
     ndim = 2
     field = "real"
     square = True
+    longest_side = 2**13
     has_inverse = False
 
     def violation(self, x: Tensor) -> float:

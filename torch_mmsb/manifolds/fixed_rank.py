@@ -98,6 +98,7 @@ class FixedRankKernel(Kernel):
     ndim = 2
     ambient_metric = True
     has_inverse = False
+    longest_side = 2**14
 
     @property
     def family(self) -> object:

@@ -1,5 +1,6 @@
 """The `Kernel` interface, which holds all that the optimizer needs to know about one manifold."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -70,6 +71,8 @@ class Kernel(ABC):
     array_generic = False
     field: str | None = None  # "real" or "complex", or `None` if both kinds are allowed.
     square = tall = False
+    # The limit on the shorter side of a matrix, whose cube the work of a step grows with.
+    longest_side: float = math.inf
     skew = False  # The coordinates are skew-Hermitian matrices.
     has_inverse = True
     has_edges = False  # Points may lie on a boundary, where the retraction has kinks.
@@ -122,6 +125,11 @@ class Kernel(ABC):
             return f"cannot lie on {name}: its matrices must be square"
         if self.tall and shape[-1] > shape[-2]:
             return f"cannot lie on {name}: its matrices must have no more columns than rows"
+        if self.ndim == 2 and min(shape[-2:]) > self.longest_side:
+            return (
+                f"is too large for {name}, whose work grows with the cube of the shorter side. The "
+                f"limit for that side is {self.longest_side}. Split the matrix into blocks"
+            )
         return None
 
     def note_optimized(self, parameters: Collection[Tensor]) -> None:  # noqa: B027

@@ -3,15 +3,14 @@
 The record is a plain attribute of the module, so that it survives a copy or a pickle.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, ref
 
 import geoopt
 from torch import Tensor, nn
 
 from ..closure import fsdp
-from ..closure.shards import is_dtensor
 from .registry import manifold_of
 
 _RECORD = "_parameter_manifolds"
@@ -31,13 +30,20 @@ def record(module: nn.Module, name: str, manifold: Any) -> None:
     _MODULES[id(module)] = module
 
 
-def stripped() -> Iterator[tuple[Tensor, Any]]:
-    """Each plain parameter that has replaced a constrained one, with the manifold that was lost."""
+def attach(parameter: Any, manifold: Any) -> None:
+    """A new parameter would leave behind the other owners of a tied one, which we cannot see."""
+    if issubclass(type(parameter), nn.Parameter):  # Any other tensor needs its class to work.
+        parameter.__class__ = geoopt.ManifoldParameter
+    parameter.manifold = manifold
+
+
+def restore(parameters: Container[Tensor]) -> None:
+    """Give each of these parameters the manifold of the one that it has replaced in its module."""
     for module in list(_MODULES.values()):
         for name, manifold in recorded(module).items():
             parameter = _own_parameter(module, name)
-            if parameter is not None and is_plain(parameter):
-                yield parameter, manifold
+            if parameter is not None and parameter in parameters and is_plain(parameter):
+                attach(parameter, manifold)
 
 
 def is_plain(parameter: Tensor) -> bool:
@@ -61,13 +67,36 @@ def _own_parameter(module: nn.Module, name: str) -> Tensor | None:
 
 def restore_sharded() -> None:
     """Give each DTensor the manifold of the parameter that was sharded into it."""
-    found = [(p, recorded(module).get(name)) for p, module, name in fsdp.slots()]
-    for parameter, manifold in (*found, *stripped()):
-        if manifold is not None and manifold_of(parameter) is None and is_dtensor(parameter):
-            parameter.manifold = manifold  # type: ignore[attr-defined]
+    for parameter, module, name in fsdp.slots():
+        if name in recorded(module) and manifold_of(parameter) is None:
+            attach(parameter, recorded(module)[name])
+
+
+class _Owners:
+    """The slots of each parameter of the last model that was asked about.
+
+    Listing them anew for each of a model's layers would take quadratic time.
+    """
+
+    def __init__(self) -> None:
+        self.model: ref[nn.Module] | None = None
+        self._slots: dict[int, list[str]] = {}
+
+    def of(self, model: nn.Module, name: str, parameter: Tensor) -> list[str]:
+        """All names that this parameter has in the model."""
+        is_known = self.model is not None and self.model() is model
+        if not (is_known and name in self._slots.get(id(parameter), ())):
+            self.model, self._slots = ref(model), {}
+            for key, own in model.named_parameters(remove_duplicate=False):
+                self._slots.setdefault(id(own), []).append(key)
+        return self._slots[id(parameter)]
+
+
+OWNERS = _Owners()
 
 
 def _watch(module: nn.Module, name: str, parameter: Tensor | None) -> None:
+    OWNERS.model = None  # The parameter may be tied to another.
     for candidate in (parameter, _own_parameter(module, name)):
         if isinstance(candidate, geoopt.ManifoldParameter):
             record(module, name, candidate.manifold)

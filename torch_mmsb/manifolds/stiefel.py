@@ -39,6 +39,7 @@ class StiefelKernel(Kernel):
     ndim = 2
     ambient_metric = True
     array_generic = tall = True
+    longest_side = 2**14
     _weights: Array = None
 
     def for_shape(self, shape: tuple[int, ...]) -> Kernel:

@@ -20,6 +20,7 @@ class SymmetricKernel(Kernel):
     ndim = 2
     field: str | None = "complex"
     square = True
+    longest_side = 2**13
 
     def _turn(self, a: Tensor) -> Tensor:
         """The transpose under which the points are symmetric."""

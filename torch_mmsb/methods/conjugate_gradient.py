@@ -70,8 +70,8 @@ class RiemannianCG(LineSearchOptimizer):
         distributed: Any = None,
         preconditioner: PreconditionerOption = None,
         maximize: bool = False,
+        averaging: bool | None = None,
     ) -> None:
-        search = c1, c2, strong_wolfe
-        limits = max_iter, max_eval, tolerance_grad
-        options = Options(lr, transport, *search, *limits, distributed, preconditioner, maximize)
+        search = lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad
+        options = Options(*search, distributed, preconditioner, maximize, averaging)
         super().__init__(params, options, ConjugateRule(beta, mu))

@@ -9,14 +9,16 @@ from ..algorithm.rule import Options, PreconditionerOption, Steepest
 from ..algorithm.run import Run
 from ..arrays.numbers import Number, where
 from ..optim.optimizer import LineSearchOptimizer
-from ..optim.options import COUNT, option
+from ..optim.options import count, option
+
+LONGEST_HISTORY = 4096  # The inner products among so many pairs take 128 MiB.
 
 
 @dataclass
 class LimitedMemoryRule(Steepest):
     """The direction η = −Hg. The formula for H is in `preconditioners/history.py`."""
 
-    history_size: int = option(COUNT)
+    history_size: int = option(count(1, LONGEST_HISTORY))
 
     code = 3
     keeps_history = True
@@ -39,8 +41,8 @@ class RiemannianLBFGS(LineSearchOptimizer):
     Source: the limited-memory form of the Riemannian BFGS of Ring and Wirth, and of Huang et al.
 
     Args:
-        history_size: The number of pairs to keep. Each takes twice the memory of the parameters.
-            Changing this number during a run empties the history.
+        history_size: The number of pairs to keep, up to 4096. Each takes twice the memory of the
+            parameters. Changing this number during a run empties the history.
 
     The other arguments are those of `MMSB`.
     """
@@ -63,8 +65,8 @@ class RiemannianLBFGS(LineSearchOptimizer):
         distributed: Any = None,
         preconditioner: PreconditionerOption = None,
         maximize: bool = False,
+        averaging: bool | None = None,
     ) -> None:
-        search = c1, c2, strong_wolfe
-        limits = max_iter, max_eval, tolerance_grad
-        options = Options(lr, transport, *search, *limits, distributed, preconditioner, maximize)
+        search = lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad
+        options = Options(*search, distributed, preconditioner, maximize, averaging)
         super().__init__(params, options, LimitedMemoryRule(history_size))

@@ -165,6 +165,9 @@ class MMSB(LineSearchOptimizer):
             returns such a list. It must be a symmetric, positive definite linear map, ideally
             close to the inverse Hessian, and it may read the parameters.
         maximize: Whether to maximize the closure's value. Reported losses keep the closure's sign.
+        averaging: `True` treats each step's closure as one batch of a larger data set, and averages
+            across the batches. `False` treats it as a problem of its own. `None` averages if the
+            closure is random, or once each step's gain is seen to be lost on the next closure.
     """
 
     _rule = BroydenRule
@@ -189,8 +192,8 @@ class MMSB(LineSearchOptimizer):
         distributed: Any = None,
         preconditioner: PreconditionerOption = None,
         maximize: bool = False,
+        averaging: bool | None = None,
     ) -> None:
-        search = c1, c2, strong_wolfe
-        limits = max_iter, max_eval, tolerance_grad
-        options = Options(lr, transport, *search, *limits, distributed, preconditioner, maximize)
+        search = lr, transport, c1, c2, strong_wolfe, max_iter, max_eval, tolerance_grad
+        options = Options(*search, distributed, preconditioner, maximize, averaging)
         super().__init__(params, options, BroydenRule(xi, phi, regularizer, nu_hat, scaling))

@@ -1,17 +1,13 @@
 """Two trial calls on a few rows, which show the loss's memory, its precision and its modules."""
 
-import sys
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
+from torch import Tensor
 
 from ..arrays.sizes import sizes
+from ..closure.statistics import watching_modules
 from .budget import Budget
 from .chunk import ChunkLoss
 from .memory import MemoryMeter
@@ -41,7 +37,7 @@ def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: B
     affordable = max(FEWEST_ROWS + 1, BUDGET_SHARE * budget.max_passes * loss.rows.count)
     rows = sample(loss.rows.count, int(min(TRIAL_ROWS, chunk_size or TRIAL_ROWS, affordable)))
     few, memory = rows[:FEWEST_ROWS], sizes().chunk_bytes
-    with _watching(modules):
+    with watching_modules(modules.add):
         first = _measure(loss, few)
         if chunk_size:
             return Needs(chunk_size, first.eps, [len(few)])
@@ -54,33 +50,10 @@ def dry_run(loss: ChunkLoss, chunk_size: int | None, modules: Modules, budget: B
     return Needs(max(FEWEST_ROWS, min(fitting, MOST_ROWS)), first.eps, [len(few), len(more)])
 
 
-@contextmanager
-def uncompiled() -> Iterator[None]:
-    """Run compiled code eagerly, since a single call on an unusual shape is not worth compiling."""
-    with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield
-
-
 def _measure(loss: ChunkLoss, rows: Tensor) -> MemoryMeter:
     torch.clear_autocast_cache()
     # Errors are ignored here. The loss may work only on all the rows, or use an operator that the
     # meter cannot trace, such as flex attention. A real fault will raise again in the fit.
-    with uncompiled(), MemoryMeter() as meter, suppress(Exception):
+    with MemoryMeter() as meter, suppress(Exception):
         loss(rows, seed=0)
     return meter
-
-
-@contextmanager
-def _watching(modules: Modules) -> Iterator[None]:
-    """Record each module that is called. `params` need not be a module, or the only one used."""
-    thread = threading.get_ident()
-
-    def note(module: nn.Module, _: Any) -> None:
-        if threading.get_ident() == thread:
-            modules.add(module)
-
-    with warnings.catch_warnings(), register_module_forward_pre_hook(note):
-        warnings.filterwarnings("ignore", ".*when there are global hooks")
-        yield

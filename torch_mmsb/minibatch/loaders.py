@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sized
+from itertools import islice
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from torch.utils.data import (
 from .generators import Generators
 
 OWN_ROWS = "Pass a Subset of the rows that you want, with the loader's collate_fn and a chunk_size."
+MOST_REPEATS = 100  # The longest epoch of a sampler, in multiples of its data set.
 
 
 def batch_sampler_of(loader: DataLoader[Any]) -> BatchSampler:
@@ -79,8 +81,8 @@ def _is_same(plain: Any, own: Any) -> bool:
     return True
 
 
-def rows_of(sampler: Any) -> Any:
-    """The row numbers that a sampler yields. This may draw from the global generators."""
+def rows_of(sampler: Any, count: int) -> Any:
+    """The rows that a sampler yields, out of `count`. It may draw from the global generators."""
     kind = type(sampler)
     if isinstance(sampler, WeightedRandomSampler):
         raise ValueError(
@@ -97,10 +99,25 @@ def rows_of(sampler: Any) -> Any:
         unpadded = range(sampler.rank, len(sampler.dataset), sampler.num_replicas)
         return list(sampler)[: max(len(unpadded), 1)]
     if isinstance(sampler, Sized):
-        first, second = ([operator.index(row) for row in sampler] for _ in range(2))  # type: ignore[attr-defined]
+        first, second = (_epoch_of(sampler, count) for _ in range(2))
         if sorted(first) == sorted(second):
             return first if first == second else sorted(first)
     raise ValueError(
         f"The DataLoader's sampler, a {kind.__name__}, cannot be honoured, since it does not give "
         f"the same rows in each epoch. {OWN_ROWS}"
     )
+
+
+def _epoch_of(sampler: Any, count: int) -> list[int]:
+    name, length = type(sampler).__name__, len(sampler)
+    if length > MOST_REPEATS * count:
+        raise ValueError(
+            f"The DataLoader's sampler, a {name}, has the length {length}, but the limit is "
+            f"{MOST_REPEATS} times the {count} rows of its data set. {OWN_ROWS}"
+        )
+    rows = [operator.index(row) for row in islice(sampler, length + 1)]
+    if len(rows) > length:
+        raise ValueError(
+            f"The DataLoader's sampler, a {name}, goes on past its length of {length}. {OWN_ROWS}"
+        )
+    return rows

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
+from ..closure.statistics import is_kind, is_learning
+
 
 class Modules:
     def __init__(self) -> None:
@@ -30,13 +32,13 @@ class Modules:
     @property
     def norms(self) -> list[Any]:
         """The layers whose running statistics change at each call."""
-        norms = (module for module in self._modules if _is_kind(module, _NormBase))
-        return [n for n in norms if n.training and n.track_running_stats and _statistics([n])]
+        norms = (module for module in self._modules if is_kind(module, _NormBase))
+        return [n for n in norms if is_learning(n)]
 
     @property
     def always_mix_rows(self) -> bool:
         """Whether a batch norm uses the chunk's statistics even in evaluation mode."""
-        return any(_is_kind(m, _BatchNorm) and m.running_mean is None for m in self._modules)
+        return any(is_kind(m, _BatchNorm) and m.running_mean is None for m in self._modules)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -87,18 +89,6 @@ class Modules:
             for norm, momentum in momenta.items():
                 norm.momentum = momentum
         return statistics
-
-
-def _is_kind(module: nn.Module, kind: type[nn.Module]) -> bool:
-    """`isinstance` for layers that may be compiled by TorchScript.
-
-    A scripted layer keeps only the name of its class. A traced one has lost its options too, and
-    does not count.
-    """
-    if not isinstance(module, torch.jit.ScriptModule):
-        return isinstance(module, kind)
-    original = getattr(nn, module.original_name, type)
-    return issubclass(original, kind) and hasattr(module, "momentum")
 
 
 def _statistics(norms: list[Any]) -> list[Tensor]:

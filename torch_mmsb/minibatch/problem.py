@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ..closure.ranks import Ranks
+from ..closure.switches import UNCOMPILED
 from .bad_rows import explain_undefined
 from .budget import OVERDRAFT, Budget
 from .chunk import ChunkLoss
 from .chunking import chunks_to_check, depends_on_chunks
-from .dry_run import FEWEST_ROWS, dry_run, uncompiled
+from .dry_run import FEWEST_ROWS, dry_run
 from .generators import Generators
 from .loaders import require_plain_batches
 from .minibatches import Minibatches
@@ -90,14 +91,14 @@ class Problem:
             self._modules.restore_spoiled_buffers()
 
     def explain_undefined(self, error: Exception | None) -> str:
-        with _as_in_the_fit(), uncompiled():
+        with _as_in_the_fit(), UNCOMPILED:
             return explain_undefined(self.batches, error)
 
     def depends_on_chunks(self, first_loss: float) -> bool:
         """Whether chunking changes the loss, with dropout and batch norm in evaluation mode."""
         if self._modules.always_mix_rows or not chunks_to_check(self.batches):
             return False
-        with _as_in_the_fit(), self._modules.evaluating(), uncompiled():
+        with _as_in_the_fit(), self._modules.evaluating(), UNCOMPILED:
             return depends_on_chunks(self.batches, self._eps, first_loss)
 
     def update_statistics(self, wary: bool) -> None:

@@ -34,7 +34,7 @@ class Rows:
             if collate_fn is None and data.collate_fn is not default_collate:
                 self._collate_fn = data.collate_fn
             self.batch_size = batches.batch_size
-            data = Subset(data.dataset, rows_of(batches.sampler))
+            data = Subset(data.dataset, rows_of(batches.sampler, len(data.dataset)))  # type: ignore[arg-type]
         while _acts_as(Subset, data):
             selections.append(data.indices)
             data = data.dataset

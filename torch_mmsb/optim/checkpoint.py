@@ -6,10 +6,12 @@ and its state dropped. Entries are replaced and never changed in place, so a `st
 user holds stays as it was.
 """
 
-from collections.abc import Iterable, MutableMapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import fields
+from operator import itemgetter
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..algorithm.line_search import WolfeSearch
@@ -17,8 +19,9 @@ from ..algorithm.rule import Rule
 from ..algorithm.run import Run
 from ..closure.shards import local, stack_like, zeros_like
 from ..engine.buffers import Vectors
+from .batch_signs import SKETCH, Loop
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 6  # The versions 4 and 5 are those of `RiemannianSOAP`.
 METHODS = {1: "MMSB", 2: "RiemannianCG", 3: "RiemannianLBFGS"}
 TENSORS = ("previous_step", "gradient_change")
 # The checkpoint keys of the fields that have been renamed since the first format. Every other field
@@ -78,7 +81,17 @@ def numbers_of(run: Run) -> Entry:
     return numbers | NO_SEARCH | {"next_trial": run.search.step}
 
 
-RUN_KEYS = (*numbers_of(Run()), "format_version", "method", "alternative")
+def loop_numbers(loop: Loop) -> Entry:
+    """Training frameworks expect numbers, so each entry of a sketch gets a key of its own."""
+    *numbers, point, move = vars(loop).values()
+    return dict(zip(LOOP_KEYS, (*numbers, *point, *move), strict=True))
+
+
+LOOP_KEYS = (
+    *(f"loop_{own.name}" for own in fields(Loop)[:-2]),
+    *(f"loop_{own.name}_{index}" for own in fields(Loop)[-2:] for index in range(SKETCH)),
+)
+RUN_KEYS = (*numbers_of(Run()), *LOOP_KEYS, "format_version", "method", "alternative")
 
 
 def newest_entry(state: State) -> Entry:
@@ -100,6 +113,14 @@ def read_run(state: State) -> Run:
     return run
 
 
+def read_loop(state: State) -> Loop:
+    if not (entry := newest_entry(state)):
+        return Loop()
+    values = itemgetter(*LOOP_KEYS)(entry)
+    members = *values[: -2 * SKETCH], values[-2 * SKETCH : -SKETCH], values[-SKETCH:]
+    return Loop(*members)
+
+
 def write_run(state: State, run: Run, rule: Rule, **others: Any) -> None:
     numbers = numbers_of(run) | {"format_version": FORMAT_VERSION, "method": rule.code} | others
     for parameter, entry in state.items():
@@ -116,11 +137,11 @@ def prepare(state: State, parameters: Iterable[Tensor], rule: Rule) -> None:
     if not lacking:
         return
     run, alternative = read_run(state), newest_entry(state).get("alternative", False)
-    run.memory.pairs = 0
+    run.memory.pairs, loop = 0, read_loop(state)
     drop_learned(state)
     for parameter in lacking:
         state[parameter] = {name: zeros_like(parameter, lead) for name in TENSORS}
-    write_run(state, run, rule, alternative=alternative)
+    write_run(state, run, rule, alternative=alternative, **loop_numbers(loop))
 
 
 def drop_learned(state: State) -> None:
@@ -143,6 +164,22 @@ def write_pairs(state: State, pairs: tuple[Vectors, Vectors], rule: Rule) -> Non
     for name, vectors in zip(TENSORS, pairs, strict=True):
         for p, rows in vectors.items():
             state[p] = state[p] | {name: rows if rule.keeps_history else rows.squeeze(0)}
+
+
+def read_first_pair(
+    state: State, parameters: list[Tensor], rule: Rule
+) -> dict[Tensor, list[Tensor]]:
+    """This rank's entries of the two tensors, or of the first pair of a history."""
+    pairs = read_pairs(state, parameters, rule)
+    return {p: [local(side[p])[0] for side in pairs] for p in parameters}
+
+
+def write_first_pair(state: State, pairs: Mapping[Tensor, Iterable[Tensor]], rule: Rule) -> None:
+    for parameter, pair in pairs.items():
+        for name, own in zip(TENSORS, pair, strict=True):
+            if rule.keeps_history:
+                own = torch.cat([own[None], own.new_zeros(rule.capacity - 1, *own.shape)])
+            state[parameter] = state[parameter] | {name: stack_like(parameter, own)}
 
 
 def release(state: State, parameters: list[Tensor]) -> None:

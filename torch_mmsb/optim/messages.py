@@ -15,9 +15,10 @@ from ..closure.ranks import first_non_finite
 from ..engine.factory import precision_loss
 from ..manifolds.kernel import PrecisionLoss, gravest
 from ..manifolds.registry import manifold_of
+from ..manifolds.slots import is_plain
 from ..result import Result, Status
 from ..warning import warn
-from . import forgetting
+from .batch_signs import Loop
 from .parameters import ParameterSet
 
 LONG_RUN = 300  # The iterations after which an unfinished run gets the advice `CRAWL`.
@@ -41,6 +42,15 @@ NOISY = (
     "nearer the answer, scale the data, or bound that parameter."
 )
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
+AVERAGING = (
+    "The closure changes from step to step{}, so the optimizer is averaging across the batches. "
+    "The loss is that of the last batch. If each step is a problem of its own, pass "
+    "averaging=False."
+)
+BY_CHANCE = ", as with dropout or sampling"
+SEPARATE = (
+    "Each step solves its own closure. If these are batches of one data set, pass averaging=True."
+)
 
 
 class Messages:
@@ -49,21 +59,23 @@ class Messages:
     def __init__(self) -> None:
         self.cause = ""
         self.more_budget = "Call step again, or raise max_iter and max_eval."
-        self.constrained: set[Tensor] = set()  # The parameters that have had a manifold.
+        self._constrained: set[Tensor] = set()  # The parameters that have had a manifold.
         self._given: set[str] = set()
-        self._forgetting = forgetting.Forgetting()
 
     def warn_once(self, message: str, kind: str | None = None) -> None:
         if (kind or message) not in self._given:
             self._given.add(kind or message)
             warn(message)
 
-    def result(self, run: Run, preconditioner: Any) -> Result:
+    def result(self, run: Run, loop: Loop, preconditioner: Any) -> Result:
         """The run's `Result`, with advice added to the message of its status."""
+        if loop.age and run.status == Status.BUDGET_USED.value:
+            return replace(run.result(), _budget=AVERAGING.format(BY_CHANCE * loop.is_random))
         slow = run.status in (Status.BUDGET_USED.value, Status.LINE_SEARCH_FAILED.value)
         crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
         digits = more_digits(run.eps) * (run.status == Status.PRECISION_LIMIT.value)
-        advice = " ".join(filter(None, [digits, self.cause, CRAWL * crawls]))
+        hint = SEPARATE * (loop.may_be_batches and not loop.are_batches)
+        advice = " ".join(filter(None, [digits, self.cause, CRAWL * crawls, hint]))
         return replace(run.result(advice), _budget=self.more_budget)
 
     def note_projected(self, names: list[str]) -> None:
@@ -73,25 +85,21 @@ class Messages:
                 "manifold, use torch_mmsb.constrain or manifold.random."
             )
 
-    def watch_batches(self, start: float, end: float) -> None:
-        """Warn of a loop over batches that are too small, given the losses around each step."""
-        if self._forgetting.shows_after(start, end):
-            self.warn_once(forgetting.ADVICE)
-
     def watch_parameters(self, parameters: ParameterSet) -> None:
-        """Warn of a tensor that lacks `requires_grad`, or has lost its manifold."""
+        """Warn of a tensor that lacks `requires_grad`, and refuse one that lost its manifold."""
         for tensor in parameters.constants():
             self.warn_once(
                 f"{parameters.name(tensor)} does not require a gradient, so it is not fitted. "
                 "Call requires_grad_() on it, or leave it out."
             )
-        for parameter in parameters.lost_manifolds(self.constrained):
-            self.warn_once(
-                f"{parameters.name(parameter)} has lost its manifold, and is fitted as Euclidean. "
-                "That happens under load_state_dict(assign=True), in accelerate's loaders, and in "
-                "conversions under the flags of torch.__future__. Call constrain after those."
-            )
-        self.constrained.update(p for p in parameters.parameters if manifold_of(p) is not None)
+        for parameter in parameters.parameters:
+            if manifold_of(parameter) is None and parameter in self._constrained:
+                raise ValueError(
+                    f"{parameters.name(parameter)} has lost its manifold, as happens in "
+                    "conversions under the flags of torch.__future__. Call constrain on it again, "
+                    "with geoopt.Euclidean() if it should be free."
+                )
+        self._constrained.update(p for p in parameters.parameters if not is_plain(p))
 
 
 def explain(parameters: ParameterSet, descent: Descent, findings: Findings) -> str:

@@ -18,20 +18,31 @@ from ..preconditioners import base
 from ..preconditioners.base import Factors, SavedRows
 from ..preconditioners.matrices import AXES
 from ..result import Status
-from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, numbers_of
+from .batch_signs import Loop
+from .checkpoint import FORMAT_VERSION, RUN_KEYS, TENSORS, Entry, State, loop_numbers, numbers_of
 from .learned import entries_of, key_of
 
 NEW_NUMBERS = ("gained", "reach", "contradictions", "least_size")
 
 
 def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> None:
-    """Upgrade a state in place. In older formats one parameter held all but the pairs."""
+    """Upgrade a state in place. Formats up to 3 know nothing of the user's loop."""
     versions = {key: entry.get("format_version", FORMAT_VERSION) for key, entry in state.items()}
     holder = min(versions, key=versions.__getitem__)
     if versions[holder] == FORMAT_VERSION:
         return
-    old = state[holder]
-    if versions[holder] == 1:
+    if versions[holder] < 3:
+        _spread_numbers(state, state[holder], groups, rule)
+    for parameter, entry in state.items():
+        if entry:
+            state[parameter] = entry | loop_numbers(Loop()) | {"format_version": FORMAT_VERSION}
+
+
+def _spread_numbers(
+    state: State, old: Entry, groups: list[dict[str, Any]], rule: type[Rule]
+) -> None:
+    """In formats 1 and 2, the entry `old` of one parameter held all but the pairs."""
+    if old["format_version"] == 1:
         old = old | {"sign": 1.0, "stretch": 1.0, "alternative": False}
         old["metric_length"] = old.get("step_length", 0.0)
 
@@ -40,7 +51,7 @@ def migrate(state: State, groups: list[dict[str, Any]], rule: type[Rule]) -> Non
     numbers |= {key: fresh[key] for key in NEW_NUMBERS}
     numbers |= {key: old[key] for key in RUN_KEYS if key in old}
     at_limit = old.get("status") == Status.PRECISION_LIMIT.value
-    numbers |= {"format_version": FORMAT_VERSION, "trials": 0, "verified": at_limit}
+    numbers |= {"trials": 0, "verified": at_limit}
     numbers["settled"] = old["status"] if at_limit else 0
     listed = dict.fromkeys(p for group in groups for p in group["params"] if state.get(p))
     learned = _learned(old, _used(state, list(listed), old["entries"]), state, rule)

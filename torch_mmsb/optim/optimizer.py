@@ -15,7 +15,9 @@ from ..closure.objective import CLOSURE_FORM
 from ..closure.ranks import is_process_group
 from ..result import Result
 from . import checkpoint
+from .hosts import refuse_accumulation
 from .learned import hide_shared, reveal_shared
+from .loop import take_step
 from .messages import Messages
 from .migration import migrate
 from .options import check_names, plain, read_options
@@ -51,7 +53,6 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if not any(group["params"] for group in self.param_groups):
             raise ValueError("optimizer got an empty parameter list")
         solver = self._solver()
-        self._messages.watch_parameters(solver.set)
         if self._may_be_saved:
             solver.complete_state()
 
@@ -61,7 +62,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         run = checkpoint.read_run(self.state)
         if not run.status:
             return None
-        return self._messages.result(run, self.param_groups[0]["preconditioner"])
+        loop = checkpoint.read_loop(self.state)
+        return self._messages.result(run, loop, self.param_groups[0]["preconditioner"])
 
     @cached_property
     def _messages(self) -> Messages:
@@ -72,7 +74,9 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             # Drop the old workspace first, to free its arrays and so that an error cannot leave it
             # in use.
             self._workspace = None
-            self._workspace = Workspace(self.param_groups, self._rule)
+            workspace = Workspace(self.param_groups, self._rule)
+            self._messages.watch_parameters(workspace.set)
+            self._workspace = workspace
         return Solver(self._workspace, self.state, self._messages)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -84,7 +88,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if self._constructing:
             return
         try:
-            self._messages.watch_parameters(self._solver().set)
+            self._solver()
         except ValueError:
             self.param_groups.pop()
             raise
@@ -94,8 +98,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         """Run up to `max_iter` iterations, and return the loss from before them.
 
         Args:
-            closure: Computes and returns the loss. It is called several times, and must give the
-                same loss at the same parameters, and leave them as they are. `zero_grad` and
+            closure: Computes and returns the loss. It is called several times, and must use the
+                same data each time, and leave the parameters as they are. `zero_grad` and
                 `backward` are optional in it.
         """
         if not callable(closure):
@@ -103,10 +107,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 f"{type(self).__name__}.step needs a closure, since its line search evaluates "
                 f"the loss several times:{CLOSURE_FORM}"
             )
-        solver = self._solver()
-        loss = solver.step(closure)
-        self._messages.watch_batches(solver.first_loss, solver.run.loss)
-        return loss
+        refuse_accumulation(self)
+        return take_step(self._solver(), closure)
 
     def _refill_state(self) -> None:
         """Match the state to the groups.
@@ -154,7 +156,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         migrate(state["state"], groups, self._rule)
         checkpoint.check_numbers(state["state"])
         if "defaults" in state:
-            state["defaults"] = {"preconditioner": None, "maximize": False} | state["defaults"]
+            newer = {"preconditioner": None, "maximize": False, "averaging": None}
+            state["defaults"] = newer | state["defaults"]
         for group in groups:
             for name, default in (state.get("defaults") or self.defaults).items():
                 if name != "differentiable":  # torch adds it to the defaults on loading.
@@ -186,6 +189,11 @@ def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: A
             f"method must be the class MMSB, RiemannianCG or RiemannianLBFGS; got {method!r}."
         )
     check_names(method, options, front_door)
+    if options.get("averaging"):
+        raise ValueError(
+            f"{front_door.__name__} has one loss, so averaging does not apply to it. For a loop "
+            "over batches, use the optimizer's own step."
+        )
     groups = as_groups(params)
     chosen = any("preconditioner" in given for given in (options, *groups))
     optimizer = object.__new__(method)

@@ -47,11 +47,11 @@ def option(allowed: Allowed) -> Any:
     return field(metadata={"allowed": allowed})
 
 
-def count(least: int) -> Allowed:
+def count(least: int, most: float = math.inf) -> Allowed:
     """The integers from `least` on. Whole floats count, since people write a budget as 1e4."""
     return Allowed(
-        f"an integer ≥ {least}",
-        lambda value: type(value) in (int, float) and value >= least and value % 1 == 0,
+        f"an integer ≥ {least}" if most == math.inf else f"an integer from {least} to {most}",
+        lambda value: type(value) in (int, float) and least <= value <= most and value % 1 == 0,
     )
 
 
@@ -74,6 +74,7 @@ COMMON = {
     "distributed": NONE | BOOLEAN | Allowed("a process group", is_process_group),
     "preconditioner": NONE | one_of(LEARNING) | Allowed("a function", callable),
     "maximize": BOOLEAN,
+    "averaging": NONE | BOOLEAN,
 }
 
 

@@ -11,7 +11,7 @@ from ..closure.shards import is_dtensor, local
 from ..engine.factory import off_manifold, own_nearest_point
 from ..manifolds.placement import DTYPES, obstacle
 from ..manifolds.registry import manifold_of
-from ..manifolds.slots import restore_sharded, stripped, track
+from ..manifolds.slots import restore, restore_sharded, track
 
 # The distance from its manifold beyond which projecting a parameter gives a warning. Nearer points,
 # such as float32 values cast to float64, are projected silently.
@@ -60,6 +60,7 @@ class ParameterSet:
             self.require_whole()
         elif any(map(is_dtensor, self.parameters)):
             restore_sharded()
+        restore(set(self.listed))
         owners: dict[object, Tensor] = {}
         for parameter in self.parameters:
             if reason := obstacle(parameter, transport, optimized, dtypes):
@@ -95,12 +96,6 @@ class ParameterSet:
         if not self.trainable:
             return []
         return [p for p in self.listed if not (p.requires_grad or isinstance(p, Parameter))]
-
-    def lost_manifolds(self, constrained: set[Tensor]) -> list[Tensor]:
-        """The plain parameters that are in `constrained`, or have replaced a constrained one."""
-        placed = {parameter for parameter, _ in stripped()}
-        lost = {p for p in self.parameters if p in constrained and manifold_of(p) is None}
-        return [p for p in self.parameters if p in lost or p in placed]
 
     def place(self, outside: set[Tensor] | None = None) -> list[str]:
         """Project parameters that are off their manifolds, and name those noticeably off."""

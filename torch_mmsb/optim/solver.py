@@ -19,6 +19,7 @@ from ..closure.objective import BudgetSpent, Objective
 from ..closure.ranks import find_ranks
 from ..directions.choice import LEARNING, Choice
 from ..engine.single import SingleSpace
+from ..preconditioners.diagonal import Diagonal, Weights
 from ..preconditioners.user import UserFunction
 from ..result import Result, Status
 from . import checkpoint
@@ -38,13 +39,14 @@ class Solver:
         holders = self.set.trainable or self.set.listed[:1]
         self.ranks = find_ranks(self.options.distributed, holders)
         checkpoint.prepare(state, holders, self.rule)
-        self.run = checkpoint.read_run(state)
-        self._state, self._store, self.messages = state, Store(state, self.rule), messages
-        self.first_loss = math.nan  # The minimized loss at the start of the last step.
+        self.run, self.loop = checkpoint.read_run(state), checkpoint.read_loop(state)
+        self.state, self._store, self.messages = state, Store(state, self.rule), messages
+        self.norms, self._earlier_calls = workspace.norms, 0
+        self.has_factored = False  # Whether a step has used a sparse Hessian.
         self._unused: list[Tensor] = []  # Parameters that got no gradient, and are left alone.
 
     def result(self) -> Result:
-        return self.messages.result(self.run, self.options.preconditioner)
+        return self.messages.result(self.run, self.loop, self.options.preconditioner)
 
     def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
         """Run up to `max_iter` iterations, warn of a failure, and return the loss from before."""
@@ -60,53 +62,74 @@ class Solver:
     ) -> Any:
         """Like `step`, but with no warning of a failure. `changes` override this call's options."""
         options = replace(self.options, **changes) if changes else self.options
-        self.run.sign = -1.0 if options.maximize else 1.0
+        with self.session(closure, options) as objective:
+            self.iterate(options, objective, observer)
+        return objective.first_loss
+
+    @contextmanager
+    def session(self, closure: Callable[[], Any], options: Options) -> Iterator[Objective]:
+        """Yield the objective of one step, and save the run's numbers however the step ends."""
+        run = self.run
+        run.sign = -1.0 if options.maximize else 1.0
         objective = Objective(
-            closure, self.set.parameters, options.max_eval, self.ranks, self.run.sign
+            closure, self.set.parameters, options.max_eval, self.ranks, run.sign, self.norms
         )
+        self._earlier_calls = run.evaluations
         with objective.session():
             self.place()
-            self._iterate(options, objective, observer)
-        return objective.first_loss
+            try:
+                yield objective
+            finally:
+                run.evaluations = self._earlier_calls + objective.calls
+                checkpoint.write_run(
+                    self.state, run, self.rule, **checkpoint.loop_numbers(self.loop)
+                )
+                objective.statistics.finish()
 
     def forget(self) -> None:
         """Drop the pairs, the step size and the learned preconditioner."""
         self.run.memory = StepMemory()
-        checkpoint.drop_learned(self._state)
+        checkpoint.drop_learned(self.state)
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
         self.messages.note_projected(self.set.place(self._workspace.off_manifold()))
-        self.messages.watch_parameters(self.set)
 
-    def _iterate(self, options: Options, objective: Objective, observer: Observer | None) -> None:
-        """Iterate on the parameters that the loss uses, and again if it begins to use others."""
-        run, earlier_calls = self.run, self.run.evaluations
+    def iterate(
+        self,
+        options: Options,
+        objective: Objective,
+        observer: Observer | None,
+        loss: float | None = None,
+    ) -> None:
+        """Iterate on the parameters that the loss uses, and again if it begins to use others.
+
+        `loss` is that of the last evaluation, if it was made at the present point.
+        """
+        run = self.run
         last_iteration = run.iterations + (options.max_iter if options.lr else 0)
 
         def observe(run: Run) -> bool:
-            run.evaluations = earlier_calls + objective.calls
+            run.evaluations = self._earlier_calls + objective.calls
+            objective.statistics.keep()
             stop = observer is not None and objective.anyone(observer(run))
             return stop or (bool(self._unused) and self._uses_more())
 
         while True:
-            try:
-                loss = self.first_loss = objective.evaluate()
-                self._unused = [p for p in objective.parameters if p.grad is None]
-                if len(self._unused) == len(objective.parameters):
-                    return self._end_without_gradient(loss)
-                with self._descent(options, objective) as descent:
-                    cause, self.messages.cause = self.messages.cause, ""
-                    findings = descend(descent, loss, last_iteration, observe)
-                    # A step that only confirms the last verdict has nothing to add to its message.
-                    repeats = run.verified and objective.calls == 1 and cause
-                    self.messages.cause = repeats or self._explain(descent, loss, findings)
-                if not self._uses_more():
-                    return None
-                run.status = Status.BUDGET_USED.value
-            finally:
-                run.evaluations = earlier_calls + objective.calls
-                checkpoint.write_run(self._state, run, self.rule)
+            loss = objective.evaluate() if loss is None else loss
+            self._unused = [p for p in objective.parameters if p.grad is None]
+            if len(self._unused) == len(objective.parameters):
+                return self._end_without_gradient(loss)
+            with self._descent(options, objective) as descent:
+                cause, self.messages.cause = self.messages.cause, ""
+                findings = descend(descent, loss, last_iteration, observe)
+                self.has_factored |= descent.direction.is_factored
+                # A step that only confirms the last verdict has nothing to add to its message.
+                repeats = run.verified and objective.calls == 1 and cause
+                self.messages.cause = repeats or self._explain(descent, loss, findings)
+            if not self._uses_more():
+                return None
+            run.status, loss = Status.BUDGET_USED.value, None
             if objective.spent or run.iterations >= last_iteration:
                 return None
 
@@ -141,16 +164,19 @@ class Solver:
         choice, given = self.choose(options), options.preconditioner
         settings = options.transport, options.maximize, choice.size if choice.learns else None
         with self._workspace.product(parameters, *settings) as product:
-            # A user's preconditioner is meant for the manifold's own metric.
-            self._store.load_pair(product, may_change_metric=not callable(given))
-            if callable(given):
+            # A given preconditioner is meant for the manifold's own metric.
+            is_given = callable(given) or isinstance(given, Weights)
+            self._store.load_pair(product, may_change_metric=not is_given)
+            if isinstance(given, Weights):
+                choice = replace(choice, given=Diagonal(given, product.flat))
+            elif callable(given):
                 function = UserFunction(given, product.flat, self.set.trainable, self.set.name)
                 choice = replace(choice, given=function)
             yield SingleSpace(product, objective), choice
 
     def choose(self, options: Options, problems: int = 1) -> Choice:
         """Choose the kind of direction, given how many problems the parameters hold."""
-        option = options.preconditioner if options.preconditioner in LEARNING else None
+        option = options.preconditioner if isinstance(options.preconditioner, str) else None
         return Choice(
             option, None, self.set.real_entries // problems, self.rule, self._workspace.price
         )

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..algorithm.rule import Rule
 from ..arrays.sizes import sizes
 from ..closure.shards import is_dtensor
+from ..closure.statistics import Norms
 from ..directions.choice import Price
 from ..engine.factory import make_product, off_manifold
 from ..engine.product import Product
@@ -36,7 +37,7 @@ class Workspace:
         self._description = None if is_sharded else _describe_groups(groups)
         # Beyond this size the set-up is a small part of a step, and the arrays are worth freeing.
         self._keeps_arrays = sum(p.numel() for p in self.set.parameters) <= sizes().slab
-        self.price = Price()
+        self.price, self.norms = Price(), Norms()
         self._kept: tuple[Any, Product] | None = None
 
     def serves(self, groups: list[dict[str, Any]]) -> bool:

@@ -47,6 +47,8 @@ class RiemannianSOAP(torch.optim.Optimizer):
         maximize: Whether to raise the objective.
     """
 
+    _constructing = False
+
     def __init__(
         self,
         params: ParamsT,
@@ -65,7 +67,11 @@ class RiemannianSOAP(torch.optim.Optimizer):
             "maximize": maximize,
         }
         read_options(defaults)
+        self._constructing = True
         super().__init__(params, defaults)
+        self._constructing = False
+        self._messages.watch_parameters(parameter_set(self.param_groups))
+        self._complete_state()
 
     @cached_property
     def _plan(self) -> Plan:
@@ -89,13 +95,15 @@ class RiemannianSOAP(torch.optim.Optimizer):
         first, group = self.param_groups[0], self.param_groups[-1]
         try:
             options = read_options(group)
-            self._messages.watch_parameters(parameter_set(self.param_groups))
+            if not self._constructing:
+                self._messages.watch_parameters(parameter_set(self.param_groups))
         except ValueError:
             self.param_groups.pop()
             raise
         group |= options.saved(group)
         group |= {"steps_taken": first.get("steps_taken", 0), "peak_lr": options.lr}
-        self._complete_state()
+        if not self._constructing:
+            self._complete_state()
 
     def _complete_state(self) -> None:
         """Give state to exactly the listed parameters.
