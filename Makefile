@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PYTEST = pytest -q --numprocesses 2 --dist loadfile
 EXTRAS = examples benchmarks dev
 
-.PHONY: example test test-rounding test-full test-versions lint docs paper benchmark
+.PHONY: example test test-rounding test-full test-device test-versions lint docs paper benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
@@ -19,6 +19,14 @@ test-rounding: $(VENV)/.dev
 # What `test` leaves out: the whole cross of manifolds, dtypes and methods, and the slow tests.
 test-full: $(VENV)/.dev
 	$(BIN)/python -m $(PYTEST) -m full
+
+# On a GPU: the self-check, the tests that take a device, and short races.
+DEVICE ?= cuda
+test-device: $(VENV)/.dev
+	$(BIN)/python -m torch_mmsb.selfcheck $(DEVICE)
+	$(BIN)/python -m $(PYTEST) tests/test_on_device.py --device $(DEVICE)
+	$(BIN)/python -m benchmarks.race --quick --device $(DEVICE) --only digits Brockett Max-cut
+	$(BIN)/python -m benchmarks.equal_time --device $(DEVICE) --only autoencoder_384x1536 transformer_384
 
 # The oldest and the newest torch that the package allows. On Linux each is a download of gigabytes.
 test-versions: test-torch-oldest test-torch-newest

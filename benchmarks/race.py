@@ -5,6 +5,7 @@ import json
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -123,11 +124,16 @@ def summarize(meters: list[Meter | None]) -> dict:
     }
 
 
+def _on_device(make: Callable, device: str, seed: int) -> Problem:
+    return make(seed).to(device)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with SDPLIB's maxG32.dat-s")
     parser.add_argument("--only", nargs="+", choices=[*PROBLEMS, "maxG32"])
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--device", default="cpu", help="Pymanopt races only on the CPU")
     parser.add_argument("--quick", action="store_true", help="one instance: ten minutes")
     parser.add_argument(
         "--tune", nargs="*", choices=PEERS, help="only find these peers' settings, or those of all"
@@ -152,6 +158,7 @@ def main() -> None:
             Meter(well_scaled.rayleigh(0), calls=20).run(settings[0])
         for name in arguments.only or table:
             make, reported, tuned = table[name]
+            make = partial(_on_device, make, arguments.device)
             if arguments.tune is not None:
                 found = tune(name, make, tuned, arguments.tune or list(PEERS))
                 chosen[name] = chosen.get(name, {}) | found
@@ -159,6 +166,8 @@ def main() -> None:
                 continue
             ours = ("minimize", "MMSB") if arguments.quick else OURS
             entrants = dict.fromkeys(ours, "") | chosen[name]
+            if arguments.device != "cpu":
+                entrants = {s: own for s, own in entrants.items() if "Pymanopt" not in s}
             results[name] = race(
                 name, make, entrants, *((1, 2) if arguments.quick else (reported, 3))
             )

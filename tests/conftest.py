@@ -16,6 +16,15 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="for the tests that take the fixture `device`")
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("device")
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

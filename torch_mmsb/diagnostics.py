@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .algorithm.progress import LOSS_ULPS
+from .arrays.ops import total
 from .closure.modes import untraced
 from .closure.objective import Objective
 from .engine.product import Product
@@ -71,11 +72,13 @@ def _check(checked: ParameterSet, objective: Objective) -> GradientReport:
     if not all(map(math.isfinite, losses)):
         return GradientReport(False, "The loss is NaN or infinite at these parameters.")
     eps = max(objective.eps, *(torch.finfo(p.dtype).eps for p in checked.parameters))
-    if max(losses) - min(losses) > LOSS_ULPS * eps * abs(losses[0]):
+    # A GPU may add in any order, which changes a small loss by far more than its own rounding.
+    gradient_terms = total([(p * g).abs().sum() for p, g in gradients.items() if g is not None])
+    if max(losses) - min(losses) > LOSS_ULPS * eps * (abs(losses[0]) + gradient_terms):
         return GradientReport(
             False,
-            f"The loss is random: three calls at one point gave {losses}. Turn off dropout with "
-            "model.eval(), and fix the batch and any other sampling.",
+            f"The loss is random: three calls at one point gave {losses}. Turn off dropout, "
+            "and fix the batch and any other sampling.",
         )
     generator = torch.Generator("cpu").manual_seed(SEED)
     for parameter, gradient in gradients.items():

@@ -49,22 +49,28 @@ class Projected:
                 p.copy_(p.manifold.projx(p.to(torch.promote_types(p.dtype, torch.float64))))
 
 
+def _adamw(parameters: list[Tensor], rate: float) -> torch.optim.Optimizer:
+    """torch has no fused step for complex parameters."""
+    is_real = not any(p.is_complex() for p in parameters)
+    return torch.optim.AdamW(parameters, rate, BETAS, weight_decay=0, fused=is_real)
+
+
 def _muon(parameters: list[Tensor], rate: float) -> Projected:
     """It takes real matrices only, and Adam takes the rest at the same rate."""
     matrices = {p: None for p in parameters if p.dim() == 2 and not p.is_complex()}
     muon = torch.optim.Muon(list(matrices), rate, weight_decay=0, adjust_lr_fn="match_rms_adamw")
     rest = [p for p in parameters if p not in matrices]
-    return Projected(muon, *([torch.optim.Adam(rest, rate, BETAS)] if rest else []))
+    return Projected(muon, *([_adamw(rest, rate)] if rest else []))
 
 
 ADAMS: dict[str, Callable] = {
     "RiemannianAdam": lambda params, rate: geoopt.optim.RiemannianAdam(params, rate, BETAS),
     "projected Adam": lambda params, rate: Projected(torch.optim.Adam(params, rate, BETAS)),
 }
-PEERS = ADAMS | {
-    "Muon": _muon,
-    "Prodigy": lambda params, rate: Projected(Prodigy(params, rate, BETAS)),
-}
+FAST_PEERS = {"AdamW": lambda params, rate: Projected(_adamw(params, rate)), "Muon": _muon}
+PEERS = (
+    ADAMS | FAST_PEERS | {"Prodigy": lambda params, rate: Projected(Prodigy(params, rate, BETAS))}
+)
 
 
 def trainable(task: LoopTask) -> list[Tensor]:
@@ -79,6 +85,7 @@ def train(task: LoopTask, optimizer, batches: Iterable | None = None) -> Outcome
             optimizer.zero_grad()
             task.loss(*batch).backward()
             optimizer.step()
+        next(task.model.parameters()).sum().item()  # This waits for a device.
         seconds = time.perf_counter() - started
         judged = [column[: task.judged_rows] for column in task.train]
         losses = task.mean_loss(judged), task.mean_loss(task.held_out)

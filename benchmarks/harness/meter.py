@@ -41,6 +41,8 @@ class Meter:
         def measured(*arguments):
             before = time.perf_counter()
             value = evaluate(*arguments)
+            if self.problem.start[0].is_cuda:
+                torch.cuda.synchronize()
             after = time.perf_counter()
             self.calls += 1
             self.inside += after - before

@@ -1,11 +1,12 @@
 """A loss on plain tensors, with a start and a tolerance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import geoopt
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 MANIFOLDS = {
     "sphere": geoopt.Sphere,
@@ -22,6 +23,15 @@ class Problem:
     start: list[Tensor]
     tolerance: float
     twice_differentiable: Callable[..., Tensor] | None = None  # Where `loss` is not.
+
+    def to(self, device: str) -> "Problem":
+        """The problem with its start on this device. The data that the loss holds move in place."""
+        for function in filter(None, (self.loss, self.twice_differentiable)):
+            for cell in function.__closure__ or ():
+                cell.cell_contents = tree_map_only(
+                    Tensor, lambda t: t.to(device), cell.cell_contents
+                )
+        return replace(self, start=[x.to(device) for x in self.start])
 
     def parameters(self) -> list[Tensor]:
         return [

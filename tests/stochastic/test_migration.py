@@ -89,3 +89,31 @@ def test_format_5_goes_on_as_its_own_version_did(mode, order):
     assert optimizer.step_sizes() == pytest.approx(saved["step sizes"])
     train(optimizer, model.loss, range(20, 23))
     torch.testing.assert_close(model.values(), saved["three steps later"])
+
+
+@pytest.mark.parametrize("is_pickled", [False, True])
+def test_a_long_basis_of_format_5_is_turned_back(is_pickled, monkeypatch):
+    path = FIXTURES / "format_5_wide.pt"
+    with monkeypatch.context() as patch:  # This reads the state as it was saved.
+        patch.setattr(RiemannianSOAP, "__setstate__", torch.optim.Optimizer.__setstate__)
+        saved = torch.load(path, weights_only=False)
+        checkpoint = torch.optim.Optimizer.state_dict(saved["optimizer"])
+    if is_pickled:
+        saved = torch.load(path, weights_only=False)
+    x, target, old = saved["x"], saved["target"], checkpoint["state"][0]
+    optimizer = saved["optimizer"] if is_pickled else RiemannianSOAP([x])
+    if not is_pickled:
+        optimizer.load_state_dict(checkpoint)
+    entry, basis = optimizer.state[x], old["right_basis_0"]
+    assert "right_basis_0" not in entry
+    torch.testing.assert_close(entry["momentum"], old["momentum"] @ basis.T)
+    torch.testing.assert_close(entry["root_variance"] ** 2, old["root_variance"] ** 2 @ basis.T**2)
+    train(optimizer, lambda _: (x - target).square().sum(), 45)
+    assert (x - target).norm() < 0.05 * target.norm()
+
+
+def test_format_7_goes_on_as_its_own_version_did():
+    saved = torch.load(FIXTURES / "format_7.pt", weights_only=False)
+    x, target = saved["x"], saved["target"]
+    train(saved["optimizer"], lambda _: (x - target).square().sum(), 1)
+    torch.testing.assert_close(x.detach(), saved["after"], rtol=0, atol=1e-4)

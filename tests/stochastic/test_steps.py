@@ -1,3 +1,4 @@
+import copy
 import math
 
 import geoopt
@@ -258,3 +259,33 @@ def test_grad_scaler_clipping_and_accumulation():
     assert scaler.get_scale() < 2.0**24
     assert model.loss() < 0.05 * first
     assert model.violation() < 1e-6
+
+
+@pytest.mark.parametrize("total_steps", [None, 30])
+@pytest.mark.parametrize("manifold", [geoopt.Euclidean(), geoopt.Sphere()], ids=["flat", "sphere"])
+@pytest.mark.parametrize("shape", [(300, 20), (80, 70), (400, 70), (5000,), (90, 8, 3, 3)], ids=str)
+def test_blocks_take_the_steps_of_the_whole(shape, manifold, total_steps, resize):
+    start, gradients, ends = on(manifold, randn(*shape)), randn(30, *shape) + randn(*shape), []
+    for slab in (10**6, 700):
+        resize(slab=slab)
+        x = copy.deepcopy(start)
+        optimizer = RiemannianSOAP([x], total_steps=total_steps, weight_decay=0.1, maximize=True)
+        for gradient in gradients:
+            give(optimizer, [gradient])
+        ends.append(x.detach())
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-6)
+    assert ((ends[0] - start) * gradients.mean(0)).sum() > 0
+
+
+@pytest.mark.parametrize("kind", [torch.float64, torch.complex128])
+def test_a_wide_step_is_whitened_along_its_leading_directions(kind):
+    """One rank holds most of the gradient, and would hold most of Adam's step."""
+    left, right = randn(100, 1, dtype=kind).sgn(), randn(1, 120, dtype=kind).sgn()
+    x = torch.zeros(100, 120, dtype=kind, requires_grad=True)
+    optimizer = RiemannianSOAP([x], total_steps=100)
+    for _ in range(20):
+        before = x.detach().clone()
+        give(optimizer, [left @ right + randn(100, 120, dtype=kind)])
+    step = before - x.detach()
+    along = (left.mH @ step @ right.mH).real.item() / (100 * 120) ** 0.5 / step.norm()
+    assert 0 < along < 0.4  # Without whitening it is 0.95.

@@ -1,4 +1,4 @@
-"""`svd` and `eigh`, with a second attempt in double precision on the CPU.
+"""Decompositions, with a second attempt in double precision on the CPU.
 
 In single precision, LAPACK now and then fails to converge on a harmless matrix whose values lie
 close together, such as a frame that has just taken a short step. Some devices lack these solvers.
@@ -21,6 +21,15 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of a Hermitian matrix in rising order, and its eigenvectors in columns."""
     values, axes = _decompose(torch.linalg.eigh, matrix)
     return values, axes
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    basis, triangle = _decompose(torch.linalg.qr, matrix)
+    return basis, triangle
+
+
+def exponential(matrix: Tensor) -> Tensor:
+    return _decompose(lambda own: (torch.linalg.matrix_exp(own.contiguous()),), matrix)[0]
 
 
 def _decompose(solver: Callable[[Tensor], tuple[Tensor, ...]], matrix: Tensor) -> list[Tensor]:

@@ -18,6 +18,7 @@ from .modes import Modes
 from .ranks import Ranks
 from .shards import is_dtensor
 from .statistics import Norms, Statistics
+from .switches import FULL_PRECISION
 
 CLOSURE_FORM = """
 
@@ -51,8 +52,7 @@ class Objective:
         self.first_loss: Any = None  # As the closure returned it, but averaged over the ranks.
         self.eps = 0.0  # The machine epsilon of the loss's own dtype if that is float32.
         self.obstacle: Exception | None = None  # The last error that shortened a step.
-        modes = Modes(parameter.device.type for parameter in parameters)
-        self.session = modes.suspended  # All calls are made inside it.
+        modes = self._modes = Modes(parameter.device.type for parameter in parameters)
         self._closure = modes.restored(closure)
         self._owner = closure  # A closure that calls `backward` itself may have a `graph()`.
         self.is_lagrangian: bool = getattr(closure, "is_lagrangian", False)
@@ -63,6 +63,12 @@ class Objective:
         self._backward = modes.in_backward(Backward(parameters, whole=ranks is not None))
         self._ranks = ranks
         self._local_errors: set[object] = set()
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """All calls are made inside it."""
+        with self._modes.suspended(), FULL_PRECISION:
+            yield
 
     @property
     def spent(self) -> bool:

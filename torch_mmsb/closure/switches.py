@@ -4,7 +4,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -51,12 +52,25 @@ def _uncompiled() -> Iterator[None]:
 
 
 @contextmanager
+def _cudnn(name: str, value: bool) -> Iterator[None]:
+    """`torch.backends.cudnn.flags` would reset all the other flags too."""
+    with ExitStack() as stack:
+        with suppress(RuntimeError):  # It raises if the user has set TF32 for each operation.
+            before = getattr(torch.backends.cudnn, name)
+            setattr(torch.backends.cudnn, name, value)
+            stack.callback(setattr, torch.backends.cudnn, name, before)
+        yield
+
+
+@contextmanager
 def _plain_kernels() -> Iterator[None]:
-    with sdpa_kernel(SDPBackend.MATH), UNCOMPILED, QUIET:
+    with sdpa_kernel(SDPBackend.MATH), _cudnn("enabled", False), FULL_PRECISION, UNCOMPILED, QUIET:
         yield
 
 
 QUIET, UNCOMPILED = Shared(_quiet), Shared(_uncompiled)
-# This turns off fused attention and compiled code, since neither has a second derivative. Backward
-# passes need it too, since activation checkpointing repeats the forward pass in them.
+# cuDNN's convolutions and RNNs use TF32 unless told otherwise. Its ten bits stop a line search.
+FULL_PRECISION = Shared(partial(_cudnn, "allow_tf32", False))
+# This turns off fused attention, cuDNN's RNNs and compiled code, which have no second derivative.
+# Backward passes need it too, since activation checkpointing repeats the forward pass in them.
 PLAIN_KERNELS = Shared(_plain_kernels)

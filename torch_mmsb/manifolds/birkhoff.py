@@ -16,9 +16,6 @@ from torch import Tensor
 from .kernel import Flags, Kernel, Move
 
 MAX_SWEEPS = 100
-# The number of balancing sweeps in `advance`, which cannot test for convergence. Each sweep squares
-# the error, so this many reduce an error of 0.3 to the rounding of float64.
-FIXED_SWEEPS = 5
 
 
 class BirkhoffKernel(Kernel):
@@ -61,12 +58,16 @@ class BirkhoffKernel(Kernel):
         self.tangent(move.y, v * (move.memo * move.y / scaled), out)
 
     def advance(self, x: Tensor, w: Tensor, t: float) -> None:
-        """Limit each entry's step to a factor of e, so that `FIXED_SWEEPS` sweeps balance x."""
+        """Limit each entry's step to a factor of e, and balance x to second order by one sweep.
+
+        Altschuler et al.'s rounding then makes the sums exact, with no test for convergence.
+        """
         y, eps = x * (t * w / self.frame(x)).clamp(-1, 1).exp(), torch.finfo(x.dtype).eps
-        for _ in range(FIXED_SWEEPS):
-            y = _newton_scaled(_sinkhorn_scaled(y))
-        y = _sinkhorn_scaled(y).clamp_min(eps**2)
-        self._keep_valid(x, y, _imbalance(y) <= 16 * eps)
+        y = _sinkhorn_scaled(_newton_scaled(_sinkhorn_scaled(y)))
+        y /= y.sum(-2, keepdim=True).clamp_min(1)
+        rows, columns = ((1 - y.sum(axis, keepdim=True)).clamp_min(0) for axis in (-1, -2))
+        y.addcmul_(rows / rows.sum(-2, keepdim=True).clamp_min(eps), columns).clamp_min_(eps**2)
+        self._keep_valid(x, y, y.isfinite())
 
 
 def _imbalance(x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ at a minimum. Such an entry is left out of the search direction until the loss p
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -150,6 +151,10 @@ class Box(Embedded):
     @property
     def device(self) -> None:
         """`None`, so a `ProductManifold` may be on any device. The bounds move to the point's."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Box":
+        """The bounds stay in float64 on the CPU, since a device may lack that dtype."""
+        return self
 
     def _from_normal(self, draw: Tensor) -> Tensor:
         """Entries are uniform with two finite bounds, half-normal with one and normal with none."""

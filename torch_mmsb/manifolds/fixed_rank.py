@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arrays.decompositions import svd
+from ..arrays.decompositions import qr, svd
 from .base import Embedded, polished
 from .kernel import Flags, Kernel, Move
 from .spectral import implicit, is_differentiating, reciprocal
@@ -58,7 +58,7 @@ def _probes(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Ten
 
 def _within(x: Tensor, span: Tensor) -> SingularFactors:
     """The SVD of x, whose rows must lie in the span of the columns of `span`."""
-    basis = torch.linalg.qr(span).Q
+    basis = qr(span)[0]
     left, values, turn = svd((x @ basis).nan_to_num(0, 0, 0))
     return SingularFactors(left, values.unsqueeze(-2), basis @ turn.mH)
 
@@ -66,7 +66,7 @@ def _within(x: Tensor, span: Tensor) -> SingularFactors:
 def _sketched(x: Tensor, rank: int) -> SingularFactors:
     """The SVD of a matrix x of this rank, computed from a random sketch."""
     probes = _probes(x.shape[-1], min(rank + OVERSAMPLING, *x.shape[-2:]), x.dtype, x.device)
-    return _within(x, x.mH @ torch.linalg.qr(x @ probes).Q).part(slice(rank))
+    return _within(x, x.mH @ qr(x @ probes)[0]).part(slice(rank))
 
 
 def _after_step(z: Tensor, start: SingularFactors) -> SingularFactors:
@@ -161,6 +161,22 @@ class FixedRankKernel(Kernel):
 
     def typical_entry(self, shape: tuple[int, ...]) -> None:
         return None
+
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        left, right = self._spans(x)
+        return SingularFactors(left, left, right).tangent(euclidean)
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """One subspace iteration on x + tw from the rows of x, which needs no SVD."""
+        target = torch.add(x, w, alpha=t)
+        left = qr(target @ self._spans(x)[1])[0]
+        y = left @ (left.mH @ target)
+        self._keep_valid(x, y, y.sum((-2, -1)).isfinite())
+
+    def _spans(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Orthonormal bases for the columns and the rows of x."""
+        left = qr(x @ _probes(x.shape[-1], self.manifold.rank, x.dtype, x.device))[0]
+        return left, qr(x.mH @ left)[0]
 
 
 class FixedRank(Embedded):

@@ -125,7 +125,7 @@ class GeneralizedStiefelKernel(StiefelKernel):
         basis = form.solve(polar(scaled), adjoint=True)
         for _ in range(2):  # The second pass removes the rounding of the first.
             basis = basis @ inverse_root(hermitian(self._pairing(basis, basis)))
-        values = torch.linalg.svdvals(scaled.detach()).unsqueeze(-2)
+        values = svd(scaled.detach())[1].unsqueeze(-2)
         low_rank = values[..., -1:] <= torch.finfo(x.dtype).eps * values[..., :1]
         return (basis @ polar(self._pairing(basis, x))).masked_fill(low_rank, torch.nan)
 

@@ -8,11 +8,11 @@ v ↦ (v − yyᴴv)M.
 import torch
 from torch import Tensor
 
-from ..arrays.decompositions import eigh
+from ..arrays.decompositions import eigh, exponential
 from ..arrays.ops import Array, as_torch
 from .base import Embedded, hermitian
 from .kernel import Kernel, Move
-from .spectral import Spectrum, exponential, implicit, polar, sinc
+from .spectral import Spectrum, implicit, polar, sinc
 from .stiefel import StiefelKernel
 
 

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import eigh, exponential
 from .base import Embedded, hermitian
-from .spectral import Spectrum, exponential, implicit, reciprocal, sinc
+from .spectral import Spectrum, implicit, reciprocal, sinc
 
 
 class MatrixGroup(Embedded):
@@ -52,7 +53,7 @@ def _angles(turn: Tensor) -> Spectrum:
     `eig` does not guarantee orthonormal eigenvectors. So they are taken from a Hermitian Cayley
     transform of `turn`, whose pole is placed in the widest gap between the angles.
     """
-    sizes = torch.linalg.eigvalsh(hermitian(turn)).clamp(-1, 1).acos().flip(-1)
+    sizes = eigh(hermitian(turn))[0].clamp(-1, 1).acos().flip(-1)
     marks = torch.cat([-sizes[..., :1], sizes, 2 * math.pi - sizes[..., -1:]], -1)
     widest = marks.diff().argmax(-1, keepdim=True)
     pole = (marks.gather(-1, widest) + marks.gather(-1, widest + 1)).unsqueeze(-1) / 2

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays.decompositions import eigh, svd
+from ..arrays.decompositions import eigh, exponential, svd
 from .base import Embedded, hermitian
 from .kernel import Flags, Kernel, Move, everywhere, sinhc
 from .spectral import absolute, logarithm
@@ -93,6 +93,17 @@ class PositiveDefiniteKernel(SymmetricKernel):
         basis, inverse, exponent = move.memo
         weights = ((exponent + exponent.mT) / 2).exp() * sinhc((exponent - exponent.mT) / 2)
         out.copy_(self._sym(basis @ (weights * (inverse @ v @ inverse.mH)) @ basis.mH))
+
+    def coordinates(self, x: Tensor, euclidean: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky_ex(x).L
+        return self._sym(factor.mH @ euclidean @ factor)
+
+    def advance(self, x: Tensor, w: Tensor, t: float) -> None:
+        """L(I + W + W²/2)Lᴴ, which needs no eigenvectors, and shrinks x by half at most."""
+        factor = torch.linalg.cholesky_ex(x).L
+        factor = (factor @ self._sym(w)).mul_(t).add_(factor)
+        y = self._sym(torch.lerp(x, factor @ factor.mH, 0.5))
+        self._keep_valid(x, y, self._contains(y))
 
 
 class BuresKernel(PositiveDefiniteKernel):
@@ -203,7 +214,7 @@ class HermitianPositiveDefinite(Embedded):
     _kernel = HermitianKernel
 
     def _from_normal(self, draw: Tensor) -> Tensor:
-        return hermitian(torch.linalg.matrix_exp(hermitian(draw) / draw.shape[-1] ** 0.5))
+        return hermitian(exponential(hermitian(draw) / draw.shape[-1] ** 0.5))
 
     def projx(self, x: Tensor) -> Tensor:
         """The Hermitian part, with each eigenvalue replaced by its absolute value."""
@@ -225,7 +236,7 @@ class HermitianPositiveDefinite(Embedded):
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map."""
-        return hermitian(x @ torch.linalg.matrix_exp(torch.linalg.solve(x, u).contiguous()))
+        return hermitian(x @ exponential(torch.linalg.solve(x, u)))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """L·log(L⁻¹yL⁻ᴴ)·Lᴴ, for x = LLᴴ."""

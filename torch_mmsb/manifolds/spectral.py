@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..arrays.decompositions import eigh, svd
+from ..arrays.decompositions import eigh, exponential, svd
 from .base import hermitian, polished
 from .kernel import sinhc
 
@@ -104,10 +104,6 @@ def absolute(a: Tensor) -> Tensor:
         hermitian(spectrum.matrix(spectrum.values)),
         lambda z: z - spectrum.lyapunov(z @ z - a @ a),
     )
-
-
-def exponential(a: Tensor) -> Tensor:
-    return torch.linalg.matrix_exp(a.contiguous())
 
 
 def logarithm(a: Tensor) -> Tensor:

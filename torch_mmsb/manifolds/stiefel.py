@@ -144,7 +144,9 @@ class StiefelKernel(Kernel):
         """Retract x in place, shortening any step that would need a second pass of QR."""
         excess = torch.linalg.vector_norm(w, dim=(-2, -1), keepdim=True)
         excess.mul_(abs(t) / ONE_PASS_LIMIT).clamp_min_(1)
-        self._orthonormalize(x.addcdiv_(self._tangent_step(x, w), excess, value=t))
+        x.addcdiv_(self._tangent_step(x, w), excess, value=t)
+        factor = torch.linalg.cholesky_ex(self._pairing(x, x), upper=True).L
+        x.copy_(torch.linalg.solve_triangular(factor, x, upper=True, left=False))
 
 
 def _solve_upper(m: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ factor instead, so that any number of ranks can resume from it.
 import torch
 from torch import Tensor
 
+from ..arrays.decompositions import qr
 from ..engine.flat import Split
 
 
@@ -33,6 +34,6 @@ def block_of(q: Tensor, inverse: Tensor, split: Split) -> tuple[Tensor, Tensor]:
     block, inverse = q[..., columns], inverse[..., columns]
     # Entries outside the block mean that the state was saved with another split, or with none.
     if block.count_nonzero() < q.count_nonzero():
-        block = torch.linalg.qr(q.mH, mode="r").R.mH.resolve_conj().contiguous()
+        block = qr(q.mH)[1].mH.resolve_conj().contiguous()
         inverse = torch.linalg.inv(block)
     return (block, inverse) if len(columns) > 1 else (block.abs(), 1 / block.abs())

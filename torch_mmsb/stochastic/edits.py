@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The count of writes decays by DECAY a step, so it exceeds HABIT only if most steps have one.
+# The count of writes decays by DECAY at each check. It exceeds HABIT if most steps have one.
 DECAY, HABIT = 0.8, 2
 # A write has replaced the weights if the median of WITNESSES entries has changed by more than STEPS
 # times the step size, and by more than SHARE of the entries' size. Independent weights differ by
@@ -31,22 +31,22 @@ class Edits(NamedTuple):
         """Whether the user changes the weights after most steps, as by clamping or masking them."""
         return self.edits > HABIT
 
-    def remember(self, distance: Tensor, entries: Tensor) -> None:
+    def remember(self, entries: Tensor) -> None:
         """`entries` has those of each tensor along its last axis."""
-        self.distance.copy_(distance)
         self.witnesses.copy_(witnesses_of(entries))
 
-    def notice(
-        self, distance: Tensor, entries: Tensor, step_size: Tensor, typical_entry: Tensor
-    ) -> Tensor:
-        """Count a write, and flag the tensors whose weights it has replaced."""
-        self.edits.add_((distance != self.distance) & (step_size > 0))
+    def count(self, distance: Tensor, step_size: Tensor) -> None:
+        """Count a write since the last step. The checksum is costly, so only some steps do so."""
+        self.edits.add_((distance != self.distance) & (step_size > 0)).mul_(DECAY)
+
+    def seem_absent(self, entries: Tensor) -> bool:
+        return torch.equal(witnesses_of(entries), self.witnesses)
+
+    def have_replaced(self, entries: Tensor, step_size: Tensor, typical_entry: Tensor) -> Tensor:
+        """Flag the tensors whose weights a write has replaced."""
         change = (witnesses_of(entries) - self.witnesses).abs().median(-1).values
         limit = torch.maximum(STEPS * step_size, SHARE * typical_entry)
-        return ~(change.view_as(limit) <= limit) | ~self.distance.isfinite()
-
-    def forget(self, steps: float | Tensor) -> None:
-        self.edits.mul_(DECAY**steps)
+        return ~(change.view_as(limit) <= limit)
 
 
 def witnesses_of(entries: Tensor) -> Tensor:

@@ -9,8 +9,10 @@ from torch import Tensor
 from ..arrays.decompositions import eigh
 
 # An axis gets a basis only if its length is at most LONGEST_AXIS, and at most GREATEST_RATIO times
-# that of the other axis. These limits bound the work of a step and the memory of the bases.
-LONGEST_AXIS, GREATEST_RATIO = 512, 8
+# that of the other axis. With a limit of 512, the wide tuning jobs of `benchmarks.equal_time` take
+# up to twice as long, and gain less than from `leading`. With 128, four small ones need a fifth
+# more time for Adam's loss.
+LONGEST_AXIS, GREATEST_RATIO = 64, 8
 # The number of steps between two renewals of the bases. With 10, the mean loss of the tuning models
 # of `benchmarks.loops` is only 2% lower, for four times the decompositions.
 RENEWAL_PERIOD = 40
@@ -38,24 +40,28 @@ class Side(NamedTuple):
     basis: Tensor
 
     def into(self, matrices: Tensor) -> Tensor:
-        return self._times(self.basis, matrices)
+        return self.basis.mH @ matrices if self.is_left else matrices @ self.basis
 
-    def out_of(self, matrices: Tensor) -> Tensor:
-        return self._times(self.basis.mH, matrices)
+    def out_of(self, matrices: Tensor, out: Tensor | None = None) -> Tensor:
+        factors = (self.basis, matrices) if self.is_left else (matrices, self.basis.mH)
+        return torch.matmul(*factors, out=out)
 
-    def _times(self, basis: Tensor, matrices: Tensor) -> Tensor:
-        return basis.mH @ matrices if self.is_left else matrices @ basis
-
-    def learn(self, gradient: Tensor, rate: float | Tensor) -> None:
+    def learn(self, gradient: Tensor, rate: float | Tensor, forgets: bool) -> None:
+        """Of several blocks of one gradient, only the first `forgets`."""
         product = gradient @ gradient.mH if self.is_left else gradient.mH @ gradient
-        self.factor.add_(product.sub_(self.factor).mul_(rate))
+        self.factor.add_((product.sub_(self.factor) if forgets else product).mul_(rate))
 
-    def renew(self, momentum: Tensor, variance: Tensor) -> None:
-        """Find the eigenvectors anew, and express Adam's two means in them."""
-        basis = _eigenvectors(self.factor)
-        change = self.basis.mH @ basis
-        momentum.copy_(self._times(change, momentum))
-        variance.copy_(self._times(change.abs().square(), variance))
+    def renew(self, means: list[tuple[Tensor, Tensor]], unit: Tensor) -> None:
+        """Find the eigenvectors anew, and express each block's m and √v in them."""
+        self.turn(_eigenvectors(self.factor), means, unit)
+
+    def turn(self, basis: Tensor, means: list[tuple[Tensor, Tensor]], unit: Tensor) -> None:
+        """`unit` is the size of √v, in which its square stays within range."""
+        change = self._replace(basis=self.basis.mH @ basis)
+        weights = self._replace(basis=change.basis.abs().square())
+        for momentum, root in means:
+            momentum.copy_(change.into(momentum))
+            torch.mul(weights.into((root / unit).square_()).sqrt_(), unit, out=root)
         self.basis.copy_(basis)
 
 

@@ -32,12 +32,9 @@ class GradientSize(NamedTuple):
     usual_gradient: Tensor
     peak_gradient: Tensor
 
-    def is_surely_usual(self, gradient: Tensor, axes: tuple[int, ...]) -> bool:
+    def is_surely_usual(self, size: Tensor) -> bool:
         """Whether there is no spike. On a device the answer is no, since it would have to wait."""
-        if not gradient.is_cpu:
-            return False
-        norms = torch.linalg.vector_norm(gradient / self.usual_gradient, dim=axes)
-        return norms.max().item() <= SPIKE * (gradient.numel() / norms.numel()) ** 0.5
+        return size.is_cpu and (size / self.usual_gradient).max().item() <= SPIKE
 
     def learn(self, size: Tensor, steps: int, rate: float | Tensor) -> Tensor:
         """Take in a size that stands for so many steps, and return the factor that clips it.
@@ -71,11 +68,3 @@ class GradientSize(NamedTuple):
     def strength(self, size: Tensor) -> Tensor:
         """How far a gradient of this size counts as evidence about the step size, from 0 to 1."""
         return (size / self.peak_gradient).div_(VANISHED).clamp_(max=1)
-
-
-def root_mean_square(values: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """It is computed in units of the largest entry, so that no square overflows."""
-    sizes = values.abs()
-    largest = sizes.amax(axes, True).clamp_min_(torch.finfo(sizes.dtype).tiny)
-    norm = torch.linalg.vector_norm(sizes.div_(largest), dim=axes, keepdim=True)
-    return norm.mul_((norm.numel() / sizes.numel()) ** 0.5).mul_(largest)

@@ -31,7 +31,8 @@ def _fitting_entry(state: State, parameter: Tensor, averages: bool) -> Entry:
     """
     entry = state.get(parameter)
     if not entry or not entry["step"] or misfit(entry, parameter):
-        state[parameter] = entry = new_entry(parameter, averages)
+        state[parameter] = entry = {}  # The old tensors are freed before the new ones are made.
+        entry |= new_entry(parameter, averages)
     momentum, dtype = entry["momentum"], working_dtype(parameter)
     found = local(momentum).device, momentum.dtype, is_dtensor(momentum)
     has_master = (dtype != parameter.dtype) == ("point" in entry)

@@ -195,9 +195,10 @@ class RiemannianSOAP(torch.optim.Optimizer):
             group["peak_lr"] = peak = max(group["peak_lr"], own.lr)
             lr = own.lr_in_force(number, peak)
             decay = lr and lr / peak
-            step = Step(0, own.betas, lr, decay, own.weight_decay, verdict, lengths, alarms)
+            shared = own.weight_decay, own.maximize, verdict, lengths, alarms
+            step = Step(0, own.betas, lr, decay, *shared)
             for stack in stacks:
-                stack.step(step, own.maximize)
+                stack.step(step)
             group["steps_taken"] += step.is_counted
         alarm = alarms.loudest()
         for stacks in plan.stacks:
@@ -301,6 +302,7 @@ class RiemannianSOAP(torch.optim.Optimizer):
                 entry = entries[parameter].value if is_loaded else entries[parameter]
                 if is_old:
                     entry = migration.upgraded_entry(entry, parameter, group)
+                entry = migration.without_long_bases(entry, parameter)
                 if is_loaded and (reason := misfit(entry, parameter)):
                     raise ValueError(
                         f"{parameter_set(groups).name(parameter)} does not fit the checkpoint, "

@@ -85,7 +85,7 @@ class Stack:
     def _manifold_has_changed(self) -> bool:
         return bool(self._stamp) and self._manifold_stamp() != self._stamp
 
-    def step(self, step: Step, maximize: bool) -> None:
+    def step(self, step: Step) -> None:
         """Take one step. `step.number` is replaced by these parameters' own count of steps."""
         step = step._replace(
             number=self._entries[0]["step"] + 1, weight_decay=step.weight_decay * self._is_plain
@@ -94,7 +94,7 @@ class Stack:
             self._read_manifold()
         layout, gradients = self._read_gradients()
         if gradients.numel():
-            self._move(layout, -gradients if maximize else gradients, step)
+            self._move(layout, gradients, step)
         for entry in self._entries if step.is_counted else ():
             entry["step"] = step.number
 
@@ -104,26 +104,20 @@ class Stack:
             step = step._replace(coverage=len(gradients) / len(own[0]))
             if not self._has_begun:
                 self._begin_table(own)
-        before = self._read_points(layout, own)
-        # A retraction takes several operations, so it works on a copy that Ctrl-C may discard.
-        points = before if self._is_plain and step.verdict is None else before.clone()
-        state = self._read_state(layout)
+        points, state = self._read_points(layout, own), self._read_state(layout)
         if verdict := step.verdict:
             verdict = Verdict(*(number.to(points.device, points.real.dtype) for number in verdict))
             step = step._replace(verdict=verdict)
-            gradients = torch.where(verdict.counts > 0, gradients, 0)
         for part in self._parts:
             if not is_sparse:
-                part.begin(points, state)
+                part.begin(points, state, step.number)
             part.move(points, gradients, state, step)
-        if verdict:
-            points = torch.where(verdict.counts + verdict.retreat != 0, points, before)
         shared = [points]
         if eigenbases.is_renewal(step.number):
             shared += [value for name, value in self._state.items() if name not in ENTRYWISE]
         share_over_mesh(self.parameters[0], shared)
         for part in () if is_sparse else self._parts:
-            part.remember(points, state)
+            part.remember(points, state, step.number - (not step.is_counted))
         for name, values in state._asdict().items():
             if values is not None:
                 layout.write(self._state[name], values)
@@ -133,7 +127,7 @@ class Stack:
         """Note the start of all rows of a sparse table, which no later step visits together."""
         state = self._read_state(self._layout)
         for part in self._parts:
-            part.begin(self._read_points(self._layout, own), state)
+            part.begin(self._read_points(self._layout, own), state, 1)
         self._has_begun = True
 
     def _read_state(self, layout: Layout) -> Entrywise:

@@ -158,15 +158,6 @@ class StepSize(NamedTuple):
         return cosine.mul_(COSINE).addcmul_(slope, strength, value=-SLOPE).nan_to_num_(0)
 
 
-def moving_entry(change: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The norm of a change, and the typical size of those of its entries that are not zero.
-
-    That size is Σd²/Σ|d|. Unlike a root mean square, it ignores unused or frozen rows.
-    """
-    norm = torch.linalg.vector_norm(change, dim=axes, keepdim=True)
-    return norm, (norm / change.abs().sum(axes, True)).mul_(norm).nan_to_num_(0)
-
-
 class Alarms(NamedTuple):
     """What the parts report in one step."""
 

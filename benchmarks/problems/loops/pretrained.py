@@ -22,7 +22,7 @@ TOKENS, HELD_OUT = 24, 600
 
 
 @cache
-def _manual(model: str) -> Tensor:
+def manual(model: str) -> Tensor:
     """Python's manual, without repeated paragraphs, in rows of `TOKENS` tokens."""
     paragraphs = dict.fromkeys(p for name in sorted(topics) for p in topics[name].split("\n\n"))
     text = " ".join(" ".join(paragraphs).split())
@@ -41,9 +41,9 @@ def _docstrings(model: str) -> tuple[Tensor, Tensor, Tensor]:
 
 @cache
 @torch.no_grad()
-def _inputs_of_block(model: str, block: int) -> Tensor:
+def inputs_of_block(model: str, block: int) -> Tensor:
     encoder = AutoModel.from_pretrained(model)
-    columns = [_manual(model)] if model == GPT2 else _docstrings(model)[:2]
+    columns = [manual(model)] if model == GPT2 else _docstrings(model)[:2]
     states = []
     for tokens, *mask in zip(*(column.split(128) for column in columns), strict=True):
         outputs = encoder(
@@ -55,8 +55,8 @@ def _inputs_of_block(model: str, block: int) -> Tensor:
 
 def next_token(blocks: int, alpha: int | None, batch_size: int, steps: int) -> LoopTask:
     """The last blocks of distilgpt2 learn Python's manual: whole, or by LoRA of rank 8."""
-    states, gpt = _inputs_of_block(GPT2, 6 - blocks), AutoModel.from_pretrained(GPT2)
-    vocabulary, tokens = _manual(GPT2).unique(return_inverse=True)
+    states, gpt = inputs_of_block(GPT2, 6 - blocks), AutoModel.from_pretrained(GPT2)
+    vocabulary, tokens = manual(GPT2).unique(return_inverse=True)
     table = gpt.wte.weight.detach()[vocabulary]
     gpt.h = gpt.h[-blocks:]
     gpt.wte.requires_grad_(False)
@@ -77,7 +77,7 @@ def masked_words(batch_size: int, steps: int) -> LoopTask:
     """All of a BERT of width 128 learns the masked words of Python's manual."""
     tokenizer = AutoTokenizer.from_pretrained(TINY_BERT)
     bert = AutoModelForMaskedLM.from_pretrained(TINY_BERT)
-    text = F.pad(_manual(TINY_BERT), (1, 0), value=tokenizer.cls_token_id)
+    text = F.pad(manual(TINY_BERT), (1, 0), value=tokenizer.cls_token_id)
     text = F.pad(text, (0, 1), value=tokenizer.sep_token_id).repeat(3, 1)
     places = 1 + torch.rand(len(text), TOKENS).argsort(1)[:, :4]
     both = torch.stack([text.scatter(1, places, tokenizer.mask_token_id), text])
@@ -124,7 +124,7 @@ def narrow_classifier(batch_size: int, steps: int) -> LoopTask:
 
 def wide_classifier(batch_size: int, steps: int) -> LoopTask:
     """The same for the last block of MiniLM, of width 384."""
-    states, (_, mask, labels) = _inputs_of_block(MINILM, 5), _docstrings(MINILM)
+    states, (_, mask, labels) = inputs_of_block(MINILM, 5), _docstrings(MINILM)
     block = AutoModel.from_pretrained(MINILM).encoder.layer[-1]
     net = nn.ModuleList([block, nn.Linear(states.shape[-1], CLASSES)])
 

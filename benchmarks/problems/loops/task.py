@@ -23,6 +23,12 @@ class LoopTask(NamedTuple):
     def passes(self) -> float:
         return self.steps * self.batch_size / len(self.train[0])
 
+    def to(self, device: str) -> "LoopTask":
+        """Move the model in place, with its manifolds, and the data."""
+        self.model.to(device)
+        data = ([column.to(device) for column in own] for own in (self.train, self.held_out))
+        return LoopTask(self.model, self.loss, *data, *self[4:])
+
     def batches(self) -> Iterator[list[Tensor]]:
         """The same for every optimizer, and shuffled anew for each epoch."""
         count, generator = len(self.train[0]), torch.Generator().manual_seed(0)
