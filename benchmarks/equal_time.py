@@ -109,9 +109,8 @@ def main() -> None:
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
         reached = [share for share in shares if share < math.inf]
         mean = _cell(geometric_mean(reached) if reached else math.inf)
-        print(
-            f"\nThe greater share has a geometric mean of {mean} on {len(reached)} of {len(shares)}.\n"
-        )
+        jobs = f"{len(reached)} of {len(shares)}"
+        print(f"\nThe greater share has a geometric mean of {mean} on {jobs}.\n")
 
 
 if __name__ == "__main__":

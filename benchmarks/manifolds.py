@@ -85,9 +85,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
     row("Sphere")  # This pays for imports and compilation.
-    print(
-        "| Manifold | `RiemannianSOAP` | `MMSB` | `minimize` | A batch of two |\n|---|--:|--:|--:|--:|"
-    )
+    print("| Manifold | `RiemannianSOAP` | `MMSB` | `minimize` | A batch of two |")
+    print("|---|--:|--:|--:|--:|")
     for name in parser.parse_args().only:
         print(f"| {name} | {' | '.join(f'{ratio:.0f}' for ratio in row(name))} |", flush=True)
 

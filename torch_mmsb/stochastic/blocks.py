@@ -20,7 +20,7 @@ class Block(NamedTuple):
     momentum: Tensor
     root: Tensor
     pending: Tensor | None
-    work: Tensor | None  # Room for the gradient's coordinates, and later for the direction.
+    work: Tensor  # Room for the gradient's coordinates, and later for the direction.
 
     def split(self, height: int, axis: int) -> list["Block"]:
         """`axis` counts from the front, where the points and their matrices agree."""

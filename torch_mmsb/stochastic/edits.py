@@ -35,7 +35,7 @@ class Edits(NamedTuple):
         """`entries` has those of each tensor along its last axis."""
         self.witnesses.copy_(witnesses_of(entries))
 
-    def count(self, distance: Tensor, step_size: Tensor) -> None:
+    def note_checksum(self, distance: Tensor, step_size: Tensor) -> None:
         """Count a write since the last step. The checksum is costly, so only some steps do so."""
         self.edits.add_((distance != self.distance) & (step_size > 0)).mul_(DECAY)
 

@@ -156,7 +156,7 @@ class MovingPart:
         """
         entries, is_lesson = self._rows(points), _size_lessons(number) and not self._is_sparse
         if is_lesson:
-            self._edits.count(self._distance(points, state), self._size.step_size)
+            self._edits.note_checksum(self._distance(points, state), self._size.step_size)
         if self._has_begun and points.is_cpu and self._edits.seem_absent(entries):
             return
         flags = self._size.age == 0
@@ -179,9 +179,8 @@ class MovingPart:
         self._edits.remember(self._rows(points))
 
     def _distance(self, points: Tensor, state: Entrywise) -> Tensor:
-        ways = (
-            self._matrices(b.x - b.start) for b in self._pieces(self._block(points, points, state))
-        )
+        whole = self._block(points, points, state, self.view(state.momentum))  # It is only read.
+        ways = (self._matrices(block.x - block.start) for block in self._pieces(whole))
         return total([self._sums.dot(way, way) for way in ways]).sqrt_()
 
     def _typical_entry(self, x: Tensor) -> Tensor:
@@ -196,17 +195,16 @@ class MovingPart:
             size.clamp_(max=(high - low).amax()).clamp_(min=torch.finfo(size.dtype).tiny)
         return size
 
-    def _block(self, points: Tensor, gradients: Tensor, state: Entrywise) -> Block:
-        own = (follow(self.path, whole) for whole in (points, state.start, gradients))
+    def _block(self, points: Tensor, gradients: Tensor, state: Entrywise, work: Tensor) -> Block:
+        x, start, euclidean = (follow(self.path, own) for own in (points, state.start, gradients))
         means = self.view(state.momentum), self.view(state.root_variance)
-        return Block(
-            *own, *means, None if state.pending is None else self.view(state.pending), None
-        )
+        pending = None if state.pending is None else self.view(state.pending)
+        return Block(x, start, euclidean, *means, pending, work)
 
     def move(self, points: Tensor, gradients: Tensor, state: Entrywise, step: Step) -> None:
         """Change the points and the state in place. Only one temporary has their whole size."""
-        whole = self._block(points, gradients, state)
-        whole = whole._replace(work=torch.empty_like(whole.momentum, memory_format=CONTIGUOUS))
+        work = torch.empty_like(self.view(state.momentum), memory_format=CONTIGUOUS)
+        whole = self._block(points, gradients, state, work)
         blocks, lessons = self._pieces(whole), _size_lessons(step.number)
         coordinates = [self._coordinates(block, step, len(blocks) > 1) for block in blocks]
         size = self._sums.root_mean_square(coordinates, self._entries_of(whole.x))
