@@ -16,7 +16,7 @@ from torch import nn
 from torch.distributed.fsdp import fully_shard
 
 from torch_mmsb import MMSB
-from torch_mmsb.closure.shards import local, stack_like
+from torch_mmsb.distributed.shards import local, stack_like
 
 from .harness.meter import peak_bytes
 from .harness.traffic import Traffic

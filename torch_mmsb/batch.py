@@ -13,11 +13,11 @@ from .closure.modes import untraced
 from .manifolds.registry import manifold_of
 from .methods.mmsb import MMSB
 from .optim.batch_solver import BatchSolver, Outcomes
-from .optim.messages import describe, find_precision_loss
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.solver import Solver
 from .progress import progress_bar
 from .result import BatchResult, Status
+from .stopping.causes import describe, find_precision_loss
 from .warning import warn
 
 

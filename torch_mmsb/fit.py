@@ -6,22 +6,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .closure import fsdp
 from .closure.modes import untraced
+from .distributed import fsdp
+from .fitting import chunking
+from .fitting.budget import Budget
+from .fitting.chunk import ChunkLoss
+from .fitting.generators import Generators
+from .fitting.problem import Problem, read_rows
+from .fitting.schedule import Schedule
+from .fitting.session import Session, place
 from .methods.mmsb import MMSB
-from .minibatch import chunking
-from .minibatch.budget import Budget
-from .minibatch.chunk import ChunkLoss
-from .minibatch.generators import Generators
-from .minibatch.problem import Problem, read_rows
-from .minibatch.schedule import Schedule
-from .minibatch.search import Search
-from .minibatch.session import Session, place
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.options import COUNT, NONE, Allowed, check, count
-from .optim.solver import Solver
 from .progress import Recorder, progress_bar
 from .result import Result, Status
+from .stopping.verdict import deny_success
 from .warning import warn
 
 PASSES = Allowed("a number > 0", lambda value: type(value) in (int, float) and value > 0)
@@ -120,7 +119,7 @@ def fit(
                 )
                 with session.own_modes():
                     schedule.run()
-            is_chunked = _check_result(solver, problem, schedule.search, recorder.history["loss"])
+            is_chunked = _check_result(session, problem, recorder.history["loss"])
     finally:
         generators.restore()
 
@@ -134,24 +133,24 @@ def fit(
     return result
 
 
-def _check_result(solver: Solver, problem: Problem, search: Search, losses: list[float]) -> bool:
+def _check_result(session: Session, problem: Problem, losses: list[float]) -> bool:
     """Run the checks that follow a fit, and add their findings to the solver's message.
 
     Returns whether the loss depends on its chunks.
     """
-    batches, causes = problem.batches, [solver.messages.cause]
-    if not search.is_defined and (cause := problem.explain_undefined(search.error)):
+    solver, batches = session.solver, session.batches
+    causes = [solver.messages.cause]
+    if not session.is_defined and (cause := problem.explain_undefined(session.error)):
         causes = [cause]
     if batches.size < batches.total:
         causes.append(ESTIMATE.format(rows=batches.size))
-    is_chunked = search.is_defined and problem.depends_on_chunks(losses[0] if losses else 0.0)
-    problem.update_statistics(wary=not search.is_defined)
+    is_chunked = session.is_defined and problem.depends_on_chunks(losses[0] if losses else 0.0)
+    problem.update_statistics(wary=not session.is_defined)
     fsdp.reshard(solver.set.parameters)  # The checks ran no backward pass, which would reshard.
     if batches.loss.generators.were_used:
         causes.append(FIXED_DRAWS)
     if is_chunked:
         causes = [chunking.ADVICE]
-        if solver.run.result().converged:
-            solver.run.status = Status.UNCERTAIN.value
+        deny_success(solver.run, Status.UNCERTAIN)
     solver.messages.cause = " ".join(filter(None, causes))
     return is_chunked

@@ -11,16 +11,16 @@ from .arrays.rows import real_rows
 from .closure.aside import Interception, undisturbed
 from .closure.backward import graph_nodes
 from .closure.modes import untraced
-from .constraints.active import active_lagrangian
-from .constraints.functions import Constraints
 from .curvature.by_hand import with_graph
 from .curvature.derivatives import Hessian, Loss
 from .curvature.smoothness import examine
 from .curvature.spectrum import HessianSpectrum
 from .curvature.tangent_space import TangentSpace
+from .lagrangian.active import active_lagrangian
+from .lagrangian.functions import Constraints
 from .manifolds.placement import nearest_point
 from .manifolds.registry import manifold_of
-from .optim.parameters import NOTICEABLE, ParameterSet, as_groups
+from .space.parameters import NOTICEABLE, ParameterSet, as_groups
 from .warning import warn
 
 # The most entries. At this size a matrix takes 128 MiB, and its eigenvectors some seconds.

@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .closure import fsdp
 from .closure.modes import Modes
-from .closure.shards import local, misplacement
-from .engine.factory import own_nearest_point
+from .distributed import fsdp
+from .distributed.shards import local, misplacement
 from .manifolds.placement import view_for
 from .manifolds.slots import OWNERS, attach, record
+from .space.factory import own_nearest_point
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 

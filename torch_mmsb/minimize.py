@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from .closure.modes import untraced
-from .constraints.functions import Constraints
-from .constraints.rounds import Rounds
+from .lagrangian.functions import Constraints
+from .lagrangian.rounds import Rounds
 from .methods.mmsb import MMSB
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .progress import Recorder, progress_bar

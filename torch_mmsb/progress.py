@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .algorithm.run import Run
-from .closure.ranks import is_first_rank
+from .descent.run import Run
+from .distributed.ranks import is_first_rank
 from .result import Result
 
 COLUMNS = ("iteration", "loss", "grad_norm", "step_size", "evaluations")

@@ -4,8 +4,8 @@ import geoopt
 import torch
 
 from torch_mmsb import manifolds
-from torch_mmsb.engine.product import Product
 from torch_mmsb.manifolds.placement import nearest_point
+from torch_mmsb.space.product import Product
 
 
 class Positive(geoopt.Manifold):

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_mmsb import MMSB, check_gradient, manifolds, minimize, minimize_batch
-from torch_mmsb.engine.product import Product
-from torch_mmsb.engine.transports import TRANSPORTS
 from torch_mmsb.manifolds.kernel import Move
 from torch_mmsb.manifolds.lie_group import LieGroupKernel
 from torch_mmsb.manifolds.stiefel import LIE_SIZE, StiefelKernel
+from torch_mmsb.space.product import Product
+from torch_mmsb.space.transports import TRANSPORTS
 
 from ..support import assert_resumes_exactly, randn, solve
 from .cases import aimed

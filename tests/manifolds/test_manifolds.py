@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, Status, check_gradient
-from torch_mmsb.engine.transports import TRANSPORTS
+from torch_mmsb.space.transports import TRANSPORTS
 
 from ..support import solve
 from .cases import CASES, NO_INVERSE, aimed, gap, nearest_problem, random_parameter

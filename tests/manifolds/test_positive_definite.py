@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_mmsb import MMSB, minimize
-from torch_mmsb.engine.product import Product
+from torch_mmsb.space.product import Product
 
 from ..support import on, randn, solve, through
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from benchmarks.problems import well_scaled
 from torch_mmsb import MMSB, Status
-from torch_mmsb.algorithm.run import Run
+from torch_mmsb.descent.run import Run
 from torch_mmsb.methods.mmsb import li_fukushima, powell, preconvex
 
 from ..support import Model, randn, rosenbrock, solve

@@ -14,10 +14,10 @@ from torch import nn
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, constrain, minimize
 
+from ..checkpoint.test_checkpoint import FIXTURES, through_a_file
 from ..curvature.problems import Tilted
 from ..support import assert_identical, on, randn
 from ..test_argmin import EVERY
-from .test_checkpoint import FIXTURES, through_a_file
 
 
 def is_averaging(optimizer):

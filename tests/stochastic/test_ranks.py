@@ -20,7 +20,7 @@ from torch_mmsb import RiemannianSOAP
 from torch_mmsb.stochastic import eigenbases
 
 from .. import jobs
-from ..engine.sharded.models import mesh_of_all, whole
+from ..space.sharded.models import mesh_of_all, whole
 from .support import Network, train
 
 

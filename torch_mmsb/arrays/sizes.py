@@ -25,8 +25,6 @@ class Sizes:
     long_row: int = 2**14
     # The fewest tensors that are stacked. Fewer are faster one by one than gathered and scattered.
     least_stack: int = 3
-    # The fewest rows for which it pays to compile an extra loop, if their length is divisible by 4.
-    many_rows: int = 1000
     # The memory allowed for the forward pass on a chunk in `fit`. The backward pass may double it.
     chunk_bytes: int = 2**28
     compiled: bool = True  # Whether the compiled loops may be used at all.

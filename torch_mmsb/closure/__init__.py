@@ -1,1 +1,1 @@
-"""Calls of the user's code, and agreement among the ranks."""
+"""Calls of the user's code."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import fsdp
-from .shards import is_dtensor
+from ..distributed import fsdp
+from ..distributed.shards import is_dtensor
 
 _INDEXING = {
     f"{name}Backward0" for name in ("Index", "IndexSelect", "Embedding", "Gather", "Slice", "Roll")

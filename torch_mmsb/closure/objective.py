@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..arrays.numbers import Number
+from ..distributed.ranks import Ranks
+from ..distributed.shards import is_dtensor
 from .backward import Backward, Graph
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
-from .ranks import Ranks
-from .shards import is_dtensor
 from .statistics import Norms, Statistics
 from .switches import FULL_PRECISION
 
@@ -32,6 +32,26 @@ CLOSURE_FORM = """
 
 class BudgetSpent(Exception):  # noqa: N818
     """The step has made its `max_eval` calls."""
+
+
+class Closure:
+    """A closure, with what the package knows of it beyond the loss that it returns.
+
+    `fit` and the constraints pass subclasses. Of a user's function nothing more is known.
+    """
+
+    is_lagrangian = False
+
+    def __call__(self) -> Any:
+        raise NotImplementedError
+
+    def graph(self) -> Graph | None:
+        """The graph behind the loss, if the closure calls `backward` and returns a number."""
+        return None
+
+    def strain(self) -> float:
+        """For a Lagrangian, the penalty on the last call's move across the constraints."""
+        return 0.0
 
 
 class Objective:
@@ -54,8 +74,7 @@ class Objective:
         self.obstacle: Exception | None = None  # The last error that shortened a step.
         modes = self._modes = Modes(parameter.device.type for parameter in parameters)
         self._closure = modes.restored(closure)
-        self._owner = closure  # A closure that calls `backward` itself may have a `graph()`.
-        self.is_lagrangian: bool = getattr(closure, "is_lagrangian", False)
+        self.known = closure if isinstance(closure, Closure) else Closure()
         self._first_graph: Any = None
         self.calls_backward = False  # Whether the closure has been seen to leave gradients.
         self.is_distributed = ranks is not None
@@ -89,16 +108,12 @@ class Objective:
 
     @cached_property
     def graph(self) -> Graph:
-        return getattr(self._owner, "graph", lambda: Graph.of(self._first_graph))()
+        return self.known.graph() or Graph.of(self._first_graph)
 
     @property
     def coarsest_eps(self) -> float:
         """The machine epsilon of the coarsest tensor behind the loss, as far as its graph shows."""
         return self.graph.eps
-
-    def strain(self) -> float:
-        """For a Lagrangian, the penalty on the last call's move across the constraints."""
-        return self._owner.strain() if self.is_lagrangian else 0.0  # type: ignore[attr-defined]
 
     def require_call(self) -> None:
         if self.spent:

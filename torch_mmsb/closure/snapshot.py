@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import fsdp
-from .shards import local
+from ..distributed import fsdp
+from ..distributed.shards import local
 
 
 class Snapshot:

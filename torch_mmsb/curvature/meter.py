@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..arrays.ops import Array
 from ..closure.objective import Objective
-from ..closure.shards import is_dtensor
+from ..distributed.shards import is_dtensor
 from ..manifolds.registry import follow, kernels_of, manifold_of
 from .basis import Basis
 from .calls import REFUSALS, Calls, Sample

@@ -8,8 +8,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..closure import fsdp
-from ..closure.shards import is_dtensor, misplacement
+from ..distributed import fsdp
+from ..distributed.shards import is_dtensor, misplacement
 from .kernel import PrecisionLoss, gravest
 from .matrix_view import MatrixView
 from .registry import follow, kernels_of, manifold_of

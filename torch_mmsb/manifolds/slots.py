@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary, ref
 import geoopt
 from torch import Tensor, nn
 
-from ..closure import fsdp
+from ..distributed import fsdp
 from .registry import manifold_of
 
 _RECORD = "_parameter_manifolds"

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, PreconditionerOption, Rule
-from ..algorithm.run import Run
 from ..arrays.numbers import Gram, Number, minimum
+from ..descent.rule import Options, PreconditionerOption, Rule
+from ..descent.run import Run
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import number, one_of, option
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, PreconditionerOption, Steepest
-from ..algorithm.run import Run
 from ..arrays.numbers import Number, where
+from ..descent.rule import Options, PreconditionerOption, Steepest
+from ..descent.run import Run
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import count, option
 
@@ -16,7 +16,7 @@ LONGEST_HISTORY = 4096  # The inner products among so many pairs take 128 MiB.
 
 @dataclass
 class LimitedMemoryRule(Steepest):
-    """The direction η = −Hg. The formula for H is in `preconditioners/history.py`."""
+    """The direction η = −Hg. The formula for H is in `preconditioning/maps/history.py`."""
 
     history_size: int = option(count(1, LONGEST_HISTORY))
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, PreconditionerOption, Rule
-from ..algorithm.run import Run
 from ..arrays.numbers import Gram, Number, clamp, divide, maximum, minimum, root, where
+from ..descent.rule import Options, PreconditionerOption, Rule
+from ..descent.run import Run
 from ..optim.optimizer import LineSearchOptimizer
 from ..optim.options import NONE, POSITIVE, Allowed, number, one_of, option
 

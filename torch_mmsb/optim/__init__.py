@@ -1,1 +1,1 @@
-"""The `torch.optim` interface: options, groups, checkpoints, and one step."""
+"""The `torch.optim` interface: options, groups, and the one solver."""

@@ -21,17 +21,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algorithm.line_search import WolfeSearch
-from ..algorithm.run import Run
 from ..arrays.ops import read
-from ..closure import fsdp
+from ..checkpoint import layout
 from ..closure.objective import Objective
-from ..closure.shards import local, own_part, stack_like, whole
 from ..closure.snapshot import Snapshot
+from ..descent.line_search import WolfeSearch
+from ..descent.run import Run
+from ..distributed import fsdp
+from ..distributed.shards import local, own_part, stack_like, whole
 from ..manifolds.registry import follow, kernels_of, manifold_of
-from ..preconditioners.diagonal import Weights
+from ..preconditioning.maps.diagonal import Weights
 from ..result import Status
-from . import checkpoint
+from ..stopping.verdict import conclude
 from .solver import Solver
 
 ITERATIONS = 3  # With 2 the loss is 5% higher.
@@ -66,7 +67,7 @@ def averaged_step(solver: Solver, objective: Objective, loss: float) -> None:
     If the step raises, or ends where the loss is undefined, the parameters return to their start.
     """
     run, loop, start = solver.run, solver.loop, Snapshot(objective.parameters)
-    saved = checkpoint.read_first_pair(solver.state, objective.parameters, solver.rule)
+    saved = layout.read_first_pair(solver.state, objective.parameters, solver.rule)
     memories = {
         p: Memory(*(own if loop.age else torch.zeros_like(own) for own in pair))
         for p, pair in saved.items()
@@ -86,13 +87,14 @@ def averaged_step(solver: Solver, objective: Objective, loss: float) -> None:
         else:
             run.loss, run.grad_norm = loss, first_norm
             memories = {p: Memory(torch.zeros_like(m.pending), m.root) for p, m in memories.items()}
-        run.status, run.settled, run.verified = Status.BUDGET_USED.value, 0, False
+        run.settled, run.verified = 0, False
+        conclude(run, Status.BUDGET_USED)
     finally:
         if kept is None:
             start.restore()
             objective.clear_gradients()
         run.memory.pairs, run.search = 0, WolfeSearch()
-        checkpoint.write_first_pair(solver.state, kept or memories, solver.rule)
+        layout.write_first_pair(solver.state, kept or memories, solver.rule)
 
 
 def _fit_batch(solver: Solver, objective: Objective, loss: float, weights: Weights) -> float:

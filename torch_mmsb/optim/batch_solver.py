@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algorithm.check import Findings
-from ..algorithm.descent import Descent
-from ..algorithm.run import Run
 from ..closure.batch_objective import BatchObjective
-from ..directions.automatic import make_direction
-from ..engine.batch.space import BatchSpace
+from ..descent.algorithm import Descent
+from ..descent.run import Run
+from ..preconditioning.automatic import make_direction
 from ..result import Status
+from ..space.batch.space import BatchSpace
+from ..stopping.check import Findings
 from .solver import Solver, descend
 
 IDLE_SHARE = 0.25  # Finished problems are dropped from the arrays once they exceed this share.

@@ -5,14 +5,14 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ..algorithm.run import Run
 from ..arrays.ops import total
+from ..closure.batch_signs import Loop, sketch
 from ..closure.objective import Objective
 from ..closure.replay import RandomState, Replay
-from ..closure.shards import local
+from ..descent.run import Run
+from ..distributed.shards import local
 from ..result import Status
 from .averaging import LEAST_CALLS, averaged_step
-from .batch_signs import Loop, sketch
 from .solver import Solver
 
 # The loss has stopped changing once this many steps in a row begin where the last one ended. A loop

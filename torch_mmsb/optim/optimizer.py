@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ..algorithm.rule import Options, Rule
+from ..checkpoint import layout
+from ..checkpoint.learned import hide_shared, reveal_shared
+from ..checkpoint.migration import migrate
 from ..closure.modes import untraced
 from ..closure.objective import CLOSURE_FORM
-from ..closure.ranks import is_process_group
+from ..descent.rule import Options, Rule
+from ..distributed.ranks import is_process_group
 from ..result import Result
-from . import checkpoint
+from ..space.parameters import as_groups
 from .hosts import refuse_accumulation
-from .learned import hide_shared, reveal_shared
 from .loop import take_step
 from .messages import Messages
-from .migration import migrate
 from .options import check_names, plain, read_options
-from .parameters import as_groups
 from .solver import Solver
 from .workspace import Workspace
 
@@ -33,13 +33,16 @@ if TYPE_CHECKING:
 append_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
 
+class _Unsaved(list[dict[str, Any]]):
+    """The groups of a run that is never saved, whose state needs no room for a checkpoint."""
+
+
 class LineSearchOptimizer(torch.optim.Optimizer):
     """All parameters as one point on a product manifold, moved by one rule and one search."""
 
     _rule: ClassVar[type[Rule]]
     _workspace: Workspace | None = None
     _constructing = False
-    _may_be_saved = True  # If False, the state gets no placeholders for loading a checkpoint.
 
     def __new__(cls, *_: Any, **options: Any) -> "Self":
         check_names(cls, options)
@@ -53,16 +56,16 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if not any(group["params"] for group in self.param_groups):
             raise ValueError("optimizer got an empty parameter list")
         solver = self._solver()
-        if self._may_be_saved:
+        if not isinstance(params, _Unsaved):
             solver.complete_state()
 
     @property
     def result(self) -> Result | None:
         """Where the run stands, or `None` before the first step."""
-        run = checkpoint.read_run(self.state)
+        run = layout.read_run(self.state)
         if not run.status:
             return None
-        loop = checkpoint.read_loop(self.state)
+        loop = layout.read_loop(self.state)
         return self._messages.result(run, loop, self.param_groups[0]["preconditioner"])
 
     @cached_property
@@ -152,9 +155,9 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         """Check a checkpoint or a pickle, before any of it takes effect."""
         groups = state["param_groups"]
         reveal_shared(state["state"])
-        checkpoint.check(state["state"], groups, self._rule)
+        layout.check(state["state"], groups, self._rule)
         migrate(state["state"], groups, self._rule)
-        checkpoint.check_numbers(state["state"])
+        layout.check_numbers(state["state"])
         if "defaults" in state:
             newer = {"preconditioner": None, "maximize": False, "averaging": None}
             state["defaults"] = newer | state["defaults"]
@@ -196,9 +199,7 @@ def make_solver(method: Any, params: Any, options: dict[str, Any], front_door: A
         )
     groups = as_groups(params)
     chosen = any("preconditioner" in given for given in (options, *groups))
-    optimizer = object.__new__(method)
-    optimizer._may_be_saved = False
-    method.__init__(optimizer, groups, **options)
+    optimizer = method(_Unsaved(groups), **options)
     for group in optimizer.param_groups:
         if (
             not chosen

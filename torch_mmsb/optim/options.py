@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..algorithm.rule import Options, Rule
-from ..closure.ranks import is_process_group
-from ..directions.choice import LEARNING
-from ..engine.transports import TRANSPORTS
+from ..descent.rule import Options, Rule
+from ..distributed.ranks import is_process_group
+from ..preconditioning.choice import LEARNING
+from ..space.transports import TRANSPORTS
 
 
 class Allowed(NamedTuple):

@@ -8,38 +8,40 @@ from typing import Any
 
 from torch import Tensor
 
-from ..algorithm.check import Findings
-from ..algorithm.descent import Descent, Observer
-from ..algorithm.memory import StepMemory
-from ..algorithm.rule import Options
-from ..algorithm.run import Run
-from ..algorithm.termination import Termination
 from ..arrays.numbers import Number, anyone
+from ..checkpoint import layout
+from ..checkpoint.store import Store
 from ..closure.objective import BudgetSpent, Objective
-from ..closure.ranks import find_ranks
-from ..directions.choice import LEARNING, Choice
-from ..engine.single import SingleSpace
-from ..preconditioners.diagonal import Diagonal, Weights
-from ..preconditioners.user import UserFunction
+from ..descent.algorithm import Descent, Observer
+from ..descent.memory import StepMemory
+from ..descent.rule import Options
+from ..descent.run import Run
+from ..distributed.ranks import find_ranks
+from ..preconditioning.choice import LEARNING, Choice
+from ..preconditioning.maps.diagonal import Diagonal, Weights
+from ..preconditioning.maps.user import UserFunction
 from ..result import Result, Status
-from . import checkpoint
-from .messages import Messages, explain, explain_start
-from .store import Store
+from ..space.single import SingleSpace
+from ..stopping.causes import explain, explain_start
+from ..stopping.check import Findings
+from ..stopping.termination import Termination
+from ..stopping.verdict import conclude
+from .messages import Messages
 from .workspace import Workspace
 
 
 class Solver:
     """Takes steps on the parameters of a workspace, and keeps `state` up to date."""
 
-    def __init__(self, workspace: Workspace, state: checkpoint.State, messages: Messages) -> None:
+    def __init__(self, workspace: Workspace, state: layout.State, messages: Messages) -> None:
         self._workspace, self.set = workspace, workspace.set
         self.options, self.rule = workspace.options, workspace.rule
         # The run's numbers are stored in a parameter's state, so one is needed even if all are
         # frozen.
         holders = self.set.trainable or self.set.listed[:1]
         self.ranks = find_ranks(self.options.distributed, holders)
-        checkpoint.prepare(state, holders, self.rule)
-        self.run, self.loop = checkpoint.read_run(state), checkpoint.read_loop(state)
+        layout.prepare(state, holders, self.rule)
+        self.run, self.loop = layout.read_run(state), layout.read_loop(state)
         self.state, self._store, self.messages = state, Store(state, self.rule), messages
         self.norms, self._earlier_calls = workspace.norms, 0
         self.has_factored = False  # Whether a step has used a sparse Hessian.
@@ -81,15 +83,13 @@ class Solver:
                 yield objective
             finally:
                 run.evaluations = self._earlier_calls + objective.calls
-                checkpoint.write_run(
-                    self.state, run, self.rule, **checkpoint.loop_numbers(self.loop)
-                )
+                layout.write_run(self.state, run, self.rule, **layout.loop_numbers(self.loop))
                 objective.statistics.finish()
 
     def forget(self) -> None:
         """Drop the pairs, the step size and the learned preconditioner."""
         self.run.memory = StepMemory()
-        checkpoint.drop_learned(self.state)
+        layout.drop_learned(self.state)
 
     def place(self) -> None:
         """Put the parameters on their manifolds, with a warning where they were far off."""
@@ -129,7 +129,8 @@ class Solver:
                 self.messages.cause = repeats or self._explain(descent, loss, findings)
             if not self._uses_more():
                 return None
-            run.status, loss = Status.BUDGET_USED.value, None
+            conclude(run, Status.BUDGET_USED)
+            loss = None
             if objective.spent or run.iterations >= last_iteration:
                 return None
 
@@ -146,7 +147,7 @@ class Solver:
         status = Status.LINE_SEARCH_FAILED if self._unused else Status.CONVERGED
         if math.isfinite(loss):
             run.loss, run.grad_norm, run.entries, run.memory.pairs = loss, 0.0, 0, 0
-        run.status = (status if math.isfinite(loss) else Status.NON_FINITE).value
+        conclude(run, status if math.isfinite(loss) else Status.NON_FINITE)
 
     @contextmanager
     def _descent(self, options: Options, objective: Objective) -> Iterator[Descent]:

@@ -10,16 +10,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ..algorithm.rule import Rule
 from ..arrays.sizes import sizes
-from ..closure.shards import is_dtensor
 from ..closure.statistics import Norms
-from ..directions.choice import Price
-from ..engine.factory import make_product, off_manifold
-from ..engine.product import Product
+from ..descent.rule import Rule
+from ..distributed.shards import is_dtensor
 from ..manifolds.placement import ROUNDING_ULPS
+from ..preconditioning.choice import Price
+from ..space.factory import make_product, off_manifold
+from ..space.parameters import ParameterSet
+from ..space.product import Product
 from .options import read_options
-from .parameters import ParameterSet
 
 # The immutable types of options. Any other may change in place, so comparing it with its earlier
 # value would prove nothing.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..closure.ranks import Ranks
-from ..closure.shards import shard_of
+from ..distributed.ranks import Ranks
+from ..distributed.shards import shard_of
 from .layouts import own_gradient
 
 # The first retreat in units of the step size, and the count of retreats, of which each is twice as

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.shards import Shard, is_dtensor, local, shard_of, stack_like, whole
+from ..distributed.shards import Shard, is_dtensor, local, shard_of, stack_like, whole
 from ..manifolds.registry import follow, kernels_of, manifold_of
 
 

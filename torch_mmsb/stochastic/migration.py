@@ -12,8 +12,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..closure import fsdp
-from ..closure.shards import local, own_part, stack_like, whole
+from ..distributed import fsdp
+from ..distributed.shards import local, own_part, stack_like, whole
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 from .edits import Edits

@@ -6,10 +6,10 @@ from collections.abc import Hashable, MutableMapping
 import torch
 from torch import Tensor
 
-from ..closure.shards import is_dtensor, local
+from ..distributed.shards import is_dtensor, local
 from ..manifolds.placement import DTYPES
 from ..manifolds.registry import manifold_of
-from ..optim.parameters import ParameterSet
+from ..space.parameters import ParameterSet
 from .layouts import has_free_rows
 from .options import Group, averages
 from .stack import Stack, stack_key, stack_size

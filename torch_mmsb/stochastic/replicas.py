@@ -14,8 +14,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..closure.ranks import Ranks
-from ..closure.shards import is_dtensor
+from ..distributed.ranks import Ranks
+from ..distributed.shards import is_dtensor
 
 
 def share_over_mesh(parameter: Any, tensors: list[Tensor]) -> None:

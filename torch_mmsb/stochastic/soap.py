@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..arrays.ops import read
+from ..checkpoint.learned import Uncast
 from ..closure.modes import Modes, untraced
-from ..closure.shards import local
+from ..distributed.shards import local
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 from ..manifolds.slots import is_plain
-from ..optim.learned import Uncast
 from ..optim.messages import Messages
 from ..optim.optimizer import append_group
-from ..optim.parameters import NOTICEABLE
+from ..space.parameters import NOTICEABLE
 from . import eigenbases, migration
 from .finite import Screen, Verdict
 from .layouts import layout_of

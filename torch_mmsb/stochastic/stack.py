@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.shards import is_dtensor, local, stack_like
+from ..distributed.shards import is_dtensor, local, stack_like
 from ..manifolds.registry import follow, manifold_of
 from ..manifolds.slots import is_plain
 from . import eigenbases

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.shards import local, own_part, stack_like
+from ..distributed.shards import local, own_part, stack_like
 from ..manifolds.registry import kernels_of, manifold_of
 from .part import Entrywise, MovingPart
 

@@ -1,0 +1,1 @@
+"""What a line-search optimizer saves, and the migrations from older formats."""

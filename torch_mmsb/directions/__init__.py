@@ -1,1 +1,0 @@
-"""The kinds of search direction, one in each file, and the choice among them."""

@@ -1,1 +1,0 @@
-"""The engine for many independent problems. Each problem is one row of every array."""

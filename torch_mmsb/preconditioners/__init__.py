@@ -1,1 +1,0 @@
-"""Approximations of the inverse Hessian, and the metric that they give the directions."""

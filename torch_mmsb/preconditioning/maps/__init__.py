@@ -1,0 +1,1 @@
+"""Linear maps that approximate the inverse Hessian."""

@@ -1,0 +1,1 @@
+"""Everything that proposes, checks or words the verdict on a run."""
