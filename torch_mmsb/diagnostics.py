@@ -114,7 +114,7 @@ def _compare(
     product = Product([parameter], "differentiated")
     product.load(*[{parameter: random.to(parameter.device)}] * 2)
     product.start(False)
-    gram = product.adopt_pair()
+    gram = [list(map(float, row)) for row in product.adopt_pair()]
     usual = math.sqrt(abs(gram[0][0]) / parameter.numel())  # The slope in a random direction.
     for row in (0, 1):
         if (norm := math.sqrt(abs(gram[row][row]))) > 0:

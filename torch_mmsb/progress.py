@@ -61,8 +61,9 @@ class Recorder:
     def __call__(self, run: Run) -> bool:
         if run.iterations <= self._seen:
             return self.stopped
-        self._seen, loss = run.iterations, run.sign * run.loss
-        row = run.iterations, loss, run.grad_norm, run.memory.step_length, run.evaluations
+        self._seen, loss = int(run.iterations), float(run.sign * run.loss)
+        lengths = float(run.grad_norm), float(run.memory.step_length)
+        row = self._seen, loss, *lengths, run.evaluations
         extras = self._extras()
         for column, value in zip(self.history.values(), (*row, *extras.values()), strict=True):
             column.append(value)

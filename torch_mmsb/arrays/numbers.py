@@ -6,26 +6,29 @@ costs about as much as a pass over a small tensor. So floats are handled by plai
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast, overload
 
 import numpy as np
 
-Number: TypeAlias = Any  # A float, or a NumPy array with one float for each problem.
-Flag: TypeAlias = Any  # A bool, or an array with one for each problem. Combine flags with & and |.
+Number: TypeAlias = float | np.ndarray  # An array has one entry for each problem.
+Flag: TypeAlias = bool | np.ndarray  # Combine flags with & and |, and never with `and` or `not`.
+# These are always NumPy's. For one problem they have no axes.
+Numbers: TypeAlias = np.ndarray
+Flags: TypeAlias = np.ndarray
 
 # The matrix of inner products among g, s and y.
-Gram: TypeAlias = list[list[Number]]
+Gram: TypeAlias = Sequence[Sequence[Number]]
+
+negate: Callable[[Flag], Flag] = partial(operator.xor, True)
+magnitude = cast(Callable[[Number], Number], abs)  # mypy types `abs` of a union as `object`.
 
 
 def where(condition: Flag, a: Number, b: Number) -> Number:
     if condition is True:
         return a
     return b if condition is False else np.where(condition, a, b)
-
-
-negate: Callable[[Flag], Flag] = partial(operator.xor, True)
 
 
 def anyone(flag: Flag) -> bool:
@@ -36,9 +39,13 @@ def everyone(flag: Flag) -> bool:
     return flag if type(flag) is bool else bool(flag.all())
 
 
-def unboxed(value: Number) -> Number:
+@overload
+def unboxed(value: Flag | np.bool_) -> Flag: ...  # type: ignore[overload-overlap]
+@overload
+def unboxed(value: Number) -> Number: ...
+def unboxed(value: Number | np.bool_) -> Number:
     """Turn a NumPy scalar into a Python number. Any other value is returned as it is."""
-    return value.item() if getattr(value, "ndim", None) == 0 else value
+    return value if isinstance(value, np.ndarray) and value.ndim else np.asarray(value).item()
 
 
 def maximum(a: Number, b: Number) -> Number:
@@ -61,11 +68,11 @@ def clamp(value: Number, low: Number, high: Number) -> Number:
 
 def root(square: Number) -> Number:
     """A norm, from a square that rounding may have made negative."""
-    return math.sqrt(abs(square)) if type(square) is float else np.sqrt(abs(square))
+    return math.sqrt(magnitude(square)) if type(square) is float else np.sqrt(magnitude(square))
 
 
 def finite(value: Number) -> Flag:
-    return abs(value) < math.inf
+    return magnitude(value) < math.inf
 
 
 def divide(a: Number, b: Number) -> Number:
@@ -73,7 +80,7 @@ def divide(a: Number, b: Number) -> Number:
     return a / b if (b != 0) is True else a / where(b == 0, math.nan, b)
 
 
-def slope_and_square(gram: Gram, coefficients: list[Number]) -> tuple[Number, Number]:
+def slope_and_square(gram: Gram, coefficients: Sequence[Number]) -> tuple[Number, Number]:
     """⟨g, η⟩ and ⟨η, η⟩, where η has these coefficients of g, s and y, or of g alone."""
     if len(coefficients) == 1:
         return coefficients[0] * gram[0][0], coefficients[0] * coefficients[0] * gram[0][0]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Number
+from ..arrays.numbers import Flags, Number, Numbers
 from ..arrays.ops import TorchOps
 from .objective import Objective
 
@@ -31,6 +31,10 @@ class BatchObjective(Objective):
         super().__init__(closure, parameters, max_eval, None, sign)
         self._name, self._count = name, len(parameters[0])
 
+    def losses(self) -> Numbers:
+        """The losses to minimize."""
+        return self.sign * self._conclude(*self._run())
+
     def _run(self, *arguments: Any) -> tuple[Any, Number]:
         """Call the closure. The first gradient is taken in two halves, to detect coupled problems.
 
@@ -50,7 +54,7 @@ class BatchObjective(Objective):
                 parameter.grad = parameter.grad + gradient
         return found
 
-    def _closure_and_backward(self, problems: Flag = None) -> tuple[Any, Number]:
+    def _closure_and_backward(self, problems: Flags | None = None) -> tuple[Any, Number]:
         losses = self._closure()
         self._check(losses)
         weights = torch.ones_like(losses) if problems is None else TorchOps.like(problems, losses)
@@ -73,7 +77,7 @@ class BatchObjective(Objective):
                 "no_grad or inference_mode."
             )
 
-    def _check_independence(self, problems: Flag) -> None:
+    def _check_independence(self, problems: Flags) -> None:
         """The losses of these problems must have no gradient in the slices of the others."""
         for parameter in self.parameters:
             if parameter.grad is None:

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Number
 from ..distributed.ranks import Ranks
 from ..distributed.shards import is_dtensor
 from .backward import Backward, Graph
@@ -175,8 +174,8 @@ class Objective:
         if self.obstacle is not None and not is_numerical(self.obstacle):
             raise self.obstacle
 
-    def evaluate(self) -> Number:
-        """The loss to minimize."""
+    def evaluate(self) -> float:
+        """The loss to minimize. A `BatchObjective` has `losses` instead."""
         return self.sign * self._conclude(*self._run())
 
     def note(self, loss: Tensor) -> None:
@@ -190,7 +189,7 @@ class Objective:
         with torch.enable_grad():
             return self._closure()
 
-    def _run(self, *arguments: Any) -> tuple[Any, Number]:
+    def _run(self, *arguments: Any) -> tuple[Any, Any]:
         """One call of the closure."""
         self.require_call()
         self.calls += 1
@@ -202,7 +201,7 @@ class Objective:
         finally:
             torch._C._set_grad_enabled(False)
 
-    def _closure_and_backward(self) -> tuple[Any, Number]:
+    def _closure_and_backward(self) -> tuple[Any, Any]:
         loss = self.statistics.call(self._closure)
         if is_dtensor(loss):  # Its ranks may each hold a term of it.
             loss = loss.full_tensor()
@@ -213,7 +212,7 @@ class Objective:
             self._differentiate(loss)
         return loss, value
 
-    def _conclude(self, loss: Any, value: Number) -> Number:
+    def _conclude(self, loss: Any, value: Any) -> Any:
         if self._first_graph is None:
             self._first_graph = loss
         if self._ranks:

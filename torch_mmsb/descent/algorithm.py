@@ -19,6 +19,7 @@ from ..arrays.numbers import (
     clamp,
     divide,
     finite,
+    magnitude,
     maximum,
     minimum,
     negate,
@@ -108,7 +109,9 @@ class Descent:
             first = where(unknown, self.options.lr * self.direction.first_length(), first)
         start = Trial(0.0, run.loss, heading.slope / heading.norm)
         # A search may rise by four times the noise, and must stay below the ceiling.
-        room = maximum((self.ceiling - run.loss) / 4, self.conditions.resolution * abs(run.loss))
+        room = maximum(
+            (self.ceiling - run.loss) / 4, self.conditions.resolution * magnitude(run.loss)
+        )
         noise = minimum(run.progress.noise(run), room)
         search = WolfeSearch.begin(start, first, noise, self.conditions)
         run.search = merge(problems & (run.search.trials == 0), search, run.search)
@@ -225,7 +228,7 @@ class Descent:
                 self.forget(run.memory.pairs > 0)
             run.begin_problem(loss, grad_norm, space)
         run.loss, run.grad_norm = loss, grad_norm
-        self.ceiling = loss + run.progress.gained + self.conditions.resolution * abs(loss)
+        self.ceiling = loss + run.progress.gained + self.conditions.resolution * magnitude(loss)
         return defined
 
     def select(self, problems: np.ndarray) -> None:
@@ -235,4 +238,4 @@ class Descent:
         self.run, self.heading, self.aimed, self.running = take(
             (self.run, self.heading, self.aimed, self.running), problems
         )
-        self.gram = [[value[problems] for value in row] for row in self.gram]
+        self.gram = [[take(value, problems) for value in row] for row in self.gram]

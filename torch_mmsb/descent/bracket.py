@@ -7,7 +7,7 @@ bracketed, and the bracket then narrows by interpolation. All of it is written f
 import math
 from typing import NamedTuple
 
-from ..arrays.numbers import Flag, Number, clamp, divide
+from ..arrays.numbers import Flag, Number, clamp, divide, magnitude
 
 MOST_TRIALS = 40
 # The largest number of trials in a bracket so short that rounding hides the change of the loss.
@@ -49,7 +49,7 @@ class Rejection(NamedTuple):
 
 def narrow(
     bracket: Bracket, rejection: Rejection, start: Trial, noise: float, longest: float
-) -> tuple[Bracket, float, bool]:
+) -> tuple[Bracket, Number, Flag]:
     """The new bracket, the next step, and whether the search has failed for good."""
     best, short, long, shorter, width, growth, shrinkage, blurred, returning, belied = bracket
     trial = rejection.trial
@@ -80,20 +80,20 @@ def narrow(
     return Bracket(best, short, long, shorter, *counts), step, has_failed
 
 
-def _extrapolate(a: Trial, b: Trial, growth: float) -> float:
+def _extrapolate(a: Trial, b: Trial, growth: Number) -> Number:
     if b.slope > a.slope:
         return clamp(_secant(a, b), max(1.1, growth / 16) * b.step, 2.5 * growth * b.step)
     return growth * b.step
 
 
-def _interpolate(a: Trial, b: Trial, noise: float) -> float:
+def _interpolate(a: Trial, b: Trial, noise: float) -> Number:
     """A guess of the minimum between two trials, or NaN."""
-    if abs(b.loss - a.loss) <= 4 * noise and b.slope > 0:
+    if magnitude(b.loss - a.loss) <= 4 * noise and b.slope > 0:
         return _secant(a, b)  # Rounding hides the change of the loss, so only slopes are used.
     return _cubic(a, b)
 
 
-def _retreat(long: Trial, guess: float, shrinkage: float) -> float:
+def _retreat(long: Trial, guess: Number, shrinkage: Number) -> Number:
     """The next step when every trial so far has been too long.
 
     The step shrinks faster each time, since interpolation cannot tell how far a trial on a plateau
@@ -105,7 +105,7 @@ def _retreat(long: Trial, guess: float, shrinkage: float) -> float:
     return min(0.25 * long.step, ceiling)
 
 
-def _bisect(a: Trial, b: Trial, guess: float, last_width: float) -> tuple[float, float]:
+def _bisect(a: Trial, b: Trial, guess: Number, last_width: Number) -> tuple[Number, Number]:
     """The next step inside a closed bracket, and the width to compare the next bracket with.
 
     The step is the guess if the bracket has been shrinking fast enough, and otherwise the midpoint.
@@ -119,16 +119,16 @@ def _bisect(a: Trial, b: Trial, guess: float, last_width: float) -> tuple[float,
     return a.step + width / 2, width
 
 
-def _secant(a: Trial, b: Trial) -> float:
+def _secant(a: Trial, b: Trial) -> Number:
     """The step at which the slope, interpolated linearly between two trials, is zero."""
     return a.step + (b.step - a.step) * divide(a.slope, a.slope - b.slope)
 
 
-def _cubic(a: Trial, b: Trial) -> float:
+def _cubic(a: Trial, b: Trial) -> Number:
     """The minimum of the cubic through two losses and slopes, or NaN if it has none."""
     width = b.step - a.step
     theta = a.slope + b.slope - divide(3 * (b.loss - a.loss), width)
-    unit = max(abs(theta), abs(a.slope), abs(b.slope))
+    unit = max(magnitude(theta), magnitude(a.slope), magnitude(b.slope))
     if not unit > 0:
         return math.nan
     theta, first, second = theta / unit, a.slope / unit, b.slope / unit

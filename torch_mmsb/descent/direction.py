@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Gram, Number, anyone, slope_and_square
+from ..arrays.numbers import Flag, Gram, Number, anyone, magnitude, slope_and_square
 from ..arrays.ops import Array
 from ..space.base import Space
 from .line_search import Trial
@@ -95,7 +95,7 @@ class Direction(ABC):
 
 def descends(gram: Gram, slope: Number, square: Number, eps: float) -> Flag:
     """Whether an η with this ⟨g, η⟩ and ⟨η, η⟩ leads downhill by more than rounding."""
-    size = abs(gram[0][0]) ** 0.5 * abs(square) ** 0.5
+    size = magnitude(gram[0][0]) ** 0.5 * magnitude(square) ** 0.5
     return (square > 0) & (-slope > eps * size) & (size < math.inf)
 
 
@@ -114,7 +114,7 @@ class Plain(Direction):
         slope, square = slope_and_square(gram, coefficients)
         if not anyone(problems := problems & descends(gram, slope, square, run.eps)):
             return problems
-        length = abs(square) ** 0.5
+        length = magnitude(square) ** 0.5
         slope, norm = self.space.aim(problems, coefficients, slope, length)
         problems = problems & (slope < 0) & (norm > 0)
         heading.set(problems, slope, norm, length, run.grad_norm)

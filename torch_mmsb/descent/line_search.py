@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..arrays.numbers import Flag, Number, anyone, clamp, divide, negate, where
+from ..arrays.numbers import Flag, Number, anyone, clamp, divide, magnitude, negate, where
 from ..arrays.trees import for_each, for_some
 from .bracket import BEYOND, MOST_TRIALS, ORIGIN, Bracket, Rejection, Trial, narrow
 
@@ -104,7 +104,7 @@ class WolfeSearch:
 
     def tell(self, loss: Number, slope: Number, rules: Conditions, going: Flag = True) -> Outcome:
         """Judge the trial of each search that is `going`, and set its next `step`."""
-        defined = (abs(loss) < math.inf) & (abs(slope) < POLICY.steepest)
+        defined = (magnitude(loss) < math.inf) & (magnitude(slope) < POLICY.steepest)
         if defined is not True:
             loss, slope = where(defined, loss, math.nan), where(defined, slope, math.nan)
         trial, self.trials = Trial(self.step, loss, slope), self.trials + going
@@ -124,7 +124,7 @@ class WolfeSearch:
         (step, loss, slope), (_, first_loss, first_slope) = trial, self.start
         change, tangent = loss - first_loss, step * first_slope
         # Noise is measured on a few points, so it may well be several times as large.
-        is_hidden = (abs(change) <= 4 * self.noise) & (-tangent <= 4 * self.noise)
+        is_hidden = (magnitude(change) <= 4 * self.noise) & (-tangent <= 4 * self.noise)
         by_slope, by_loss = slope <= (2 * rules.c1 - 1) * first_slope, change <= rules.c1 * tangent
         decreases = is_hidden & by_slope | negate(is_hidden) & by_loss
 
@@ -139,9 +139,13 @@ class WolfeSearch:
 def contradicts(start: Trial, trial: Trial, resolution: float) -> Flag:
     """Whether the slope is nearly constant, and yet predicts the change of the loss badly."""
     promised = trial.step * start.slope
-    straight = abs(trial.slope - start.slope) < abs(start.slope) / 4
-    visible = abs(promised) > 2 * resolution * abs(start.loss)
-    return straight & visible & (abs(trial.loss - start.loss - promised) > 0.75 * abs(promised))
+    straight = magnitude(trial.slope - start.slope) < magnitude(start.slope) / 4
+    visible = magnitude(promised) > 2 * resolution * magnitude(start.loss)
+    return (
+        straight
+        & visible
+        & (magnitude(trial.loss - start.loss - promised) > 0.75 * magnitude(promised))
+    )
 
 
 def end_curvature(a: Trial, b: Trial, noise: Number) -> Number:

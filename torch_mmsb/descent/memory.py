@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..arrays.numbers import Number, clamp, where
+from ..arrays.numbers import Flag, Number, clamp, where
 from ..arrays.trees import for_some
 from ..space.base import Space
 
@@ -68,7 +68,7 @@ class StepMemory:
         """
         return 0.85 * self.typical_step
 
-    def agrees_with(self, sy: Number) -> Number:
+    def agrees_with(self, sy: Number) -> Flag:
         """Whether ⟨s, y⟩ shows the curvature that the search measured.
 
         The two can disagree where 𝒯 changes lengths. Learning from such pairs makes a

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from ..arrays.numbers import Flag, Number, negate, where
+from ..arrays.numbers import Flag, Number, magnitude, negate, where
 from ..result import Result, Status
 from ..space.base import Space
 from .line_search import Trial, WolfeSearch
@@ -28,14 +28,14 @@ class Run(Point):
     search: WolfeSearch = field(default_factory=WolfeSearch)
     progress: Progress = field(default_factory=Progress)
 
-    def is_same_problem(self, loss: float, grad_norm: float, space: Space) -> bool:
+    def is_same_problem(self, loss: Number, grad_norm: Number, space: Space) -> bool:
         """Whether a step starts at the loss and gradient norm at which the last one ended.
 
         The comparison is loose, since rounding may differ from call to call.
         """
         return bool(
             (space.entries_count, space.eps) == (self.entries, self.eps)
-            and abs(loss - self.loss) <= self.progress.noise(self)
+            and magnitude(loss - self.loss) <= self.progress.noise(self)
             and self.grad_norm / 2 <= grad_norm <= 2 * self.grad_norm
         )
 
@@ -58,7 +58,8 @@ class Run(Point):
 
     def result(self, advice: str = "") -> Result:
         status = Status(self.status)
-        loss, grad_norm = self.sign * self.loss, self.grad_norm
+        loss, grad_norm = float(self.sign * self.loss), float(self.grad_norm)
         if status is Status.NON_FINITE:
             loss = grad_norm = math.nan
-        return Result(status, loss, grad_norm, self.iterations, self.evaluations, _advice=advice)
+        counts = int(self.iterations), self.evaluations
+        return Result(status, loss, grad_norm, *counts, _advice=advice)

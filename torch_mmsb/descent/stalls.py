@@ -8,7 +8,17 @@ about that size earns `PRECISION_LIMIT`. A wrong or noisy gradient, or one at a 
 import math
 from dataclasses import dataclass
 
-from ..arrays.numbers import Flag, Number, anyone, divide, maximum, minimum, negate, where
+from ..arrays.numbers import (
+    Flag,
+    Number,
+    anyone,
+    divide,
+    magnitude,
+    maximum,
+    minimum,
+    negate,
+    where,
+)
 from ..arrays.trees import for_some
 from .line_search import Trial
 
@@ -78,7 +88,7 @@ class Progress:
 
     def noise(self, point: Point) -> Number:
         """The largest change of the loss that may be only noise."""
-        return maximum(LOSS_ULPS * point.eps * abs(point.loss), self.loss_noise)
+        return maximum(LOSS_ULPS * point.eps * magnitude(point.loss), self.loss_noise)
 
     @for_some
     def clear(self, point: Point) -> None:
@@ -91,15 +101,15 @@ class Progress:
         """Record a step from a point with this gradient norm and this noise in its loss."""
         fall, step = start.loss - end.loss, end.step
         # The slopes give the decrease even where rounding hides it in the loss.
-        by_slopes = abs(step * (start.slope + end.slope)) / 2
+        by_slopes = magnitude(step * (start.slope + end.slope)) / 2
         self.gained = self.gained + where(fall > noise, fall, by_slopes)
         if anyone(is_within_noise := fall < self.loss_noise):
             # If the loss shows so small a decrease correctly, the run has left the noisy region.
-            is_shown = abs(fall - by_slopes) < POLICY.agreement * fall
+            is_shown = magnitude(fall - by_slopes) < POLICY.agreement * fall
             self.loss_noise = where(is_within_noise & is_shown, fall, self.loss_noise)
         self.longest_step = maximum(self.longest_step, step)
         self.reach = maximum(self.reach, divide(step, grad_norm))
-        self.least_size = minimum(self.least_size, abs(end.loss) + 1e-3 * abs(fall))
+        self.least_size = minimum(self.least_size, magnitude(end.loss) + 1e-3 * magnitude(fall))
 
     @for_some
     def note_success(self, point: Point, noise: Number) -> None:
@@ -145,7 +155,7 @@ class Progress:
         A cross-entropy on separable data ends this way. Its values are then spaced too coarsely for
         the probe's grid to measure the rounding as noise.
         """
-        tiny = abs(point.loss) <= point.eps * minimum(1.0, self.gained)
+        tiny = magnitude(point.loss) <= point.eps * minimum(1.0, self.gained)
         flat = point.grad_norm <= point.eps**0.5 * point.first_grad_norm
         return self.is_hopeless(point) & tiny & flat
 

@@ -126,7 +126,7 @@ class Handover:
         """The share of a run's decrease that the last third of its calls has made, beyond noise."""
         (_, first), (calls, last) = trace[0], trace[-1]
         _, earlier = trace[max(0, bisect.bisect(trace, (2 * calls / 3, math.inf)) - 1)]
-        noise = self._session.solver.run.progress.loss_noise
+        noise = float(self._session.solver.run.progress.loss_noise)
         return (earlier - last - noise) / (first - last) if first > last else 0.0
 
 

@@ -114,7 +114,7 @@ class Schedule:
 
     def _finish(self, goes_on: Callable[[Trace], bool]) -> None:
         """Search from here, or from the best point that was measured if this one is worse."""
-        session, ceiling = self._session, self._best_run.loss
+        session, ceiling = self._session, float(self._best_run.loss)
         self._batches.draw(self._compared_rows, is_measure=True)
         limit = self._end if self._compared_rows == self._batches.total else self._end.after(0)
         session.search(limit, lambda trace: trace[0][1] <= ceiling and goes_on(trace))

@@ -69,7 +69,7 @@ class Session:
     @property
     def iterations_left(self) -> int:
         options, run = self.solver.options, self.solver.run
-        return 0 if self.interrupted or not options.lr else options.max_iter - run.iterations
+        return 0 if self.interrupted or not options.lr else options.max_iter - int(run.iterations)
 
     @property
     def learns_whole_hessian(self) -> bool:
@@ -128,7 +128,7 @@ class Session:
         self.trace, self.error, first_iteration = [], None, solver.run.iterations
 
         def observe(run: Run) -> bool:
-            self.trace.append((budget.evaluations - first_call, run.loss))
+            self.trace.append((budget.evaluations - first_call, float(run.loss)))
             return (is_shown and self.observe()) or not goes_on(self.trace)
 
         solver.run.evaluations = budget.evaluations

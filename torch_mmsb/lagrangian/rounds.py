@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arrays.numbers import anyone
 from ..closure.modes import Modes
 from ..closure.objective import Objective
 from ..closure.snapshot import Snapshot
@@ -235,13 +236,13 @@ class Rounds:
         )
 
     def _observe(self, run: Run) -> bool:
-        self._sample = self._lagrangian.accept(run.sign * run.loss)
+        self._sample = self._lagrangian.accept(float(run.sign * run.loss))
         shown = replace(run, loss=run.sign * self._sample.loss)
         conclude(shown, Status.BUDGET_USED)  # The end of a round is not that of the run.
         if self.recorder(shown):
             return True
         residuals = self._lagrangian.residuals(self._sample.values)
-        residual, grad_norm = self._scales.norms(residuals, run.grad_norm)
+        residual, grad_norm = self._scales.norms(residuals, float(run.grad_norm))
         self._course = self._course or Course(residual, grad_norm, self._earlier)
         self._course.note(residual)
         if self._unbounded.is_suspected(run.sign * self._sample.loss, run) or self._needs_barrier():
@@ -273,7 +274,7 @@ class Rounds:
         if status is Status.PRECISION_LIMIT and self._is_feasible(POLICY.leniency):
             self._loss_at_limit = self._sample.loss
         failed = status in (Status.LINE_SEARCH_FAILED, Status.UNCERTAIN)
-        failed |= status is Status.NO_MINIMUM and run.progress.has_plunged(run)
+        failed |= status is Status.NO_MINIMUM and anyone(run.progress.has_plunged(run))
         if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
             self._scales.measure()  # The tolerances must be those of this point.
             solved = not failed and self._is_feasible(penalty.leniency)
@@ -323,7 +324,7 @@ class Rounds:
 
     def _must_stop(self) -> bool:
         options = self._solver.options
-        spent = self._solver.run.iterations >= options.max_iter or self._calls_left() == 0
+        spent = int(self._solver.run.iterations) >= options.max_iter or self._calls_left() == 0
         return spent or not options.lr or self.recorder.stopped
 
     def _retreat(self, point: Snapshot, sample: Sample) -> None:

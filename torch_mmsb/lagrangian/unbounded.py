@@ -21,7 +21,7 @@ class Unbounded:
         if not loss < min(self._deep, 2 * self._record):
             return False
         self._record = loss
-        self._is_crawling = run.iterations > POLICY.patient_iterations
+        self._is_crawling = int(run.iterations) > POLICY.patient_iterations
         return self._is_crawling
 
     def is_shown(self, loss: float, run: Run, point: Tensor) -> bool:

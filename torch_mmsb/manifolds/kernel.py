@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Number, divide, root
+from ..arrays.numbers import Flag, divide, magnitude, root
 from ..arrays.ops import Array, TorchOps
 
 # Either one flag for all the points, or a tensor whose leading axes are their batch axes.
@@ -375,7 +375,7 @@ class ConstantCurvature(Kernel):
         return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
 
-def prefers_alternative(terms: Number) -> Flag:
+def prefers_alternative(terms: Array) -> Flag:
     """Whether a step shows that the present metric suits the loss badly.
 
     Any one of three signs is enough:
@@ -392,7 +392,7 @@ def prefers_alternative(terms: Number) -> Flag:
         divide(sy, root(ss) * root(yy)) for ss, sy, yy in (terms[:3], terms[3:6])
     )
     suits_entries = (in_entries > LEAST_COSINE) & (in_entries > 2 * in_metric)
-    collapses = (abs(in_metric) < LEAST_COSINE) & (terms[6] > 0)
+    collapses = (magnitude(in_metric) < LEAST_COSINE) & (terms[6] > 0)
     return suits_entries | collapses | (terms[7] > 0)
 
 

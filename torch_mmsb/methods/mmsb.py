@@ -93,8 +93,8 @@ class BroydenRule(Rule):
             b = where(a * sy + b * ss < measured / 2, (measured - a * sy) / ss, b)
         zg, sz, zz = a * yg + b * sg, a * sy + b * ss, a * a * yy + 2 * a * b * sy + b * b * ss
         sz = where((sz > 0) & (zz > 0), sz, math.nan)
-        phi = PHI[self.phi] if isinstance(self.phi, str) else self.phi
-        phi = preconvex(ss, sz, zz) if phi is None else phi
+        fixed = PHI[self.phi] if isinstance(self.phi, str) else self.phi
+        phi = preconvex(ss, sz, zz) if fixed is None else fixed
         gamma, tau = self._scaling(sz, zz)
         on_g, on_s, on_z = search_direction(sg, zg, sz, zz, gamma, tau, phi, self.xi)
         return [on_g, on_s + b * on_z, a * on_z]

@@ -118,7 +118,7 @@ def _fit_batch(solver: Solver, objective: Objective, loss: float, weights: Weigh
     )
     with objective.limited(int(min(MOST_CALLS - objective.calls, objective.calls_left)) - 1):
         solver.iterate(options, objective, observe, loss)
-    return norms[0] if norms else math.nan
+    return float(norms[0]) if norms else math.nan
 
 
 def _measure_end(solver: Solver, objective: Objective, retreat: Callable[[], None]) -> bool:

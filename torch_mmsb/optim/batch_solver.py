@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays.numbers import negate
 from ..closure.batch_objective import BatchObjective
 from ..descent.algorithm import Descent
 from ..descent.run import Run
@@ -41,7 +42,7 @@ class BatchSolver:
     def solve(self, problems: np.ndarray, observer: Callable[[], bool]) -> None:
         """Solve the flagged problems. `observer` is called at new points, and True ends the run."""
         solver, options = self._solver, self._solver.options
-        loss = np.where(problems, self._objective.evaluate(), np.nan)
+        loss = np.where(problems, self._objective.losses(), np.nan)
         space = self._space = BatchSpace(self._objective, options.maximize)
         direction = make_direction(space, solver.choose(options, problems=len(loss)))
         run = Run(iterations=np.zeros(len(loss), int))
@@ -50,9 +51,9 @@ class BatchSolver:
         def observe(run: Run) -> bool:
             running = np.flatnonzero(descent.running)
             self.finished = len(loss) - len(running)
-            if space.divisible and 0 < len(running) < (1 - IDLE_SHARE) * len(descent.running):
+            if space.divisible and 0 < len(running) < (1 - IDLE_SHARE) * np.size(descent.running):
                 self._record(descent)
-                space.retreat(~descent.running)
+                space.retreat(negate(descent.running))
                 space.select(running)
                 descent.select(running)
             return observer()

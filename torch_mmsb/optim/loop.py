@@ -47,7 +47,7 @@ def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     # Reading the generators takes as long as a small closure, and a fixed loss is not random.
     state = None if loop.repeats >= REPEATS else RandomState(objective.parameters)
     loss = objective.evaluate()
-    is_same = bool(run.status) and abs(loss - run.loss) <= run.progress.noise(run)
+    is_same = bool(run.status) and abs(loss - float(run.loss)) <= float(run.progress.noise(run))
     if (repeats := (loop.repeats + 1) * is_same) >= REPEATS:
         loop = solver.loop = Loop()
     loop.repeats = min(repeats, REPEATS)
@@ -80,18 +80,18 @@ def _averages(solver: Solver) -> bool:
 
 
 def _plain_step(solver: Solver, objective: Objective, loss: float) -> None:
-    run, loop, before = solver.run, solver.loop, solver.run.loss
+    run, loop, before = solver.run, solver.loop, float(solver.run.loss)
     lengths: list[float] = []
 
     def observe(run: Run) -> bool:
-        lengths.append(run.memory.step_length)
+        lengths.append(float(run.memory.step_length))
         return False
 
     solver.iterate(solver.options, objective, observe, loss)
     if loop.repeats or run.status == Status.NON_FINITE.value:
         return
     if not loop.steps:
-        loop.note_first(loss, run.loss)
+        loop.note_first(loss, float(run.loss))
         return
     converged = run.result().converged
-    loop.note((before, loss, run.loss), lengths[1:], converged, sketch(objective))
+    loop.note((before, loss, float(run.loss)), lengths[1:], converged, sketch(objective))

@@ -107,7 +107,7 @@ class Solver:
         `loss` is that of the last evaluation, if it was made at the present point.
         """
         run = self.run
-        last_iteration = run.iterations + (options.max_iter if options.lr else 0)
+        last_iteration = int(run.iterations) + (options.max_iter if options.lr else 0)
 
         def observe(run: Run) -> bool:
             run.evaluations = self._earlier_calls + objective.calls

@@ -54,8 +54,8 @@ class Factoring:
         """A new preconditioner, if one is due and can be measured."""
         if self._choice.option == "learned" or run.iterations == self._last or not self._is_indexed:
             return None
-        self._last = run.iterations
-        self._gains.append(-run.memory.step_size * run.memory.last_slope)
+        self._last = int(run.iterations)
+        self._gains.append(float(-run.memory.step_size * run.memory.last_slope))
         if self._meter.obstacle or not (affordable := self._affordable()):
             return None
         self._space.retreat(True)

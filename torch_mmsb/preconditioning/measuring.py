@@ -36,7 +36,7 @@ class Measuring:
         self, running: Flag, run: Run, is_learning: bool, is_measured: bool
     ) -> tuple[Flag, Array] | None:
         """If one is due, the problems that get a new inverse Hessian RᵀR, and their rows R."""
-        iterations = run.iterations if type(run.iterations) is int else int(run.iterations.max())
+        iterations = run.iterations if type(run.iterations) is int else int(np.max(run.iterations))
         self._first = iterations if self._first is None else self._first
         is_resumed = type(running) is bool and run.search.trials > 0 and is_measured
         if iterations == self._last or is_resumed:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Gram
+from ..arrays.numbers import Flag, Gram, Number
 from ..arrays.ops import Array, TorchOps, as_real, as_torch
 from ..closure.objective import Objective
 from ..curvature.meter import Meter
@@ -63,18 +63,18 @@ class SingleSpace(Space):
         losses = (b.kernel.precision_loss(as_torch(b.x)) for b in self.product.blocks if b.curved)
         return self.objective.anyone(any(loss and loss.fatal.any() for loss in losses))
 
-    def start(self, loss: float, paired: bool) -> tuple[float, Gram]:
+    def start(self, loss: Number, paired: bool) -> tuple[Number, Gram]:
         gram = self._agree(self.product.start(paired))
-        self._loss = loss
+        self._loss = float(loss)
         return loss if math.isfinite(gram[0][0]) else math.nan, gram
 
     def adopt_pair(self) -> Gram:
         return self._agree(self.product.adopt_pair())
 
     def aim(
-        self, problems: Flag, coefficients: list[float], slope: float, norm: float
-    ) -> tuple[float, float]:
-        weights = [coefficient / norm for coefficient in coefficients]
+        self, problems: Flag, coefficients: list[Number], slope: Number, norm: Number
+    ) -> tuple[Number, Number]:
+        weights = [float(coefficient / norm) for coefficient in coefficients]
         self.product.aim(weights)
         if self.smooth:
             return slope, norm
@@ -86,8 +86,8 @@ class SingleSpace(Space):
         slope, norm = self._agree(self.product.aim_along(row, releases))
         return slope, norm
 
-    def at(self, problems: Flag, step: float) -> tuple[float, float]:
-        product, objective = self.product, self.objective
+    def at(self, problems: Flag, step: Number) -> tuple[float, float]:
+        product, objective, step = self.product, self.objective, float(step)
         objective.require_call()
         if not (step < math.inf and self._agree(product.move(step))):
             return math.nan, math.nan
@@ -111,13 +111,13 @@ class SingleSpace(Space):
         self.retreat(problems)
         return self.objective.evaluate()
 
-    def accept(self, problems: Flag, step: float) -> Gram:
+    def accept(self, problems: Flag, step: Number) -> Gram:
         product, self._loss = self.product, self._trial_loss
-        gram = product.accept(step)
+        gram = product.accept(float(step))
         self.renewed, self._changes_metric = bool(self._changes_metric), False
         if self.renewed:
             product.use_alternative()
-            gram[0][0] = product.restart()[0][0]
+            gram = [[product.restart()[0][0], *gram[0][1:]], *gram[1:]]
         return self._agree(gram)
 
     def retreat(self, problems: Flag) -> None:

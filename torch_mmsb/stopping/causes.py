@@ -59,7 +59,7 @@ def worded(run: Run, loop: Loop, preconditioner: Any, cause: str, more_budget: s
     crawls = slow and run.iterations >= LONG_RUN and preconditioner is None
     digits = more_digits(run.eps) * (run.status == Status.PRECISION_LIMIT.value)
     hint = SEPARATE * (loop.may_be_batches and not loop.are_batches)
-    advice = " ".join(filter(None, [digits, cause, CRAWL * crawls, hint]))
+    advice = " ".join(filter(None, [digits, cause, CRAWL * bool(crawls), hint]))
     return replace(run.result(advice), _budget=more_budget)
 
 

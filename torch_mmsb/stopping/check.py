@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Number, anyone, unboxed
+from ..arrays.numbers import Flag, Flags, Number, anyone, magnitude, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from ..curvature.meter import LEAST_BUDGET
@@ -152,13 +152,17 @@ class Check:
         """
         run, noise = self._descent.run, self._descent.run.progress.loss_noise
         share = POLICY.noisy[success(run) is Status.CONVERGED]
-        if not anyone(is_noisy := noise > np.maximum(share * abs(run.loss), 1.0)):
+        if not anyone(is_noisy := noise > np.maximum(share * magnitude(run.loss), 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
         has_grown = noise > NOISE_MARGIN * LOSS_ULPS * eps * run.progress.gained
-        return is_noisy & has_grown & (gain_left(run) > eps**0.5 * np.maximum(abs(run.loss), 1.0))
+        return (
+            is_noisy
+            & has_grown
+            & (gain_left(run) > eps**0.5 * np.maximum(magnitude(run.loss), 1.0))
+        )
 
-    def _plateau(self) -> Flag:
+    def _plateau(self) -> Flags:
         """Move the entries that no longer affect the loss back toward where they came from.
 
         Returns the problems in which such entries remain.
@@ -190,7 +194,7 @@ class Check:
         self._findings.saturated += trials.around.owners(remains, plateau.saturated)
         return remains & (trials.around.size(1.0 * plateau.saturated) > 0)
 
-    def _infinity(self, saturated: Flag) -> Flag:
+    def _infinity(self, saturated: Flags) -> Flags:
         """Flag the problems whose minimum lies at infinity, as with separable classes.
 
         If all plain entries grow, doubling them leaves almost no gradient, and no higher loss. If
@@ -218,7 +222,7 @@ class Check:
             self._findings.receding += around.owners(going & ~saturated, way != 0)
         return recedes | going
 
-    def _rise(self, problems: Flag, row: Array) -> Number:
+    def _rise(self, problems: Flags, row: Array) -> Number:
         """By how much a step by this row raises the loss, beyond its noise."""
         run, length = self._descent.run, np.nan_to_num(self.trials.aim(row)[1])
         return self.trials.at(problems, length).loss - run.loss - run.progress.noise(run)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, anyone, maximum, minimum, unboxed
+from ..arrays.numbers import Flag, Number, anyone, magnitude, maximum, minimum, unboxed
 from ..descent.run import Run
 from ..result import Status
 from ..space.base import Space
@@ -52,7 +52,7 @@ def loss_scale(run: Run) -> Number:
     The decrease is the better scale when the loss contains a large constant.
     """
     fall = run.progress.gained
-    return maximum(minimum(abs(run.loss), fall), TOLERANCES.least_loss * minimum(1.0, fall))
+    return maximum(minimum(magnitude(run.loss), fall), TOLERANCES.least_loss * minimum(1.0, fall))
 
 
 def gain_left(run: Run) -> Number:
@@ -83,7 +83,7 @@ def seems_converged(problems: Flag, run: Run, space: Space) -> Flag:
 
 def has_arrived(run: Run) -> Flag:
     """Whether the last step, which was nearly Newton's, has gained next to nothing."""
-    least = maximum(TOLERANCES.last_gain * loss_scale(run), run.eps * abs(run.loss))
+    least = maximum(TOLERANCES.last_gain * loss_scale(run), run.eps * magnitude(run.loss))
     return -run.memory.step_size * run.memory.last_slope <= least
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, anyone
+from ..arrays.numbers import Flags, Number, anyone, magnitude
 from ..arrays.rows import times
 from ..result import Status
 from .convergence import gain_left, success
@@ -53,14 +53,14 @@ class DifferencesCheck:
         distance: An estimate of the largest entry of the way to the minimum.
     """
 
-    def __init__(self, trials: Trials, judged: Flag) -> None:
+    def __init__(self, trials: Trials, judged: Flags) -> None:
         self._trials, self._descent, self._judged = trials, trials.descent, judged
         self._wanted = trials.wanted
         self.doubt = self.is_refuted = judged & False
         self.distance: Number = 0.0
 
     @property
-    def _left(self) -> Flag:
+    def _left(self) -> Flags:
         return self._trials.passed & self._judged
 
     def run(self) -> None:
@@ -84,11 +84,13 @@ class DifferencesCheck:
             self._trials.follow(self._left, step, None)
             self._trials.wanted = self._wanted
         self.doubt = (
-            self._left & ~self._is_zero() & np.logical_not(gain <= POLICY.doubt * abs(run.loss))
+            self._left
+            & ~self._is_zero()
+            & np.logical_not(gain <= POLICY.doubt * magnitude(run.loss))
         )
         self.is_refuted = self.is_refuted & self.doubt
 
-    def _is_zero(self) -> Flag:
+    def _is_zero(self) -> Flags:
         """Whether the loss has fallen to zero, so that any gain is a large share of it."""
         run = self._descent.run
         limit = np.minimum(POLICY.zero * self._wanted, POLICY.doubt * run.progress.gained)
@@ -141,10 +143,10 @@ class DifferencesCheck:
             self.is_refuted = self.is_refuted | gains & is_near
             model.gain = np.where(gains, -math.inf, model.gain)
 
-    def _is_unresolved(self, gain: Number, found: Exploration) -> Flag:
+    def _is_unresolved(self, gain: Number, found: Exploration) -> Flags:
         """Whether the run or the model expects a large gain, which no step has found."""
         run = self._descent.run
-        size, large = abs(run.loss), POLICY.doubt * abs(run.loss)
+        size, large = magnitude(run.loss), POLICY.doubt * magnitude(run.loss)
         # Rounding can keep the residual large even at a minimum. So the residual counts only if the
         # model also promises a gain that the loss could show.
         is_unsolved = found.is_bent | (found.residual > POLICY.unsolved) & (gain > run.eps * size)

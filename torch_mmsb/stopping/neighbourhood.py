@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..arrays.noise import SEED
-from ..arrays.numbers import Flag, Number, unboxed
+from ..arrays.numbers import Flag, Number, Numbers, unboxed
 from ..arrays.ops import Array, TorchOps, as_torch
 from ..arrays.rows import dot, finite_part, largest, lengths, times, unit
 from ..closure.objective import BudgetSpent
@@ -212,7 +212,7 @@ class Neighbourhood:
         loss = self.at_rest()
         return loss, self._distance(self.covector(True), self.covector(False))
 
-    def sample(self, steps: list[Number]) -> tuple[Number, Number, Number]:
+    def sample(self, steps: list[Numbers]) -> tuple[Numbers, Numbers, Numbers]:
         """Evaluate at each of the steps.
 
         Returns the losses, the slopes, and the changes of the gradient from one step to the next,
@@ -227,4 +227,4 @@ class Neighbourhood:
             last = gradient
         losses, slopes = map(np.array, zip(*trials, strict=True))
         defined = np.array([np.isfinite(a + b) for a, b in pairwise(losses)])
-        return losses, slopes, np.where(defined, changes, math.nan)
+        return losses, slopes, np.where(defined, np.array(changes), math.nan)

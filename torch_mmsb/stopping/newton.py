@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number
+from ..arrays.numbers import Flag, Flags, Number, Numbers, magnitude
 from ..arrays.ops import Array
 from ..arrays.rows import times
 from ..curvature.axes import RESOLVED, diagonal_of
@@ -49,7 +49,7 @@ class Sizes(NamedTuple):
     terms: Number  # Σ Aᵢᵢxᵢ², the size of the terms in a prediction.
     signal: Number  # xᵀAx, the size of their sum.
     rounding: Number  # What an error of one ulp in each entry costs.
-    is_exact_fit: Flag  # Whether the model's minimum is about zero.
+    is_exact_fit: Flags  # Whether the model's minimum is about zero.
 
 
 class NewtonCheck:
@@ -70,7 +70,7 @@ class NewtonCheck:
         self.judged = trials.passed & self._own(model.is_valid)
         self.doubt = self.goes_on = self.judged & False
 
-    def _own(self, array: Array) -> Number:
+    def _own(self, array: Array) -> Numbers:
         """Drop the axis of the problems if the run has none."""
         return array.reshape(self._trials.passed.shape)
 
@@ -82,7 +82,7 @@ class NewtonCheck:
         return self._row(abs(diagonal_of(self._model.matrix)) * self._model.is_entry)
 
     @property
-    def _left(self) -> Flag:
+    def _left(self) -> Flags:
         return self._trials.passed & self.judged
 
     def run(self, is_stalled: Flag) -> None:
@@ -135,11 +135,11 @@ class NewtonCheck:
         is_near = way <= POLICY.rounded**2 * sizes.terms
         rounded = np.minimum(4 * sizes.rounding, POLICY.rounded * sizes.loss) * is_near
         # The error of a float32 loss shows how large the terms are that cancel in it.
-        cancelled = eps * abs(self._run.loss - self._own(self._model.loss))
+        cancelled = eps * magnitude(self._run.loss - self._own(self._model.loss))
         harmless = np.maximum(POLICY.harmless * sizes.loss, cancelled)
         return np.maximum(np.maximum(harmless, rounded), share * sizes.signal)
 
-    def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> Flag:
+    def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> Flags:
         """Try the Newton step. Returns the problems that only the ceiling of the loss holds back.
 
         Where `hidden` rounding errors of a float64 loss cover the gain, the slope confirms it.
@@ -159,8 +159,8 @@ class NewtonCheck:
             fall = first - (trials.around.precise_loss() if meter.widens else trial.loss)
             gains = (fall > np.maximum(wanted, predicted / 50) / 2) & (fall < 8 * predicted)
             if not meter.widens:
-                is_shown = (fall >= 0) & (fall < 8 * predicted) | (gain + abs(fall) <= hidden)
-                gains |= is_shown & (abs(trial.slope) < abs(slope) / 4)
+                is_shown = (fall >= 0) & (fall < 8 * predicted) | (gain + magnitude(fall) <= hidden)
+                gains |= is_shown & (magnitude(trial.slope) < magnitude(slope) / 4)
             gains &= going & np.isfinite(trial.loss + trial.slope)
             is_barred = is_barred | gains & (trial.loss > trials.descent.ceiling)
             found = found | gains & ~is_barred
@@ -225,7 +225,7 @@ class NewtonCheck:
             if not (going := going & self._left).any():
                 break
 
-    def _try_point(self, going: Flag, row: Array, counts: bool = True) -> None:
+    def _try_point(self, going: Flags, row: Array, counts: bool = True) -> None:
         trials = self._trials
         if not (going := going & self._left).any():
             return

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number
+from ..arrays.numbers import Flag, Flags, Number, magnitude, negate
 from ..descent.line_search import Trial, contradicts
 from ..descent.stalls import LOSS_ULPS, Point, Progress
 from .neighbourhood import NEAR_ULPS, Neighbourhood
@@ -98,21 +98,21 @@ class Probe:
             curvature = np.fmax(curvature, seen * self._progress.is_hopeless(point))
             terms = curvature * size + self._around.slope_terms()
             # This term is the rounding of the residuals, if the loss is a sum of squares.
-            residuals = np.sqrt(curvature) * np.sqrt(abs(point.loss))
+            residuals = np.sqrt(curvature) * np.sqrt(magnitude(point.loss))
             found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
             greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
-            best = Rounding(*np.where(greater, found, best))
+            best = Rounding(*np.where(greater, np.array(found), np.array(best)))
         return best
 
-    def _is_random(self, asked: Flag, loss_floor: Number) -> Flag:
+    def _is_random(self, asked: Flags, loss_floor: Number) -> Flags:
         if not asked.any():
             return asked
         point = self._point
         loss, change = self._around.repeat()
-        margin = LOSS_ULPS * point.eps * abs(point.loss) + loss_floor
-        return asked & ~((change < 0.1) & (abs(loss - point.loss) <= margin))
+        margin = LOSS_ULPS * point.eps * magnitude(point.loss) + loss_floor
+        return asked & negate((change < 0.1) & (magnitude(loss - point.loss) <= margin))
 
-    def _measured(self, size: Number, going: Flag) -> Rounding:
+    def _measured(self, size: Number, going: Flags) -> Rounding:
         """The noise of the gradient and of the loss, measured on a short grid.
 
         The grid lies a little off the point, since a run tends to stall at kinks. It widens until

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, anyone
+from ..arrays.numbers import Flag, Number, anyone, magnitude
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from .neighbourhood import Neighbourhood
@@ -117,13 +117,15 @@ class QuadraticModel:
         self, residual: Array, going: Flag, calls: Number, tolerance: float
     ) -> Exploration:
         """Go on until the residual has fallen by the tolerance, or the curvature is negative."""
-        around, used, first = self._around, 0, None
+        around, first = self._around, None
+        used: Number = 0
         least: Number = np.inf
         negative, bend, bend_image = np.zeros(np.shape(going)), 0.0, 0.0
         while anyone(going := going & (used < calls)):
             size = around.size(residual)
             row = -self._precondition(finite_part(times(1 / size, residual)))
-            norm = np.sqrt(size * abs(around.dot(residual, row)))  # In the preconditioner's metric.
+            # The residual's norm in the preconditioner's metric.
+            norm = np.sqrt(size * magnitude(around.dot(residual, row)))
             first = norm if first is None else first
             least = np.where(going, np.fmin(least, np.nan_to_num(norm / first)), least)
             for u, image in self._past:
@@ -156,7 +158,9 @@ class QuadraticModel:
         longest = POLICY.longest * np.maximum(extent, 1.0)
 
         def step_for(curvature: Number) -> Number:
-            step = np.maximum(np.sqrt(2 * self._energy / abs(curvature)), self._shortest * extent)
+            step = np.maximum(
+                np.sqrt(2 * self._energy / magnitude(curvature)), self._shortest * extent
+            )
             return np.where(step > 0, np.minimum(step, longest), 1e-3 * longest)
 
         step = step_for(guess)

@@ -133,13 +133,13 @@ class Termination:
         descent, run = self._descent, self._descent.run
         progress = run.progress
         finding = Probe(Neighbourhood(descent.space, problems), run, progress, problems).examine()
-        at_limit, failed, random, noise, contradicted = map(unboxed, finding)
-        self.findings.is_random |= bool(anyone(random))
+        at_limit, failed = unboxed(finding.at_limit), unboxed(finding.failed)
+        self.findings.is_random |= anyone(finding.random)
         descent.space.retreat(problems)
         descent.restart(lost := problems & negate(at_limit) & (progress.failures > 0))
         descent.search_nearby(lost)
-        progress.loss_noise = where(problems, noise, progress.loss_noise)
-        progress.note_contradiction(contradicted)
+        progress.loss_noise = where(problems, unboxed(finding.loss_noise), progress.loss_noise)
+        progress.note_contradiction(unboxed(finding.contradicted))
         progress.stalled = progress.stalled & negate(problems)
         progress.clear(failed, run)
         run.settled = where(at_limit, Status.PRECISION_LIMIT.value, run.settled)
@@ -148,7 +148,7 @@ class Termination:
     def _check(self, problems: Flag, may_move: Flag) -> None:
         """Give these runs the status that they seem to have earned, unless one can gain more."""
         run = self._descent.run
-        falls = where(run.settled > 0, run.progress.runs_off(run), run.progress.has_plunged(run))
+        falls = run.progress.runs_off(run) | (run.settled == 0) & run.progress.has_plunged(run)
         if anyone(unbounded := problems & falls):
             settled = unbounded & (run.settled > 0)
             run.settled = where(settled, 0, run.settled)

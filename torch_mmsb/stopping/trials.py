@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Number, unboxed
+from ..arrays.numbers import Flag, Flags, Number, negate, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from ..descent.algorithm import Descent
@@ -45,7 +45,7 @@ class Trials:
         return slope / norm, size * norm
 
     def follow(
-        self, going: Flag, row: Array, curvature: Number | None, releases: bool = False
+        self, going: Flags, row: Array, curvature: Number | None, releases: bool = False
     ) -> None:
         """Look for a worthwhile gain along `row`, which is a Newton step if `curvature` is None.
 
@@ -74,19 +74,19 @@ class Trials:
             # A decrease far beyond the prediction may be noise. If it is real, a shorter step will
             # show a decrease too.
             leaps = (fall > least) & (fall > 4 * predicted)
-            found = found | going & (fall > least) & ~leaps
+            found = found | going & (fall > least) & negate(leaps)
             least = np.where(leaps, NOISE_MARGIN * run.progress.noise(run), least)
-            longer = ~leaps & (trial.slope < (slope - bend * step) / 2) & (step < needed)
+            longer = negate(leaps) & (trial.slope < (slope - bend * step) / 2) & (step < needed)
             shorter = leaps | (curvature is None) & (predicted > 8 * wanted)
             going = going & ~found & (longer | shorter)
             following = np.where(longer, np.minimum(GROWTH * step, needed), step / 4)
             step = np.where(going, following, step)
         self.move(found & np.isfinite(trial.slope), trial, slope)
 
-    def at(self, problems: Flag, step: Number) -> Trial:
+    def at(self, problems: Flags, step: Number) -> Trial:
         return Trial(step, *self.around.at(np.where(problems, step, 0.0)))
 
-    def move(self, found: Flag, trial: Trial, slope: Number, fall: Number = None) -> None:
+    def move(self, found: Flags, trial: Trial, slope: Number, fall: Number | None = None) -> None:
         """Take these problems out of the check, and move them to the last trial if allowed.
 
         `fall` is the decrease, if it is known better than the trial's loss shows it.
@@ -95,12 +95,12 @@ class Trials:
             return
         descent, moves = self.descent, found & self._may_move
         fall = descent.run.loss - trial.loss if fall is None else fall
-        descent.space.retreat(unboxed(found & ~moves))
+        descent.space.retreat(unboxed(found & negate(moves)))
         numbers = (unboxed(np.asarray(number)) for number in (slope, fall))
         descent.jump(unboxed(moves), Trial(*map(unboxed, trial)), *numbers)
         self.moved = self.moved | moves
         self.drop(found)
 
-    def drop(self, problems: Flag) -> None:
+    def drop(self, problems: Flags) -> None:
         self.passed = self.passed & ~problems
         self.around = self.around.of(unboxed(self.passed))

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays.numbers import Flag, anyone, clamp, everyone, unboxed
+from ...arrays.numbers import Flag, Flags, anyone, clamp, everyone, unboxed
 from ...arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
 
@@ -107,7 +107,7 @@ class DenseBFGS(Preconditioner):
         if not everyone(self.is_seeded):
             self._learn_diagonal(s, y, usable & (self.scale != MEASURED)[..., None])
 
-    def _learn_diagonal(self, s: Array, y: Array, usable: Flag) -> None:
+    def _learn_diagonal(self, s: Array, y: Array, usable: Flags) -> None:
         """Set Dᵢ = γ·rms(sᵢ)/rms(yᵢ), with the root mean squares taken over the pairs.
 
         γ never decreases, because BFGS is slow to correct a D that is too small.

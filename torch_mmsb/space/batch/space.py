@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.numbers import Flag, Gram, Number
+from ...arrays.numbers import Flag, Flags, Gram, Number, anyone, everyone, magnitude, negate
 from ...arrays.ops import TorchOps
 from ...arrays.rows import dot, times
 from ...arrays.trees import merge, take
-from ...closure.objective import Objective
+from ...closure.batch_objective import BatchObjective
 from ...curvature.meter import Meter
 from ...manifolds.kernel import Kernel, Move, prefers_alternative
 from ...manifolds.registry import follow
@@ -28,7 +28,9 @@ from .product import BatchProduct, Place, for_points
 class BatchSpace(Space):
     ops = TorchOps
 
-    def __init__(self, objective: Objective, maximize: bool) -> None:
+    objective: BatchObjective
+
+    def __init__(self, objective: BatchObjective, maximize: bool) -> None:
         self.objective = objective
         self.product = product = BatchProduct(objective.parameters, maximize)
         self.meter = Meter(objective, objective.parameters, len(product.index))
@@ -82,13 +84,13 @@ class BatchSpace(Space):
         )
 
     def grain(self) -> Number:
-        grain = np.full(len(self.everyone), max(self.eps, self.objective.coarsest_eps))
+        grain = np.full(np.shape(self.everyone), max(self.eps, self.objective.coarsest_eps))
         for kernel, x in zip(self.product.kernels, self._here.points, strict=True):
             grain = np.maximum(grain, TorchOps.numbers(kernel.grain(x).reshape(len(x), -1).amax(1)))
         return grain
 
     def is_beyond_dtype(self) -> Flag:
-        beyond = ~self.everyone
+        beyond = negate(self.everyone)
         for kernel, x in zip(self.product.kernels, self._here.points, strict=True):
             if loss := kernel.precision_loss(x):
                 beyond = beyond | loss.fatal.reshape(len(x), -1).any(1).cpu().numpy()
@@ -142,7 +144,7 @@ class BatchSpace(Space):
             kernel.confine(x, kernel.holding(own, releases), v)
         row = product.from_move(here, vectors)
         covector = self._convert(row, "flat", here)
-        norm = np.sqrt(abs(dot(row, covector)))
+        norm = np.sqrt(magnitude(dot(row, covector)))
         self._u = _renew(problems, times(1 / norm, row).nan_to_num(0, 0, 0), self._u)
         self._avoids_edges = self._avoids_edges & ~problems
         return dot(g, covector), norm
@@ -163,10 +165,12 @@ class BatchSpace(Space):
             ):
                 scale = TorchOps.like(step / t, v.real).view(-1, *[1] * (v.dim() - 1))
                 self._moves.append(move := Move(x, scale * v, t, x.new_empty(x.shape)))
-                flags: Flag = kernel.retract(move)
-                if not isinstance(flags, bool):
-                    flags = flags.reshape(len(x), -1).all(1).cpu().numpy()
-                if (problems & ~(reached := reached & flags)).any():
+                flags = kernel.retract(move)
+                if isinstance(flags, bool):
+                    reached = reached & flags
+                else:
+                    reached = reached & flags.reshape(len(x), -1).all(1).cpu().numpy()
+                if anyone(problems & negate(reached)):
                     break
                 product.write(part, move.y, problems)
             else:
@@ -176,14 +180,14 @@ class BatchSpace(Space):
     def _pull_inside(self, problems: Flag) -> bool:
         product, pulled = self.product, False
         for part, kernel, move in zip(product.parts, product.kernels, self._moves, strict=True):
-            if problems.any() and kernel.pull_inside(move, for_points(problems, move.y)):
+            if anyone(problems) and kernel.pull_inside(move, for_points(problems, move.y)):
                 product.write(part, move.y, problems)
                 pulled = True
         return pulled
 
     def _evaluate(self) -> tuple[Number, Number]:
         product = self.product
-        loss = self.objective.evaluate()[product.index]
+        loss = self.objective.losses()[product.index]
         self._euclidean = product.gradients()
         self._velocity = product.each("differential", self._moves, self._directions)
         triples = zip(product.kernels, self._moves, self._euclidean, strict=True)
@@ -220,8 +224,8 @@ class BatchSpace(Space):
             )
         return loss, np.where(self._changes_metric, 0.0, slope)
 
-    def _prefers_alternative(self, problems: Flag) -> Flag:
-        if not problems.any():
+    def _prefers_alternative(self, problems: Flag) -> Flags:
+        if not anyone(problems):
             return problems
         product = self.product
         olds = product.split(self._rows[:, 0])
@@ -248,7 +252,7 @@ class BatchSpace(Space):
             trial = product.place(trial.points)
             g = self._gradient(trial, self._euclidean)
         self._rows = _renew(problems, torch.stack([g, s, y], 1), self._rows)
-        self._here = trial if problems.all() else merge(problems, trial, self._here)
+        self._here = trial if everyone(problems) else merge(problems, trial, self._here)
         self._loss = np.where(problems, self._trial_loss, self._loss)
         return self._gram()
 
@@ -266,7 +270,7 @@ class BatchSpace(Space):
         return size * transport(row / size)
 
     def retreat(self, problems: Flag) -> None:
-        if problems.any():
+        if anyone(problems):
             for part, x in zip(self.product.parts, self._here.points, strict=True):
                 self.product.write(part, x, problems)
 
