@@ -15,8 +15,8 @@ import numpy as np
 Number: TypeAlias = float | np.ndarray  # An array has one entry for each problem.
 Flag: TypeAlias = bool | np.ndarray  # Combine flags with & and |, and never with `and` or `not`.
 # These are always NumPy's. For one problem they have no axes.
-Numbers: TypeAlias = np.ndarray
-Flags: TypeAlias = np.ndarray
+NumberArray: TypeAlias = np.ndarray
+FlagArray: TypeAlias = np.ndarray
 
 # The matrix of inner products among g, s and y.
 Gram: TypeAlias = Sequence[Sequence[Number]]

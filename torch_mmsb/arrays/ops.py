@@ -12,12 +12,15 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from .sizes import sizes, slab_for
 
-Array: TypeAlias = Any  # A tensor, or a NumPy view of one.
+# A tensor, or a NumPy view of one. Formulas use only what both offer, and are checked as tensors.
+Array: TypeAlias = Tensor
+View: TypeAlias = Any  # An `Array` in `NumpyOps`, which mypy must not take for a tensor.
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -55,12 +58,12 @@ class TorchOps:
         return tensor
 
     @staticmethod
-    def numbers(a: Array) -> Array:
+    def numbers(a: Array) -> np.ndarray:
         """A NumPy array of float64 with these values."""
         return a.cpu().double().numpy()
 
     @staticmethod
-    def like(numbers: Array, a: Array) -> Array:
+    def like(numbers: ArrayLike, a: Array) -> Array:
         """Convert the numbers to the dtype and the device of `a`."""
         return torch.from_numpy(np.asarray(numbers)).to(a.dtype).to(a.device)
 
@@ -106,7 +109,7 @@ class TorchOps:
         """Inner products along the last axis, which is kept with length 1."""
         if a.shape[-1] > sizes().long_row:
             bands = zip(a.split(slab_for(a), -1), b.split(slab_for(a), -1), strict=True)
-            return sum((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands)
+            return reduce(torch.add, ((p.conj() * q).real.sum(-1, keepdim=True) for p, q in bands))
         if a.shape != b.shape or not (a.is_contiguous() and b.is_contiguous()):
             return (a.conj() * b).real.sum(-1, keepdim=True)
         return (a.unsqueeze(-2) @ b.unsqueeze(-2).mH).squeeze(-1).real
@@ -172,7 +175,7 @@ class NumpyOps(TorchOps):
     xp = np
 
     @staticmethod
-    def view(tensor: Tensor) -> Array:
+    def view(tensor: Tensor) -> View:
         # A zero gradient may have no memory. A gradient may also have a graph or a lazy negation.
         if not tensor.data_ptr():
             tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device="cpu")
@@ -182,80 +185,80 @@ class NumpyOps(TorchOps):
         return from_dlpack(to_dlpack(tensor)).numpy()
 
     @staticmethod
-    def numbers(a: Array) -> Array:
+    def numbers(a: View) -> View:
         return np.asarray(a, np.float64)
 
     @staticmethod
-    def like(numbers: Array, a: Array) -> Array:
+    def like(numbers: View, a: View) -> View:
         return np.asarray(numbers, a.dtype)
 
     @staticmethod
-    def copy(source: Array, out: Array) -> None:
+    def copy(source: View, out: View) -> None:
         out[...] = source
 
     @staticmethod
-    def add_scaled(x: Array, u: Array, t: float, out: Array) -> None:
+    def add_scaled(x: View, u: View, t: float, out: View) -> None:
         np.add(x, t * u, out)
 
     @staticmethod
-    def subtract(a: Array, b: Array, out: Array) -> None:
+    def subtract(a: View, b: View, out: View) -> None:
         np.subtract(a, b, out)
 
     @staticmethod
-    def subtract_product(v: Array, a: Array, b: Array, out: Array) -> None:
+    def subtract_product(v: View, a: View, b: View, out: View) -> None:
         np.subtract(v, a * b, out)
 
     @staticmethod
-    def dot(a: Array, b: Array) -> Array:
+    def dot(a: View, b: View) -> View:
         return float(a.ravel().dot(b.ravel()))
 
     @staticmethod
-    def row_dot(a: Array, b: Array) -> Array:
+    def row_dot(a: View, b: View) -> View:
         return np.vecdot(a, b)[..., None]
 
     @staticmethod
-    def adjoint(a: Array) -> Array:
+    def adjoint(a: View) -> View:
         return a.mT
 
     @staticmethod
-    def product(a: Array, b: Array) -> Array:
+    def product(a: View, b: View) -> View:
         if max(a.size * b.shape[-1], b.size * a.shape[-2]) > sizes().numpy_product:
             return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
         return a.dot(b) if a.ndim == b.ndim == 2 else a @ b
 
     @staticmethod
-    def cross(a: Array, b: Array) -> Array:
+    def cross(a: View, b: View) -> View:
         return a.T.dot(b) if b.ndim == 2 else a.mT @ b
 
     @staticmethod
-    def matmul(a: Array, small: Array, out: Array) -> None:
+    def matmul(a: View, small: View, out: View) -> None:
         if a.ndim == 2 and out.flags.c_contiguous:
             a.dot(small, out)
         else:
             out[...] = a @ small
 
     @staticmethod
-    def subtract_matmul(v: Array, a: Array, small: Array, out: Array) -> None:
+    def subtract_matmul(v: View, a: View, small: View, out: View) -> None:
         np.subtract(v, a.dot(small) if small.ndim == 2 else a @ small, out)
 
     @staticmethod
-    def inverse_cholesky(a: Array) -> Array:
+    def inverse_cholesky(a: View) -> View:
         p = a.shape[-1]
         bordered = _border(a.shape, a.dtype).copy()
         bordered[..., :p, :p] = a
         return np.linalg.cholesky(bordered)[..., p:, :p]
 
     @staticmethod
-    def combine(coefficients: list[float], rows: Array, out: Array) -> None:
+    def combine(coefficients: list[float], rows: View, out: View) -> None:
         np.array(coefficients, rows.dtype).dot(rows, out)
 
     @staticmethod
-    def gram(rows: Array) -> Array:
+    def gram(rows: View) -> View:
         return np.vecdot(rows[:, None], rows)
 
 
 @lru_cache(maxsize=32)
-def _border(shape: tuple[int, ...], dtype: Any) -> Array:
+def _border(shape: tuple[int, ...], dtype: Any) -> View:
     """The block matrix [[0, 0], [I, cI]] for a huge c, which `inverse_cholesky` fills in.
 
     With RᵀR as its upper left block, its Cholesky factor has R⁻¹ as the lower left block.
@@ -270,7 +273,7 @@ def choose_ops(like: Tensor, entries: int) -> type[TorchOps]:
     return NumpyOps if small else TorchOps
 
 
-def total(terms: Iterable[Array]) -> float:
+def total(terms: Iterable[Array | float]) -> float:
     """Add up the terms, with only one read from each device."""
     result = 0.0
     on_device: dict[torch.device, Tensor] = {}
@@ -291,7 +294,7 @@ def read(numbers: Sequence[Tensor | float]) -> list[float]:
     return [next(values) if isinstance(number, Tensor) else number for number in numbers]
 
 
-def as_torch(array: Array) -> Tensor:
+def as_torch(array: Array | np.ndarray) -> Tensor:
     """A tensor on the same memory. `torch.as_tensor` would move it to the default device."""
     return array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
 

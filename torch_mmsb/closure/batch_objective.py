@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flags, Number, Numbers
+from ..arrays.numbers import FlagArray, Number, NumberArray
 from ..arrays.ops import TorchOps
 from .objective import Objective
 
@@ -31,7 +31,7 @@ class BatchObjective(Objective):
         super().__init__(closure, parameters, max_eval, None, sign)
         self._name, self._count = name, len(parameters[0])
 
-    def losses(self) -> Numbers:
+    def losses(self) -> NumberArray:
         """The losses to minimize."""
         return self.sign * self._conclude(*self._run())
 
@@ -54,7 +54,7 @@ class BatchObjective(Objective):
                 parameter.grad = parameter.grad + gradient
         return found
 
-    def _closure_and_backward(self, problems: Flags | None = None) -> tuple[Any, Number]:
+    def _closure_and_backward(self, problems: FlagArray | None = None) -> tuple[Any, Number]:
         losses = self._closure()
         self._check(losses)
         weights = torch.ones_like(losses) if problems is None else TorchOps.like(problems, losses)
@@ -77,7 +77,7 @@ class BatchObjective(Objective):
                 "no_grad or inference_mode."
             )
 
-    def _check_independence(self, problems: Flags) -> None:
+    def _check_independence(self, problems: FlagArray) -> None:
         """The losses of these problems must have no gradient in the slices of the others."""
         for parameter in self.parameters:
             if parameter.grad is None:

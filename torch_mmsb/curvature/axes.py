@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..arrays.ops import Array
-
 # A curvature below this, where the diagonal is 1, has lost three quarters of its digits.
 RESOLVED = 1e-12
 SWEEPS = 8  # Each sweep of Ruiz's scaling halves the logarithm of the ratio between two rows.
@@ -18,16 +16,16 @@ class Axes(NamedTuple):
     Each row has length 1 in the units in which the rows of A have size 1.
     """
 
-    vectors: Array
-    values: Array
+    vectors: np.ndarray
+    values: np.ndarray
 
 
-def diagonal_of(matrices: Array) -> Array:
+def diagonal_of(matrices: np.ndarray) -> np.ndarray:
     """A view, through which the diagonals can be written."""
     return np.einsum("bii->bi", matrices)
 
 
-def conjugate_axes(matrices: Array, least: Array, free: Array) -> Axes:
+def conjugate_axes(matrices: np.ndarray, least: np.ndarray, free: np.ndarray) -> Axes:
     """The axes of the `free` coordinates. The others, and those with no curvature, never move.
 
     A diagonal entry counts as `least` in the choice of its unit, if it is smaller.
@@ -44,7 +42,7 @@ def conjugate_axes(matrices: Array, least: Array, free: Array) -> Axes:
     return Axes(vectors * (scale * ~is_still)[:, None], values)
 
 
-def _by_cholesky(scaled: Array) -> Axes:
+def _by_cholesky(scaled: np.ndarray) -> Axes:
     """This is ten times as fast as `eigh`. A matrix that is not definite gets values of 0."""
     factor, failures = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
     if failures.all():
@@ -55,7 +53,7 @@ def _by_cholesky(scaled: Array) -> Axes:
     return Axes(rows * np.sqrt(values)[..., None], values)
 
 
-def _by_eigenvalues(scaled: Array) -> Axes:
+def _by_eigenvalues(scaled: np.ndarray) -> Axes:
     """An indefinite matrix may have entries far above its diagonal, so it is scaled further."""
     scale = np.ones(scaled.shape[:-1])
     for _ in range(SWEEPS):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED
-from ..arrays.ops import Array, TorchOps, as_complex, as_real
+from ..arrays.ops import TorchOps, as_complex, as_real
 from ..manifolds.kernel import Kernel
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from ..manifolds.sphere import SphereKernel
@@ -36,11 +36,11 @@ class PointBases:
         draw = np.random.default_rng(SEED).random((dimension, width)) - 0.5
         self.coordinates = torch.linalg.qr((TorchOps.like(draw, identity) @ projectors).mT).Q.mT
 
-    def lifted(self) -> Array:
+    def lifted(self) -> np.ndarray:
         """The blocks of the basis vectors, as changes of the points' entries."""
         return TorchOps.numbers(self._apply(self._chart.lift, self.coordinates))
 
-    def bend(self, gradient: Tensor) -> Array:
+    def bend(self, gradient: Tensor) -> np.ndarray:
         """For each point, the manifold's part of the Hessian at this Euclidean gradient."""
         changes = self._apply(partial(self._chart.bend, covector=gradient), self.coordinates)
         return TorchOps.numbers(changes @ self.coordinates.mT)
@@ -63,18 +63,18 @@ class SphereBases:
     def __init__(self, x: Tensor) -> None:
         self._x = self._rows(x)
 
-    def _rows(self, x: Tensor) -> Array:
+    def _rows(self, x: Tensor) -> np.ndarray:
         return TorchOps.numbers(as_real(x.resolve_conj())).reshape(
             -1, x.shape[-1] * (1 + x.is_complex())
         )
 
-    def lifted(self) -> Array:
+    def lifted(self) -> np.ndarray:
         """All rows but the first of the Householder reflection that takes x to the first axis."""
         x, v = self._x, self._x.copy()
         v[:, 0] += np.copysign(1.0, x[:, 0])
         return np.eye(x.shape[1])[1:] - x[:, 1:, None] * (v / abs(v[:, :1]))[:, None]
 
-    def bend(self, gradient: Tensor) -> Array:
+    def bend(self, gradient: Tensor) -> np.ndarray:
         pressure = -np.vecdot(self._x, self._rows(gradient))
         return pressure[:, None, None] * np.eye(self._x.shape[1] - 1)
 
@@ -83,7 +83,7 @@ class _Curved(NamedTuple):
     owner: int
     path: Path
     bases: PointBases | SphereBases
-    columns: Array  # For each point, the numbers of its basis vectors.
+    columns: np.ndarray  # For each point, the numbers of its basis vectors.
 
 
 class Basis:
@@ -100,8 +100,8 @@ class Basis:
         self, parameters: list[Tensor], points: list[Tensor], count: int, is_factored: bool
     ) -> None:
         self._count, self._is_factored, self._curved = count, is_factored, list[_Curved]()
-        self._blocks: list[tuple[Array, Array, Array]] = []
-        self._rooms: list[tuple[Array, Array]] = []
+        self._blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._rooms: list[tuple[np.ndarray, np.ndarray]] = []
         self._size, offset, flags = 0, 0, []
         for owner, (parameter, point) in enumerate(zip(parameters, points, strict=True)):
             numbers = torch.arange(point.numel(), device="cpu").view(point.shape)
@@ -125,7 +125,9 @@ class Basis:
         for columns, room in self._rooms:
             self.below[:, columns], self.above[:, columns] = room
 
-    def _add(self, owner: int, path: Path, kernel: Kernel, x: Tensor, entries: Array) -> Array:
+    def _add(
+        self, owner: int, path: Path, kernel: Kernel, x: Tensor, entries: np.ndarray
+    ) -> np.ndarray:
         """Add the vectors of one part, and return their numbers."""
         bases: PointBases | SphereBases | None = None
         if kernel.ambient_metric and not kernel.ndim:
@@ -149,16 +151,16 @@ class Basis:
             self._curved.append(_Curved(owner, path, bases, columns))
         return columns
 
-    def _by_problem(self, blocks: Array) -> Array:
+    def _by_problem(self, blocks: np.ndarray) -> np.ndarray:
         return blocks.reshape(self._count, len(blocks) // self._count, *blocks.shape[1:])
 
-    def _room(self, kernel: Kernel, x: Tensor) -> Array:
+    def _room(self, kernel: Kernel, x: Tensor) -> np.ndarray:
         """The distances to the bounds. An entry within rounding of a bound counts as on it."""
         room = torch.stack([bound - x for bound in kernel.bounds(x)])
         room *= room.abs() > torch.finfo(x.dtype).eps * (1 if kernel.ndim else x.abs())
         return TorchOps.numbers(room.reshape(2, self._count, -1))
 
-    def bend(self, gradients: list[Tensor]) -> Array:
+    def bend(self, gradients: list[Tensor]) -> np.ndarray:
         """The manifolds' part of the Hessian, for these Euclidean gradients of the parameters."""
         matrix = np.zeros((self._count, self._size, self._size))
         for owner, path, bases, columns in self._curved:

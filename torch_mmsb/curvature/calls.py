@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array, TorchOps, as_complex
+from ..arrays.ops import TorchOps, as_complex
 from ..arrays.rows import real_rows
 from ..closure.aside import Interception, undisturbed
 from ..closure.backward import Graph, graph_nodes
@@ -27,9 +27,9 @@ REFUSALS = RuntimeError, TypeError, ValueError, AssertionError, ArithmeticError
 class Sample(NamedTuple):
     """The first axis of each array counts the problems."""
 
-    loss: Array
-    gradient: Array
-    products: Array  # One row for each direction that was asked for.
+    loss: np.ndarray
+    gradient: np.ndarray
+    products: np.ndarray  # One row for each direction that was asked for.
 
 
 class Calls:
@@ -61,10 +61,10 @@ class Calls:
                     x.copy_(kernel.project(x))
         return points
 
-    def joined(self, tensors: list[Tensor]) -> Array:
+    def joined(self, tensors: list[Tensor]) -> np.ndarray:
         return np.hstack([TorchOps.numbers(real_rows(own, self._count)) for own in tensors])
 
-    def stacks(self, rows: Array) -> list[Tensor]:
+    def stacks(self, rows: np.ndarray) -> list[Tensor]:
         """Turn k rows for each problem into a stack of k vectors for each parameter."""
         stacks, start, whole = [], 0, torch.from_numpy(rows).transpose(0, 1)
         for p in self._parameters:
@@ -75,7 +75,7 @@ class Calls:
             )
         return stacks
 
-    def sample(self, points: list[Tensor], directions: Array = None) -> Sample:
+    def sample(self, points: list[Tensor], directions: np.ndarray | None = None) -> Sample:
         """The loss and its derivatives at the points. Each direction gets a product."""
         self._stacks = (
             self.stacks(directions) if directions is not None and directions.size else None
@@ -94,7 +94,7 @@ class Calls:
         sign = self._objective.sign
         return Sample(sign * loss, sign * gradient, sign * self._products)
 
-    def _call(self, points: list[Tensor], exits: ExitStack) -> Array:
+    def _call(self, points: list[Tensor], exits: ExitStack) -> np.ndarray:
         with ExitStack() as modes:
             if self._objective.calls_backward:
                 modes.enter_context(Interception(self._differentiate))

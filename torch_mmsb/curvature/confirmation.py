@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 
 from ..arrays.noise import SEED
-from ..arrays.ops import Array
 from .axes import diagonal_of
 from .calls import REFUSALS, Sample
 from .model import FAINT, Model, apply
@@ -18,8 +17,11 @@ AGREEMENT = 1e-3
 
 
 def confirm(
-    model: Model, is_faint: Array, here: Sample, gradient_after: Callable[[Array], Array]
-) -> Array:
+    model: Model,
+    is_faint: np.ndarray,
+    here: Sample,
+    gradient_after: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
     """Returns the faint directions whose slope is rounding error, and so ignores the Hessian.
 
     In a batch it is enough that half of the problems agree, since they share the closure.
@@ -56,5 +58,5 @@ def confirm(
 
 
 @cache
-def _draw(size: int) -> Array:
+def _draw(size: int) -> np.ndarray:
     return np.random.default_rng(SEED).standard_normal(size)

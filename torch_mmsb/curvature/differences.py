@@ -3,7 +3,6 @@
 import numpy as np
 from torch import Tensor
 
-from ..arrays.ops import Array
 from ..closure.errors import is_numerical
 from .calls import Calls, Sample
 
@@ -19,14 +18,14 @@ class Differences(Calls):
 
     eps: float
 
-    def sample(self, points: list[Tensor], directions: Array = None) -> Sample:
+    def sample(self, points: list[Tensor], directions: np.ndarray | None = None) -> Sample:
         here = super().sample(points)
         if directions is None:
             return here
         products = [self._product(points, direction) for direction in directions[0]]
         return here._replace(products=np.reshape(products, directions.shape))
 
-    def _product(self, points: list[Tensor], direction: Array) -> Array:
+    def _product(self, points: list[Tensor], direction: np.ndarray) -> np.ndarray:
         """Richardson's extrapolation from the two steps that agree best on the curvature."""
         if not direction.any():
             return direction
@@ -43,10 +42,10 @@ class Differences(Calls):
                 break
         return self._central(points, direction, usual) if best is None else best
 
-    def _moved(self, points: list[Tensor], change: Array) -> list[Tensor]:
+    def _moved(self, points: list[Tensor], change: np.ndarray) -> list[Tensor]:
         return [x + u[0] for x, u in zip(points, self.stacks(change[None, None]), strict=True)]
 
-    def _central(self, points: list[Tensor], direction: Array, step: float) -> Array:
+    def _central(self, points: list[Tensor], direction: np.ndarray, step: float) -> np.ndarray:
         try:
             ahead, behind = (
                 Calls.sample(self, self._moved(points, h * direction)).gradient[0]

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array
 from ..closure.objective import Objective
 from ..distributed.shards import is_dtensor
 from ..manifolds.registry import follow, kernels_of, manifold_of
@@ -118,22 +117,22 @@ class Meter:
         total = COSTS.measurement + call + products + algebra
         return Cost(total / call, 1e-6 * total if nodes else math.inf)
 
-    def loss(self) -> Array:
+    def loss(self) -> np.ndarray:
         """Each problem's loss at the parameters' present values, or NaN where it is undefined."""
         try:
             return self._calls.sample(self._calls.points()).loss
         except REFUSALS:
             return np.full(self._count, np.nan)
 
-    def gradient(self) -> Array:
+    def gradient(self) -> np.ndarray:
         """Each problem's Euclidean gradient in float64, at the parameters' present values."""
         return self._calls.sample(self._calls.points()).gradient
 
-    def stacks(self, rows: Array) -> dict[Tensor, Tensor]:
+    def stacks(self, rows: np.ndarray) -> dict[Tensor, Tensor]:
         """Turn k rows of entries for each problem into a stack of k vectors for each parameter."""
         return dict(zip(self._parameters, self._calls.stacks(rows), strict=True))
 
-    def measure(self, problems: Array, gained: Any, is_factored: bool) -> Model | None:
+    def measure(self, problems: np.ndarray, gained: Any, is_factored: bool) -> Model | None:
         """The model of the listed problems at the parameters' present values, or `None`.
 
         `gained` is the decrease of their losses so far. `make_chart` describes `is_factored`.
@@ -155,7 +154,7 @@ class Meter:
             for kernel, path in kernels_of(manifold_of(parameter))
         )
 
-    def _model(self, problems: Array, gained: Any, is_factored: bool) -> Model:
+    def _model(self, problems: np.ndarray, gained: Any, is_factored: bool) -> Model:
         calls, points = self._calls, self._calls.points()
         basis = Basis(self._parameters, points, self._count, is_factored)
         own: Any = slice(None) if len(problems) == self._count else problems
@@ -166,7 +165,7 @@ class Meter:
         bend = basis.bend([stack[0] for stack in calls.stacks(gradient)])[own]
         directions = basis.directions[own]
 
-        def remeasure(rows: Array) -> Array:
+        def remeasure(rows: np.ndarray) -> np.ndarray:
             turned = np.zeros_like(basis.directions)
             turned[own] = rows @ directions
             products = calls.sample(points, turned).products[own]
@@ -190,7 +189,7 @@ class Meter:
             self._is_confirmed = True
         return model
 
-    def _gradient_at(self, points: list[Tensor], own: Any, step: Array) -> Array:
+    def _gradient_at(self, points: list[Tensor], own: Any, step: np.ndarray) -> np.ndarray:
         """The gradients of the problems `own`, after this change of their entries."""
         whole = np.zeros((self._count, 1, step.shape[-1]))
         whole[own, 0] = step
@@ -198,5 +197,5 @@ class Meter:
         return self._calls.sample(moved).gradient[own]
 
 
-def _symmetric(matrices: Array) -> Array:
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
     return (matrices + matrices.mT) / 2

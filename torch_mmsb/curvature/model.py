@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.ops import Array
 from .axes import RESOLVED, Axes, conjugate_axes, diagonal_of
 
 # A slope below this share of the terms that make it up is rounding error.
@@ -24,12 +23,12 @@ MOST_FACES = 30  # The Newton step stops after so many changes of the entries th
 class Newton(NamedTuple):
     """The step to the model's minimum within the bounds, in the coordinates of the basis."""
 
-    step: Array
-    gain: Array  # The decrease that the model predicts.
+    step: np.ndarray
+    gain: np.ndarray  # The decrease that the model predicts.
     axes: Axes  # Those of the face on which the step ends.
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
+def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -44,30 +43,30 @@ class Model:
         remeasure: Returns the matrix along given rows of coordinates, from a further call.
     """
 
-    is_valid: Array
-    loss: Array
-    slope: Array
-    matrix: Array
-    point: Array
-    directions: Array
-    is_entry: Array
-    below: Array
-    above: Array
-    level: Array
-    remeasure: Callable[[Array], Array]
+    is_valid: np.ndarray
+    loss: np.ndarray
+    slope: np.ndarray
+    matrix: np.ndarray
+    point: np.ndarray
+    directions: np.ndarray
+    is_entry: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    level: np.ndarray
+    remeasure: Callable[[np.ndarray], np.ndarray]
 
-    def sizes(self) -> Array:
+    def sizes(self) -> np.ndarray:
         """The multiple of each direction that changes the entries it moves by their own size."""
         lengths = np.einsum("bij,bij->bi", self.directions, self.directions)
         return np.nan_to_num(apply(abs(self.directions), abs(self.point)) / lengths)
 
-    def energies(self) -> tuple[Array, Array]:
+    def energies(self) -> tuple[np.ndarray, np.ndarray]:
         """Σ Aᵢᵢxᵢ² and xᵀAx: the size of the terms in a prediction, and that of their sum."""
         terms = abs(diagonal_of(self.matrix)) * self.sizes() ** 2
         x = apply(self.directions, self.point) * self.is_entry
         return terms.sum(-1), abs(np.vecdot(x, apply(self.matrix, x))) + terms @ ~self.is_entry
 
-    def is_faint(self) -> Array:
+    def is_faint(self) -> np.ndarray:
         """Flag the entries whose derivatives are not zero, but as small as rounding errors.
 
         Such an entry either has a huge unit, or no effect, as a bias before a batch norm.
@@ -80,27 +79,27 @@ class Model:
         largest = np.maximum((abs(self.matrix) * reach[:, None]).max(-1), abs(self.slope))
         return (largest * reach < least) & (largest > 0)
 
-    def drop(self, flags: Array) -> None:
+    def drop(self, flags: np.ndarray) -> None:
         """Take these directions out of the model."""
         self.slope[flags] = self.directions[flags] = 0.0
         self.matrix[flags[:, None] | flags[..., None]] = 0.0
 
-    def is_dead(self) -> Array:
+    def is_dead(self) -> np.ndarray:
         """Flag the directions in which the loss has neither slope nor curvature."""
         return (self.slope == 0) & ~self.matrix.any(-1) & self.directions.any(-1)
 
-    def _is_held(self) -> Array:
+    def _is_held(self) -> np.ndarray:
         return (self.below == 0) & (self.slope > 0) | (self.above == 0) & (self.slope < 0)
 
-    def axes(self, free: Array, slope: Array) -> Axes:
+    def axes(self, free: np.ndarray, slope: np.ndarray) -> Axes:
         """The axes of a face. They are measured again if this slope needs more of their digits."""
         first = conjugate_axes(self.matrix, slope**2 / self.level[:, None], free)
         is_flat = abs(first.values) < RESOLVED
-        if not (
-            is_flat.any() and (again := (is_flat & ~self._is_idle(first, slope)).any(-1)).any()
-        ):
+        if not is_flat.any():
             return first
-        matrix, moves = self.remeasure(first.vectors), first.vectors.any(-1)
+        if not (again := np.asarray((is_flat & ~self._is_idle(first, slope)).any(-1))).any():
+            return first
+        matrix, moves = self.remeasure(first.vectors), np.asarray(first.vectors.any(-1))
         again &= np.isfinite(matrix).all((-2, -1))
         least = np.full_like(slope, RESOLVED_AT_LAST)
         turn, values = conjugate_axes(matrix[again], least[again], moves[again])
@@ -110,7 +109,7 @@ class Model:
         first.values[again] = values / lengths**2
         return first
 
-    def _is_idle(self, axes: Axes, slope: Array) -> Array:
+    def _is_idle(self, axes: Axes, slope: np.ndarray) -> np.ndarray:
         """Flag the axes whose curvature and slope are both rounding error, as under a symmetry."""
         slopes, sizes = apply(axes.vectors, slope), abs(axes.values)
         is_flat = sizes < RESOLVED
@@ -118,7 +117,7 @@ class Model:
         terms = np.sqrt(abs(self.loss)) + np.linalg.norm(steps, axis=-1)
         return is_flat & (abs(slopes) <= ROUNDED_SLOPE * terms[:, None])
 
-    def _stiffness(self, axes: Axes, slope: Array) -> Array:
+    def _stiffness(self, axes: Axes, slope: np.ndarray) -> np.ndarray:
         """A positive curvature for each axis, which is infinite for an idle one."""
         lowest = axes.values.min(-1, keepdims=True)
         values = np.where(axes.values > 0, axes.values, -lowest)
@@ -148,7 +147,7 @@ class Model:
             held, may_leave = held & ~leaves | stops, may_leave & ~leaves
         return Newton(step, gain, axes)
 
-    def root(self) -> Array:
+    def root(self) -> np.ndarray:
         """Rows R of coordinates for which RᵀR serves as the inverse Hessian.
 
         An indefinite matrix is damped by its most negative value, as in Levenberg's method. Its

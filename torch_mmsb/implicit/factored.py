@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
-from ..arrays.ops import Array
 from ..closure.backward import Graph
 from ..closure.objective import Objective
 from ..closure.widening import widened
@@ -22,7 +21,7 @@ MOST_PRODUCTS = 200  # The public pose graphs of `benchmarks.sparse` need 5 to 1
 class FactoredSolver:
     def __init__(self, hessian: Hessian, parameters: list[Tensor], found: Measurement) -> None:
         self._hessian, self._parameters, (self._tables, self._factor) = hessian, parameters, found
-        self._bends: list[Array] = [
+        self._bends: list[np.ndarray | None] = [
             table.bend and table.bend([widened(gradient.detach())])
             for table, gradient in zip(self._tables, hessian.gradients, strict=True)
         ]
@@ -52,17 +51,17 @@ class FactoredSolver:
         is_solved = error <= tolerance**0.5 * np.linalg.norm(b) and w @ b >= 0
         return self._lift(w) if is_solved else None
 
-    def _product(self, w: Array) -> Array:
+    def _product(self, w: np.ndarray) -> np.ndarray:
         product = self._pull(self._hessian.change(self._lift(w), self._parameters))
         for table, bend in zip(self._tables, self._bends, strict=True):
             if bend is not None:
                 product[table.span] += (bend @ w[table.span].reshape(len(bend), -1, 1)).ravel()
         return product
 
-    def _pull(self, covectors: Sequence[Tensor]) -> Array:
+    def _pull(self, covectors: Sequence[Tensor]) -> np.ndarray:
         pairs = zip(self._tables, covectors, strict=True)
         return np.concatenate([table.pull(rows_of(v[None])) for table, v in pairs])
 
-    def _lift(self, w: Array) -> list[Tensor]:
+    def _lift(self, w: np.ndarray) -> list[Tensor]:
         pairs = zip(self._tables, self._hessian.space.points, strict=True)
         return [stack_like(table.lift(w)[None], x)[0] for table, x in pairs]

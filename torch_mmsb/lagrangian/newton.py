@@ -13,7 +13,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from ..arrays.ops import Array, TorchOps
+from ..arrays.ops import TorchOps
 from ..closure.objective import Objective
 from ..closure.snapshot import Snapshot
 from ..curvature.axes import RESOLVED, conjugate_axes
@@ -27,8 +27,8 @@ MOST_STEPS = 12  # Newton's method needs about six from a point that is right to
 
 
 class _Step(NamedTuple):
-    change: Array  # Of the entries.
-    multipliers: Array
+    change: np.ndarray  # Of the entries.
+    multipliers: np.ndarray
     energy: float  # dᵀHd
     negligible: float  # The energy of a change that is too small to count.
 
@@ -126,7 +126,9 @@ class Newton:
         )
 
 
-def _nearest(rows: Array, limits: Array, target: Array) -> tuple[Array, Array] | None:
+def _nearest(
+    rows: np.ndarray, limits: np.ndarray, target: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The point z nearest to the target with rows·z ≤ limits, and its multipliers, if there is one.
 
     This is Lawson and Hanson's reduction of that problem to non-negative least squares.

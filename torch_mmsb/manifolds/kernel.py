@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.numbers import Flag, divide, magnitude, root
+from ..arrays.numbers import Flag, Number, divide, magnitude, root
 from ..arrays.ops import Array, TorchOps
 
 # Either one flag for all the points, or a tensor whose leading axes are their batch axes.
@@ -375,7 +376,7 @@ class ConstantCurvature(Kernel):
         return self.manifold if all(k.dim() == 0 for k in self.manifold.parameters()) else None
 
 
-def prefers_alternative(terms: Array) -> Flag:
+def prefers_alternative(terms: Sequence[Number] | np.ndarray) -> Flag:
     """Whether a step shows that the present metric suits the loss badly.
 
     Any one of three signs is enough:

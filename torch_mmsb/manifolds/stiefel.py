@@ -32,7 +32,7 @@ ONE_PASS_LIMIT = 2.0
 class _Factors:
     r_inverse: Array
     correction: Array  # U for v = u
-    overlap: Array = None  # yᴴG, once `slope` has found it
+    overlap: Array | None = None  # yᴴG, once `slope` has found it
 
 
 class StiefelKernel(Kernel):
@@ -40,7 +40,7 @@ class StiefelKernel(Kernel):
     ambient_metric = True
     array_generic = tall = True
     longest_side = 2**14
-    _weights: Array = None
+    _weights: Array | None = None
 
     def for_shape(self, shape: tuple[int, ...]) -> Kernel:
         # Other subclasses describe different manifolds, even if their matrices are square.

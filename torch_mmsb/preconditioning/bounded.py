@@ -26,7 +26,7 @@ class DenseWithinBounds(Dense):
     """
 
     _edges: Edges
-    _hull: Array  # The projector onto the span of the simplices, if there are any.
+    _hull: np.ndarray  # The projector onto the span of the simplices, if there are any.
 
     @quiet
     def start(self) -> None:
@@ -38,7 +38,7 @@ class DenseWithinBounds(Dense):
             edges.bounded[..., None] & edges.bounded[..., None, :], projector, identity
         )
 
-    def _like(self, numbers: Array) -> Array:
+    def _like(self, numbers: np.ndarray) -> Array:
         return self.space.ops.like(numbers, self.space.rows())
 
     def _learn(self, pair: Pair) -> None:
@@ -82,11 +82,11 @@ class DenseWithinBounds(Dense):
         return self._like(images)
 
 
-def _correction(inverse: Array, fixed: Array, wanted: Array) -> Array:
+def _correction(inverse: np.ndarray, fixed: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The change of the step that equals `wanted` where `fixed`, and raises the model least."""
     both_fixed = fixed[..., None] & fixed[..., None, :]
     # An entry that the loss does not use has a row of zeros in a measured inverse.
-    system = np.where(both_fixed & inverse.any(-1)[..., None], inverse, np.eye(fixed.shape[-1]))
+    system = np.where(both_fixed & inverse.any(-1, keepdims=True), inverse, np.eye(fixed.shape[-1]))
     sides = torch.from_numpy(np.where(fixed, wanted, 0.0)[..., None])
     multipliers = torch.linalg.solve_ex(torch.from_numpy(system), sides).result.numpy()
     return (inverse @ multipliers)[..., 0]

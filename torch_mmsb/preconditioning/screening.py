@@ -76,7 +76,7 @@ class _View(NamedTuple):
 
     matrices: Matrices
     axis: int
-    direction: Array
+    direction: Array | None
     sums: list[Array]
 
     @property
@@ -154,7 +154,7 @@ class Screening:
         mean = (self.scores + np.minimum(np.stack(found, -1), 3)) / 2
         self.scores = np.where(np.asarray(counts)[..., None] & np.isfinite(mean), mean, self.scores)
 
-    def _overlaps_and_shares(self, s: Array, y: Array) -> tuple[Array, Array]:
+    def _overlaps_and_shares(self, s: Array, y: Array) -> tuple[np.ndarray, np.ndarray]:
         """The overlap of s and y, and the share of the stiff direction, for each of the two axes.
 
         Each estimate of a stiff direction is then advanced by one step of the power method.
@@ -167,14 +167,14 @@ class Screening:
             split = view.matrices.split
             # A sum that the ranks share is counted on one rank only.
             counts = not (view.is_shared and split and split.start)
-            found[0, view.axis] += counts * ((of_s * of_y) ** 0.5).sum(axis=(-3, -2, -1))
-            if followed:
+            found[0, view.axis] += counts * ((of_s * of_y) ** 0.5).sum((-3, -2, -1))
+            if view.direction is not None:
                 of_s, of_y, turned = followed
                 # For a skew matrix, the share of s is not subtracted, since a large matrix has no
                 # such direction by chance. The share of y is doubled, since the direction appears
                 # both in the rows and in the columns.
                 share = 2 * of_y if view.matrices.skew else of_y - of_s
-                found[1, view.axis] += counts * share.sum(axis=(-3, -2, -1))
+                found[1, view.axis] += counts * share.sum((-3, -2, -1))
                 turned = turned / (energy(turned) ** 0.5 + TINY)
                 view.direction[...] = ops.xp.where(energy(turned) > 0.5, turned, view.direction)
         overlaps, shares = ops.numbers(ops.summed(found))

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.numbers import Number, unboxed
-from ..arrays.ops import Array
 from ..space.base import Space
 
 
@@ -31,17 +30,17 @@ class UnitsPolicy:
 POLICY = UnitsPolicy()
 
 
-def _sizes(space: Space) -> Array:
+def _sizes(space: Space) -> np.ndarray:
     """|x| for the entries that can have units, and 0 for those of a manifold's points."""
     return abs(space.ops.numbers(space.entries())) * space.entrywise()
 
 
-def start_units(space: Space) -> Array:
+def start_units(space: Space) -> np.ndarray:
     x, g = _sizes(space), abs(space.ops.numbers(space.rows()[..., 0, :]))
     known = (x > 0) & (g > 0) & np.isfinite(g)
     count = known.sum(-1, keepdims=True)
 
-    def mean(values: Array, lost: int = 0) -> Array:
+    def mean(values: np.ndarray, lost: int = 0) -> np.ndarray:
         return (known * values).sum(-1, keepdims=True) / np.maximum(count - lost, 1)
 
     log_x, log_g = (np.log(np.where(known, values, 1.0)) for values in (x, g))

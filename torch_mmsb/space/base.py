@@ -19,12 +19,12 @@ from .flat import Matrices
 class Edges(NamedTuple):
     """The bounds around x, as rows of numbers. Only the `bounded` coordinates are meaningful."""
 
-    x: Array
-    low: Array
-    high: Array
-    gradient: Array  # The last evaluated gradient, including the part that pushes against a bound.
-    held: Array  # Whether the gradient holds the entry on a bound.
-    bounded: Array
+    x: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    gradient: np.ndarray  # The last one evaluated, including the part that pushes against a bound.
+    held: np.ndarray  # Whether the gradient holds the entry on a bound.
+    bounded: np.ndarray
 
 
 def edge_rows(kernel: Kernel, x: Array, euclidean: Array) -> Tensor:
@@ -71,7 +71,7 @@ class Space(ABC):
         """The parameters that hold the flagged coordinates."""
 
     @abstractmethod
-    def _edge_rows(self) -> Array:
+    def _edge_rows(self) -> np.ndarray:
         """The `edge_rows` of all parts, joined into one NumPy array."""
 
     def edges(self) -> Edges:
@@ -196,7 +196,7 @@ class Space(ABC):
         return self.meter.measure(self.index, gained, is_factored)
 
     @abstractmethod
-    def rows_of(self, vectors: Array) -> Array:
+    def rows_of(self, vectors: np.ndarray) -> Array:
         """The rows of tangent vectors that are given as those of a `Model` are."""
 
     def without_padding(self, row: Array) -> Array:

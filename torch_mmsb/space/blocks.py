@@ -125,7 +125,7 @@ class Block:
         self.move = Move(self.x, self.u, t, self.scratch())
         reached = self.kernel.retract(self.move)
         self.write(self.move.y)
-        self.move.y = None  # If every stack kept its y, that would be one more copy of the model.
+        del self.move.y  # If every stack kept its y, that would be one more copy of the model.
         return reached
 
     def slope(self) -> Array:

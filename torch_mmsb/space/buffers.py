@@ -28,16 +28,17 @@ class Buffer:
         self.rows = like.new_empty(3, sum(self._sizes))
         self.ops = choose_ops(like, sum(self._sizes))
         self.vectors = self.ops.view(as_real(self.rows))
-        self.u: Array = None
+        self.u: Array  # It exists only while the buffer is open.
+        self._is_open = False
         self.orthonormal = all(block.kernel.orthonormal for block in blocks)
         self._pair_spans = self.spans(self.rows[1:2]), self.spans(self.rows[2:])
 
     def read_point(self) -> None:
         """Take the parameters' present values as x, and compute the blocks' frames there."""
         for block in self.blocks:
-            if self.u is not None:
+            if self._is_open:
                 block.ops.copy(block.point(), block.x)
-            point = block.point() if self.u is None else block.x
+            point = block.x if self._is_open else block.point()
             block.frame = block.kernel.frame(point) if block.curved else None
 
     def spans(self, rows: Tensor) -> list[tuple[Block, Tensor]]:
@@ -84,7 +85,7 @@ class Buffer:
         torch._foreach_copy_(stored, own)
 
     def open(self) -> None:
-        if self.u is not None:
+        if self._is_open:
             return
         u = torch.empty_like(self.rows[0])
         self.u = self.ops.view(as_real(u))
@@ -96,11 +97,16 @@ class Buffer:
             if block.curved:
                 block.ops.copy(block.point(), block.x)
                 block.frame = block.kernel.frame(block.x)
+        self._is_open = True
 
     def close(self) -> None:
-        self.u = None
+        """Free the work arrays."""
+        self._is_open = False
+        vars(self).pop("u", None)
         for block in self.blocks:
-            block.x = block.u = block.direction = block.move = None
+            block.move = None
+            for name in ("x", "u", "direction"):
+                vars(block).pop(name, None)
 
     def gram(self, vectors: Array, widen: bool) -> Array:
         """The inner products among real rows. `widen` gives them the range of float64."""

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -286,7 +286,7 @@ class Product(Quiet):
 
     def _add_grams(self, count: int, widen: bool) -> Gram:
         grams = [buffer.gram(buffer.vectors[:count], widen).tolist() for buffer in self._buffers]
-        return grams[0] if len(grams) == 1 else sum(grams, np.zeros((count, count))).tolist()
+        return grams[0] if len(grams) == 1 else np.sum(grams, axis=0).tolist()
 
     def prefers_alternative(self) -> bool:
         """Whether the last trial suggests that the kernels should use their alternative metric."""
@@ -344,4 +344,4 @@ def _slabs(*operands: Array) -> Iterable[tuple[Tensor, ...]]:
 def _absolute_dot(a: Array, b: Array) -> Array:
     if isinstance(a, np.ndarray):
         return float(abs(a * b).sum())
-    return sum((p * q).abs().sum() for p, q in _slabs(a, b))
+    return reduce(torch.add, ((p * q).abs().sum() for p, q in _slabs(a, b)))

@@ -45,7 +45,7 @@ class SingleSpace(Space):
         columns = self.product.flat.unpack(rows, Buffer.scatter_coordinates)
         return [p for p, own in columns.items() if self.objective.anyone(bool(local(own).any()))]
 
-    def _edge_rows(self) -> Array:
+    def _edge_rows(self) -> np.ndarray:
         blocks = self.product.flat.blocks
         rows = (edge_rows(block.kernel, block.x, block.gradient()) for block in blocks)
         return np.hstack([TorchOps.numbers(as_real(own.reshape(len(own), -1))) for own in rows])
@@ -144,7 +144,7 @@ class SingleSpace(Space):
     def project(self, rows: Array) -> Array:
         return self.product.flat.project(rows)
 
-    def rows_of(self, vectors: Array) -> Array:
+    def rows_of(self, vectors: np.ndarray) -> Array:
         return self.product.flat.pack(self.meter.stacks(vectors))
 
     def without_padding(self, row: Array) -> Array:

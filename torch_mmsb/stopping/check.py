@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from ..arrays.numbers import Flag, Flags, Number, anyone, magnitude, unboxed
+from ..arrays.numbers import Flag, FlagArray, Number, anyone, magnitude, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from ..curvature.meter import LEAST_BUDGET
@@ -91,8 +91,8 @@ class Check:
         self.undecided = self.goes_on = self._doubt = self._measured = trials.passed & False
         self._refuted = self._doubt
         self._distance: Number = 0.0
-        self._step: Array = None
-        self._curvatures: Array = 0.0
+        self._step: Array  # The Newton step, if any problem is `_measured`.
+        self._curvatures: Array | float = 0.0
 
     @np.errstate(all="ignore")
     def run(self) -> Flag:
@@ -162,7 +162,7 @@ class Check:
             & (gain_left(run) > eps**0.5 * np.maximum(magnitude(run.loss), 1.0))
         )
 
-    def _plateau(self) -> Flags:
+    def _plateau(self) -> FlagArray:
         """Move the entries that no longer affect the loss back toward where they came from.
 
         Returns the problems in which such entries remain.
@@ -194,7 +194,7 @@ class Check:
         self._findings.saturated += trials.around.owners(remains, plateau.saturated)
         return remains & (trials.around.size(1.0 * plateau.saturated) > 0)
 
-    def _infinity(self, saturated: Flags) -> Flags:
+    def _infinity(self, saturated: FlagArray) -> FlagArray:
         """Flag the problems whose minimum lies at infinity, as with separable classes.
 
         If all plain entries grow, doubling them leaves almost no gradient, and no higher loss. If
@@ -222,7 +222,7 @@ class Check:
             self._findings.receding += around.owners(going & ~saturated, way != 0)
         return recedes | going
 
-    def _rise(self, problems: Flags, row: Array) -> Number:
+    def _rise(self, problems: FlagArray, row: Array) -> Number:
         """By how much a step by this row raises the loss, beyond its noise."""
         run, length = self._descent.run, np.nan_to_num(self.trials.aim(row)[1])
         return self.trials.at(problems, length).loss - run.loss - run.progress.noise(run)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.numbers import Flags, Number, anyone, magnitude
+from ..arrays.numbers import FlagArray, Number, anyone, magnitude
 from ..arrays.rows import times
 from ..result import Status
 from .convergence import gain_left, success
@@ -53,14 +53,14 @@ class DifferencesCheck:
         distance: An estimate of the largest entry of the way to the minimum.
     """
 
-    def __init__(self, trials: Trials, judged: Flags) -> None:
+    def __init__(self, trials: Trials, judged: FlagArray) -> None:
         self._trials, self._descent, self._judged = trials, trials.descent, judged
         self._wanted = trials.wanted
         self.doubt = self.is_refuted = judged & False
         self.distance: Number = 0.0
 
     @property
-    def _left(self) -> Flags:
+    def _left(self) -> FlagArray:
         return self._trials.passed & self._judged
 
     def run(self) -> None:
@@ -90,7 +90,7 @@ class DifferencesCheck:
         )
         self.is_refuted = self.is_refuted & self.doubt
 
-    def _is_zero(self) -> Flags:
+    def _is_zero(self) -> FlagArray:
         """Whether the loss has fallen to zero, so that any gain is a large share of it."""
         run = self._descent.run
         limit = np.minimum(POLICY.zero * self._wanted, POLICY.doubt * run.progress.gained)
@@ -143,7 +143,7 @@ class DifferencesCheck:
             self.is_refuted = self.is_refuted | gains & is_near
             model.gain = np.where(gains, -math.inf, model.gain)
 
-    def _is_unresolved(self, gain: Number, found: Exploration) -> Flags:
+    def _is_unresolved(self, gain: Number, found: Exploration) -> FlagArray:
         """Whether the run or the model expects a large gain, which no step has found."""
         run = self._descent.run
         size, large = magnitude(run.loss), POLICY.doubt * magnitude(run.loss)

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..arrays.noise import SEED
-from ..arrays.numbers import Flag, Number, Numbers, unboxed
+from ..arrays.numbers import Flag, Number, NumberArray, unboxed
 from ..arrays.ops import Array, TorchOps, as_torch
 from ..arrays.rows import dot, finite_part, largest, lengths, times, unit
 from ..closure.objective import BudgetSpent
@@ -212,7 +212,7 @@ class Neighbourhood:
         loss = self.at_rest()
         return loss, self._distance(self.covector(True), self.covector(False))
 
-    def sample(self, steps: list[Numbers]) -> tuple[Numbers, Numbers, Numbers]:
+    def sample(self, steps: list[NumberArray]) -> tuple[NumberArray, NumberArray, NumberArray]:
         """Evaluate at each of the steps.
 
         Returns the losses, the slopes, and the changes of the gradient from one step to the next,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Flags, Number, Numbers, magnitude
+from ..arrays.numbers import Flag, FlagArray, Number, NumberArray, magnitude
 from ..arrays.ops import Array
 from ..arrays.rows import times
 from ..curvature.axes import RESOLVED, diagonal_of
@@ -49,7 +49,7 @@ class Sizes(NamedTuple):
     terms: Number  # Σ Aᵢᵢxᵢ², the size of the terms in a prediction.
     signal: Number  # xᵀAx, the size of their sum.
     rounding: Number  # What an error of one ulp in each entry costs.
-    is_exact_fit: Flags  # Whether the model's minimum is about zero.
+    is_exact_fit: FlagArray  # Whether the model's minimum is about zero.
 
 
 class NewtonCheck:
@@ -70,11 +70,11 @@ class NewtonCheck:
         self.judged = trials.passed & self._own(model.is_valid)
         self.doubt = self.goes_on = self.judged & False
 
-    def _own(self, array: Array) -> Numbers:
+    def _own(self, array: np.ndarray | np.bool_) -> NumberArray:
         """Drop the axis of the problems if the run has none."""
-        return array.reshape(self._trials.passed.shape)
+        return np.reshape(array, self._trials.passed.shape)
 
-    def _row(self, coordinates: Array) -> Array:
+    def _row(self, coordinates: np.ndarray) -> Array:
         return self._space.rows_of(coordinates[:, None] @ self._model.directions)[..., 0, :]
 
     def curvatures(self) -> Array:
@@ -82,7 +82,7 @@ class NewtonCheck:
         return self._row(abs(diagonal_of(self._model.matrix)) * self._model.is_entry)
 
     @property
-    def _left(self) -> Flags:
+    def _left(self) -> FlagArray:
         return self._trials.passed & self.judged
 
     def run(self, is_stalled: Flag) -> None:
@@ -139,7 +139,7 @@ class NewtonCheck:
         harmless = np.maximum(POLICY.harmless * sizes.loss, cancelled)
         return np.maximum(np.maximum(harmless, rounded), share * sizes.signal)
 
-    def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> Flags:
+    def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> FlagArray:
         """Try the Newton step. Returns the problems that only the ceiling of the loss holds back.
 
         Where `hidden` rounding errors of a float64 loss cover the gain, the slope confirms it.
@@ -208,10 +208,10 @@ class NewtonCheck:
 
         A random step seldom gains there, but the gradient at its end shows a step that does.
         """
-        trials, around, is_dead = self._trials, self._trials.around, self._model.is_dead()
-        if not (going := self._left & self._own(is_dead.any(-1))).any():
+        trials, around, dead_axes = self._trials, self._trials.around, self._model.is_dead()
+        if not (going := self._left & self._own(dead_axes.any(-1))).any():
             return
-        is_dead = self._row(1.0 * is_dead) != 0
+        is_dead = self._row(1.0 * dead_axes) != 0
         draw = 1.0 * around.random_row() * is_dead
         for nudge in POLICY.nudges:
             self._try_point(going, nudge * draw, counts=False)
@@ -225,7 +225,7 @@ class NewtonCheck:
             if not (going := going & self._left).any():
                 break
 
-    def _try_point(self, going: Flags, row: Array, counts: bool = True) -> None:
+    def _try_point(self, going: FlagArray, row: Array, counts: bool = True) -> None:
         trials = self._trials
         if not (going := going & self._left).any():
             return

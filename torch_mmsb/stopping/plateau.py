@@ -31,9 +31,9 @@ POLICY = PlateauPolicy()
 class Plateau:
     def __init__(self, around: Neighbourhood, origin: Origin, problems: Flag) -> None:
         self._around, self._origin, self._problems = around, origin, problems
-        self.saturated: Array = None  # Flags the entries that have moved onto a plateau.
+        self.saturated: Array | None = None  # Flags the entries that have moved onto a plateau.
 
-    def aim_back(self, negligible: Number, curvatures: Array) -> Number:
+    def aim_back(self, negligible: Number, curvatures: Array | float) -> Number:
         """Set u along the way that takes entries on a plateau back, and return the way's length.
 
         `curvatures` is the Hessian's diagonal where that is known, and 0 elsewhere.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Flags, Number, magnitude, negate
+from ..arrays.numbers import Flag, FlagArray, Number, magnitude, negate
 from ..descent.line_search import Trial, contradicts
 from ..descent.stalls import LOSS_ULPS, Point, Progress
 from .neighbourhood import NEAR_ULPS, Neighbourhood
@@ -104,7 +104,7 @@ class Probe:
             best = Rounding(*np.where(greater, np.array(found), np.array(best)))
         return best
 
-    def _is_random(self, asked: Flags, loss_floor: Number) -> Flags:
+    def _is_random(self, asked: FlagArray, loss_floor: Number) -> FlagArray:
         if not asked.any():
             return asked
         point = self._point
@@ -112,7 +112,7 @@ class Probe:
         margin = LOSS_ULPS * point.eps * magnitude(point.loss) + loss_floor
         return asked & negate((change < 0.1) & (magnitude(loss - point.loss) <= margin))
 
-    def _measured(self, size: Number, going: Flags) -> Rounding:
+    def _measured(self, size: Number, going: FlagArray) -> Rounding:
         """The noise of the gradient and of the loss, measured on a short grid.
 
         The grid lies a little off the point, since a run tends to stall at kinks. It widens until

@@ -120,7 +120,8 @@ class QuadraticModel:
         around, first = self._around, None
         used: Number = 0
         least: Number = np.inf
-        negative, bend, bend_image = np.zeros(np.shape(going)), 0.0, 0.0
+        negative = np.zeros(np.shape(going))
+        bend = bend_image = around.ops.xp.zeros_like(residual[..., :1])
         while anyone(going := going & (used < calls)):
             size = around.size(residual)
             row = -self._precondition(finite_part(times(1 / size, residual)))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Flags, Number, negate, unboxed
+from ..arrays.numbers import Flag, FlagArray, Number, negate, unboxed
 from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from ..descent.algorithm import Descent
@@ -45,7 +45,7 @@ class Trials:
         return slope / norm, size * norm
 
     def follow(
-        self, going: Flags, row: Array, curvature: Number | None, releases: bool = False
+        self, going: FlagArray, row: Array, curvature: Number | None, releases: bool = False
     ) -> None:
         """Look for a worthwhile gain along `row`, which is a Newton step if `curvature` is None.
 
@@ -83,10 +83,12 @@ class Trials:
             step = np.where(going, following, step)
         self.move(found & np.isfinite(trial.slope), trial, slope)
 
-    def at(self, problems: Flags, step: Number) -> Trial:
+    def at(self, problems: FlagArray, step: Number) -> Trial:
         return Trial(step, *self.around.at(np.where(problems, step, 0.0)))
 
-    def move(self, found: Flags, trial: Trial, slope: Number, fall: Number | None = None) -> None:
+    def move(
+        self, found: FlagArray, trial: Trial, slope: Number, fall: Number | None = None
+    ) -> None:
         """Take these problems out of the check, and move them to the last trial if allowed.
 
         `fall` is the decrease, if it is known better than the trial's loss shows it.
@@ -101,6 +103,6 @@ class Trials:
         self.moved = self.moved | moves
         self.drop(found)
 
-    def drop(self, problems: Flags) -> None:
+    def drop(self, problems: FlagArray) -> None:
         self.passed = self.passed & ~problems
         self.around = self.around.of(unboxed(self.passed))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.ops import Array, TorchOps, as_complex
+from ...arrays.ops import TorchOps, as_complex
 from ...arrays.rows import real_rows
 from ...manifolds.registry import kernels_of, manifold_of
 from ..basis import Basis
@@ -26,37 +26,37 @@ class Table(NamedTuple):
         is_bound: Flags the coordinates that lie on a bound.
     """
 
-    basis: Array
-    bend: Callable[[list[Tensor]], Array] | None
+    basis: np.ndarray
+    bend: Callable[[list[Tensor]], np.ndarray] | None
     first: int
     node: int
-    is_bound: Array
+    is_bound: np.ndarray
 
     @property
     def span(self) -> slice:
         return slice(self.first, self.first + len(self.is_bound))
 
-    def coordinates(self, points: Array) -> Array:
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
         """The numbers of these points' coordinates, on a new last axis."""
         dimension = self.basis.shape[1]
         return self.first + dimension * points[..., None] + np.arange(dimension)
 
-    def pull(self, gradient: Array) -> Array:
+    def pull(self, gradient: np.ndarray) -> np.ndarray:
         """The coordinates of a Euclidean gradient, with zeros on the bounds."""
         points = gradient.reshape(len(self.basis), -1, 1)
         return (self.basis @ points).ravel() * ~self.is_bound
 
-    def lift(self, coordinates: Array) -> Array:
+    def lift(self, coordinates: np.ndarray) -> np.ndarray:
         """The change of its entries, for a vector of all parameters' coordinates."""
         return (coordinates[self.span].reshape(len(self.basis), 1, -1) @ self.basis).ravel()
 
 
-def rows_of(stack: Tensor) -> Array:
+def rows_of(stack: Tensor) -> np.ndarray:
     """Each tensor of the stack as a row of real entries."""
     return TorchOps.numbers(real_rows(stack.detach(), len(stack)))
 
 
-def stack_like(rows: Array, like: Tensor) -> Tensor:
+def stack_like(rows: np.ndarray, like: Tensor) -> Tensor:
     """The reverse of `rows_of`."""
     stack = torch.from_numpy(rows.reshape(len(rows), -1))
     return (as_complex(stack) if like.is_complex() else stack).to(like).reshape(-1, *like.shape)

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from ...arrays.ops import Array
 from ..axes import diagonal_of
 from .ordering import factorize
 from .terms import Terms
@@ -23,7 +22,7 @@ class Factor:
     cut off from the others, which they would mislead.
     """
 
-    def __init__(self, terms: Terms, position: Array, eps: float) -> None:
+    def __init__(self, terms: Terms, position: np.ndarray, eps: float) -> None:
         size, self._position, self._shared = len(position), position, terms.shared
         is_free = ~np.concatenate([table.is_bound for table in terms.tables])
         matrix, border = sparse.csc_array((size, size)), np.zeros((size, len(terms.shared)))
@@ -46,7 +45,7 @@ class Factor:
         self._factor = factorize(matrix.tocsc())
         self._eliminate_border(terms, border * is_free[terms.shared], damping)
 
-    def _eliminate_border(self, terms: Terms, border: Array, damping: float) -> None:
+    def _eliminate_border(self, terms: Terms, border: np.ndarray, damping: float) -> None:
         self._images = self._factor.solve(border) if border.any() else border
         corner = np.nan_to_num(terms.corner, posinf=0, neginf=0)
         sizes = abs(corner.diagonal())
@@ -59,7 +58,7 @@ class Factor:
         self._is_own = np.ones(len(border), bool)
         self._is_own[self._position[terms.shared[sizes > 0]]] = False
 
-    def solve(self, rows: Array) -> Array:
+    def solve(self, rows: np.ndarray) -> np.ndarray:
         ordered = np.empty((len(self._position), len(rows)), order="F")
         ordered[self._position] = rows.T
         shared = self._inverse @ (rows[:, self._shared].T - self._images.T @ ordered)
@@ -68,7 +67,7 @@ class Factor:
         return solution[self._position].T
 
 
-def _positive(matrices: Array) -> Array:
+def _positive(matrices: np.ndarray) -> np.ndarray:
     """Flip each negative eigenvalue, and leave out any term that is not finite.
 
     With zeros in their place, a hanging chain takes twice as many calls, or buckles and fails.
@@ -87,7 +86,7 @@ def _positive(matrices: Array) -> Array:
     return matrices
 
 
-def _assembled(matrices: Array, places: Array, size: int) -> sparse.csc_array:
+def _assembled(matrices: np.ndarray, places: np.ndarray, size: int) -> sparse.csc_array:
     rows, columns = np.broadcast_arrays(places[..., None], places[:, None])
     entries = matrices.ravel(), (rows.ravel(), columns.ravel())
     return sparse.coo_array(entries, (size, size)).tocsc()

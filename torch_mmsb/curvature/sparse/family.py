@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.ops import Array
 from .coordinates import Table, rows_of, stack_like
 from .gathers import Gather
 
@@ -18,7 +17,9 @@ class _Slot(NamedTuple):
 
     columns: slice  # Of its coordinates among those of the term.
     places: list[int]  # Of its entries in the term's row of the gather.
-    lift: Array  # The change of those entries for each coordinate. The first axis counts the terms.
+    lift: (
+        np.ndarray
+    )  # The change of those entries for each coordinate. The first axis counts the terms.
 
 
 class Family:
@@ -54,7 +55,7 @@ class Family:
                 raise RuntimeError(f"A term of the loss has over {MOST_COLUMNS} coordinates.")
         self.coordinates = np.hstack(coordinates)
 
-    def stacks(self, vectors: Array) -> list[Tensor]:
+    def stacks(self, vectors: np.ndarray) -> list[Tensor]:
         """For each gather, its changes along vectors with the axes term, vector and coordinate."""
         stacks = []
         for gather, slots in zip(self.gathers, self._slots, strict=True):
@@ -65,7 +66,7 @@ class Family:
             stacks.append(stack_like(stack, gather.leaf))
         return stacks
 
-    def pull(self, stacks: list[Tensor]) -> Array:
+    def pull(self, stacks: list[Tensor]) -> np.ndarray:
         """The transpose of `stacks`."""
         vectors = np.zeros((self.count, len(stacks[0]), self.width))
         for stack, slots in zip(stacks, self._slots, strict=True):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...arrays.ops import Array
 from ...closure.backward import Graph
 from ...closure.objective import Objective
 from ..calls import REFUSALS
@@ -74,7 +73,7 @@ class SparseMeter:
             self.obstacle = f"{error!s:.300}"
         return None
 
-    def newton(self) -> tuple[float, Array] | None:
+    def newton(self) -> tuple[float, np.ndarray] | None:
         """The gain of a Newton step from the gradient in float64, and its change of the entries."""
         if self.obstacle or (found := self.measure(math.inf, is_precise=True)) is None:
             return None
@@ -84,7 +83,7 @@ class SparseMeter:
         step = -found.factor.solve(slope[None])[0]
         return -slope @ step / 2, np.concatenate([table.lift(step) for table in found.tables])
 
-    def _price(self, affordable: float, tables: list[Table], terms: list[Array]) -> None:
+    def _price(self, affordable: float, tables: list[Table], terms: list[np.ndarray]) -> None:
         """Raise if the matrices of these terms should not be measured and factored.
 
         The pattern of the first measurement gives the order for all of them.
@@ -96,7 +95,9 @@ class SparseMeter:
             self._ordering = pattern.ordering()
         self._require(affordable, terms, self._ordering.entries, self._ordering.operations)
 
-    def _require(self, affordable: float, terms: list[Array], fill: float, work: float) -> None:
+    def _require(
+        self, affordable: float, terms: list[np.ndarray], fill: float, work: float
+    ) -> None:
         if fill > MOST_FILL or work > MOST_OPERATIONS:
             raise RuntimeError(
                 f"Its factor would fill in to {fill:.0e} entries, and take {work:.0e} operations, "

@@ -7,12 +7,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
-from ...arrays.ops import Array
 from .coordinates import Table
 
 
 class Ordering(NamedTuple):
-    position: Array  # Of each coordinate.
+    position: np.ndarray  # Of each coordinate.
     entries: float  # Of one triangular factor.
     operations: float
 
@@ -25,7 +24,7 @@ def factorize(matrix: sparse.csc_array, order: str = "NATURAL") -> SuperLU:
 class Pattern:
     """The graph of the terms. A node is a row of a table, or a point of a manifold."""
 
-    def __init__(self, tables: list[Table], terms: list[Array]) -> None:
+    def __init__(self, tables: list[Table], terms: list[np.ndarray]) -> None:
         self._sizes = np.concatenate([np.full(len(t.is_bound) // t.node, t.node) for t in tables])
         self._nodes = np.repeat(np.arange(len(self._sizes)), self._sizes)
         self._graph = _graph([self._nodes[own] for own in terms], len(self._sizes))
@@ -41,7 +40,7 @@ class Pattern:
         return Ordering(position, sizes @ heights, sizes @ heights**2)
 
 
-def _graph(terms: list[Array], count: int) -> sparse.csr_array:
+def _graph(terms: list[np.ndarray], count: int) -> sparse.csr_array:
     """Two nodes are neighbours if they share a term."""
     graph = sparse.csr_array((count, count))
     for own in terms:
@@ -54,7 +53,7 @@ def _graph(terms: list[Array], count: int) -> sparse.csr_array:
     return graph
 
 
-def _separator(graph: sparse.csr_array, sizes: Array) -> float:
+def _separator(graph: sparse.csr_array, sizes: np.ndarray) -> float:
     """The coordinates in the widest cut of a breadth-first search, which will fill in completely.
 
     In a random graph that is most of them. A level with no edges of its own, such as the points of

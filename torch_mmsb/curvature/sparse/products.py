@@ -7,7 +7,6 @@ import numpy as np
 from torch import Tensor
 
 from ...arrays.noise import SEED
-from ...arrays.ops import Array
 from ...closure.backward import Graph
 from ..products import stacked_products
 from .coordinates import rows_of, stack_like
@@ -17,9 +16,10 @@ from .family import Family
 class Blocks(NamedTuple):
     """Small matrices that add up to a sparse one. The first axis of each array counts them."""
 
-    coordinates: Array
-    matrices: Array
-    border: Array = None  # The rows of the shared coordinates, in the columns of each matrix.
+    coordinates: np.ndarray
+    matrices: np.ndarray
+    # The rows of the shared coordinates, in the columns of each matrix.
+    border: np.ndarray | None = None
 
 
 class Products:
@@ -28,7 +28,7 @@ class Products:
     def __init__(
         self,
         families: list[Family],
-        shared: list[tuple[Tensor, Array]],
+        shared: list[tuple[Tensor, np.ndarray]],
         gradients: dict[int, Tensor],
         graph: Graph,
     ) -> None:
@@ -37,7 +37,9 @@ class Products:
         self._inputs += [leaf for leaf, _ in shared]
         self._gradients = [gradients[id(leaf)].to_dense() for leaf in self._inputs]
 
-    def _multiply(self, vectors: list[Array], shared: Array) -> tuple[list[Array], Array]:
+    def _multiply(
+        self, vectors: list[np.ndarray], shared: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         pairs = zip(self._families, vectors, strict=True)
         stacks = [stack for family, own in pairs for stack in family.stacks(own)]
         for leaf, lift in self._shared:
@@ -63,7 +65,7 @@ class Products:
             if np.nan_to_num(image[move == 0]).any():
                 raise RuntimeError("It is no sum of small terms over the rows that it indexes.")
 
-    def columns(self, size: int) -> tuple[list[Blocks], Array]:
+    def columns(self, size: int) -> tuple[list[Blocks], np.ndarray]:
         """Product k gives column k of every term. The `size` shared coordinates follow."""
         width, extra = max(f.width for f in self._families), size * bool(self._shared)
         vectors = [

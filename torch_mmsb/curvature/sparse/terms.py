@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.ops import Array
 from ...closure.backward import Graph
 from ..calls import Calls
 from .coordinates import Table, tables_of
@@ -30,14 +29,14 @@ class Terms(NamedTuple):
 
     tables: list[Table]
     blocks: list[Blocks]
-    shared: Array
-    corner: Array
+    shared: np.ndarray
+    corner: np.ndarray
 
 
 class TermCalls(Calls):
     is_confirmed = False  # The guess of the terms is tested in the first call alone.
 
-    def terms(self, examine: Callable[[list[Table], list[Array]], None]) -> Terms:
+    def terms(self, examine: Callable[[list[Table], list[np.ndarray]], None]) -> Terms:
         """Raises a `RuntimeError` if the loss is no sum of the terms that its indices suggest.
 
         `examine` gets the coordinates of each family before its matrices are measured.
@@ -93,7 +92,7 @@ class TermCalls(Calls):
         self._blocks += blocks + self._bends(gathers, gradients)
         self._corner += corner
 
-    def _shared_lifts(self, gradients: dict[int, Tensor]) -> list[tuple[Tensor, Array]]:
+    def _shared_lifts(self, gradients: dict[int, Tensor]) -> list[tuple[Tensor, np.ndarray]]:
         """Each small parameter in use, and the change of its entries for each shared coordinate."""
         lifts, start = [], 0
         for owner in self._small:

@@ -58,7 +58,7 @@ class AxisFactor:
         self.q, self.inverse = q, inverse
         self._square = self._formed_square() if self.dense else q * q
 
-    def _formed_square(self) -> Array:
+    def _formed_square(self) -> Array | None:
         """QQᴴ as one matrix, or `None` if Qᴴ and Q should be applied in turn.
 
         The product is not worth forming if it will multiply only a few columns. It is not safe if

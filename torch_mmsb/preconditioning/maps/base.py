@@ -31,7 +31,7 @@ class Factors(NamedTuple):
     matrices, or `None` if it has no such factor.
     """
 
-    arrays: list[Array]
+    arrays: list[Any]
 
 
 class Pair(NamedTuple):

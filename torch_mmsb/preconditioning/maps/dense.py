@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays.numbers import Flag, Flags, anyone, clamp, everyone, unboxed
+from ...arrays.numbers import Flag, FlagArray, anyone, clamp, everyone, unboxed
 from ...arrays.ops import Array, TorchOps
 from .base import Pair, Preconditioner, State
 
@@ -45,7 +45,7 @@ class DenseBFGS(Preconditioner):
     """
 
     def __init__(
-        self, row: Array, find_units: Callable[[], Array], capacity: int, ops: type[TorchOps]
+        self, row: Array, find_units: Callable[[], np.ndarray], capacity: int, ops: type[TorchOps]
     ) -> None:
         self._find_units, self._capacity, self._ops = find_units, capacity, ops
         shape = tuple(row.shape)
@@ -107,7 +107,7 @@ class DenseBFGS(Preconditioner):
         if not everyone(self.is_seeded):
             self._learn_diagonal(s, y, usable & (self.scale != MEASURED)[..., None])
 
-    def _learn_diagonal(self, s: Array, y: Array, usable: Flags) -> None:
+    def _learn_diagonal(self, s: np.ndarray, y: np.ndarray, usable: FlagArray) -> None:
         """Set Dᵢ = γ·rms(sᵢ)/rms(yᵢ), with the root mean squares taken over the pairs.
 
         γ never decreases, because BFGS is slow to correct a D that is too small.

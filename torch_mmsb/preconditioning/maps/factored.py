@@ -29,7 +29,7 @@ class Factored(Preconditioner):
             for own, table in zip(self._by_point(flat.pack(stacks)), self._tables, strict=True)
         ]
 
-    def _by_point(self, rows: Array) -> list[Array]:
+    def _by_point(self, rows: Array) -> list[np.ndarray]:
         """For each parameter, its columns of the rows, with the axes point, row and entry."""
         stacks = self._flat.unpack(rows, Buffer.scatter_coordinates).values()
         return [

@@ -85,7 +85,7 @@ class History:
         self._link(slot, self._ops.numbers(self._ops.summed(column)).mT, sy)
         self.count, self.newest, self.change_norm = count, slot, root(pair.yy)
 
-    def _link(self, slot: int, column: Array, sy: Number) -> None:
+    def _link(self, slot: int, column: np.ndarray, sy: Number) -> None:
         count = column.shape[-2]
         inverse = self.inverse[..., :count, :count]
         inverse[..., slot, :] = inverse[..., slot] = 0

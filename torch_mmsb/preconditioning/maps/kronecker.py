@@ -9,8 +9,11 @@ Large matrices are processed in bands, to keep the temporary arrays small. In a 
 the leading axes of the rows index the problems.
 """
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from ...arrays.ops import Array, TorchOps, as_real
@@ -174,7 +177,7 @@ class Kronecker:
         ]
         return _MatrixFactors(matrices, factors, self._ops)
 
-    def __call__(self, rows: Array, images: Array = None) -> Array:
+    def __call__(self, rows: Array, images: Array | None = None) -> Array:
         """Apply M to each row. The result is written into `images` if that is given."""
         if images is None:
             images = self._ops.xp.empty(rows.shape, dtype=rows.dtype, device=rows.device)
@@ -186,7 +189,7 @@ class Kronecker:
         self,
         steps: Array,
         changes: Array,
-        weights: tuple[Array, Array] | None = None,
+        weights: tuple[np.ndarray, np.ndarray] | None = None,
         prior: float = 0.0,
     ) -> None:
         """Take one descent step on the criterion, averaged over these pairs.
@@ -209,7 +212,9 @@ class Kronecker:
     ) -> tuple[list[_Moments], list[Array]]:
         """The moments of each batch of matrices, and each matrix's share of the total energy."""
         moments = [part.moments(rows, weights, inverse) for part in self._parts]
-        whole = self._ops.summed(sum(own.energy.sum(axis=-3, keepdims=True) for own in moments))
+        whole = self._ops.summed(
+            reduce(add, (own.energy.sum(-3)[..., None, :, :] for own in moments))
+        )
         terms = [
             (part.matrices, part.terms_of_sums(own, rows.shape[-2]))
             for part, own in zip(self._parts, moments, strict=True)

@@ -108,4 +108,4 @@ def along(x: Array, axis: int) -> Array:
 
 
 def energy(x: Array, axes: int | tuple[int, ...] = (-2, -1)) -> Array:
-    return (x * x.conj()).real.sum(axis=axes, keepdims=True)
+    return (x * x.conj()).real.sum(axis=axes, keepdims=True)  # type: ignore[call-overload]

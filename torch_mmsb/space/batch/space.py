@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.numbers import Flag, Flags, Gram, Number, anyone, everyone, magnitude, negate
+from ...arrays.numbers import Flag, FlagArray, Gram, Number, anyone, everyone, magnitude, negate
 from ...arrays.ops import TorchOps
 from ...arrays.rows import dot, times
 from ...arrays.trees import merge, take
@@ -224,7 +224,7 @@ class BatchSpace(Space):
             )
         return loss, np.where(self._changes_metric, 0.0, slope)
 
-    def _prefers_alternative(self, problems: Flag) -> Flags:
+    def _prefers_alternative(self, problems: FlagArray) -> FlagArray:
         if not anyone(problems):
             return problems
         product = self.product
@@ -234,7 +234,7 @@ class BatchSpace(Space):
             k.compare_metrics(move, new, old) for k, move, new, old in trials if k.alternative()
         ]
         sums = sum(self.numbers(own.reshape(len(own), -1, own.shape[-1]).sum(1)) for own in terms)
-        return problems & prefers_alternative(sums)
+        return problems & prefers_alternative(np.asarray(sums))
 
     def at_rest(self, problems: Flag) -> Number:
         self._move(problems, 0.0)

@@ -29,7 +29,9 @@ NO_STEP = -1.0
 class _FlatPart:
     """One part with its flattened work arrays and its compiled loops."""
 
-    def __init__(self, part: Part, u: Array, vectors: Array, x: Array, compiler: Any) -> None:
+    def __init__(
+        self, part: Part, u: np.ndarray, vectors: np.ndarray, x: np.ndarray, compiler: Any
+    ) -> None:
         y = NumpyOps.view(part.values).ravel()
         self._part = part
         self._row = n = part.values.shape[-1] if part.kernel.ndim else 1
@@ -44,7 +46,7 @@ class _FlatPart:
         shrink, _, *rest = self._arrays
         self._arrays = (shrink, NumpyOps.view(self._part.values).ravel(), *rest)
 
-    def _gradient(self, edges: Sequence[int]) -> Array:
+    def _gradient(self, edges: Sequence[int]) -> np.ndarray:
         """The flat Euclidean gradient, copied if it shares memory with the values of any part.
 
         `edges` are the sorted addresses at which the values of the parts start and end.
