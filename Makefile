@@ -2,21 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = pytest -q --numprocesses 2 --dist loadfile
-EXTRAS = examples benchmarks dev
+QUICK = -m "not full" --ignore tests/hosts
+EXTRAS = examples benchmarks test dev
 
 .PHONY: example test test-rounding test-full test-device test-versions lint docs paper benchmark
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
 
-test: $(VENV)/.dev
-	$(BIN)/python -m $(PYTEST) -m "not full"
+test: $(VENV)/.test
+	$(BIN)/python -m $(PYTEST) $(QUICK)
 
 # The same tests under other rounding: with the plainest kernels of MKL and of torch.
-test-rounding: $(VENV)/.dev
-	MKL_CBWR=COMPATIBLE ATEN_CPU_CAPABILITY=default $(BIN)/python -m $(PYTEST) -m "not full"
+test-rounding: $(VENV)/.test
+	MKL_CBWR=COMPATIBLE ATEN_CPU_CAPABILITY=default $(BIN)/python -m $(PYTEST) $(QUICK)
 
-# What `test` leaves out: the whole cross of manifolds, dtypes and methods, and the slow tests.
+# What `test` leaves out: other frameworks, pretrained models, several ranks, the slow tests, and the
+# whole cross of manifolds, dtypes and methods.
 test-full: $(VENV)/.dev
 	$(BIN)/python -m $(PYTEST) -m full
 

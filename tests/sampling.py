@@ -1,4 +1,4 @@
-"""Leaves most of each cross over the manifolds to `make test-full`."""
+"""Leaves the hosts, and most of each cross over the manifolds, to `make test-full`."""
 
 import zlib
 from collections import defaultdict
@@ -13,6 +13,8 @@ def pytest_collection_modifyitems(items):
     """Of each test on each manifold, one choice of method, dtype and transport stays quick."""
     crosses = defaultdict(list)
     for item in items:
+        if item.path.parent.name == "hosts":
+            item.add_marker(pytest.mark.full)
         name = getattr(item, "callspec", None) and item.callspec.params.get("name")
         if isinstance(name, str) and name in CASES:
             crosses[f"{item.path.name} {item.originalname} {name}"].append(item)

@@ -286,10 +286,16 @@ def test_a_batch_of_one_goes_the_way_of_minimize(method, problem, tolerance):
         "table": (randn(80), geoopt.Euclidean(), lambda x: 1 + (scales * (x - 1)).square().sum()),
     }[problem]
     x, one = on(manifold, start.clone()), on(manifold, start[None].clone())
-    options = {"method": method, "tolerance_grad": tolerance}
+    options, steps = {"method": method, "tolerance_grad": tolerance}, {}
+
+    def note(so_far):
+        steps[so_far[0].iterations] = so_far[0].loss
+
     single = minimize(lambda: loss(x[None][0]), [x], **options)  # A graph of the same size.
-    batch = minimize_batch(lambda: loss(one[0])[None], [one], **options)[0]
+    batch = minimize_batch(lambda: loss(one[0])[None], [one], callback=note, **options)[0]
     assert batch.status is single.status
+    first = single.history["loss"][1:11]
+    assert [steps[count + 1] for count in range(len(first))] == pytest.approx(first, rel=1e-7)
     # Rounding differs between the two, and a long run amplifies that.
     assert batch.evaluations == pytest.approx(single.evaluations, rel=0.1)
     assert batch.loss == pytest.approx(single.loss, abs=1e-10)

@@ -14,7 +14,12 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=lambda p: p.name)
+def case(page):
+    needs_a_host = re.search(r"^(import|from) (lightning|transformers)", read(page), re.MULTILINE)
+    return pytest.param(page, id=page.name, marks=pytest.mark.full if needs_a_host else ())
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if BLOCK.search(read(page))])
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("".join(BLOCK.findall(read(page))), str(page), "exec"), {"__name__": "page"})

@@ -139,6 +139,7 @@ def test_a_random_pattern_is_declined_once_and_refused_by_hessian():
         minimize(loss, [x], preconditioner="hessian")
 
 
+@pytest.mark.full
 def test_a_pose_graph_needs_no_anchor_in_any_dtype(dtype):
     edges = indexed.city(700)
     params, loss = indexed.pose_graph(edges, dtype)

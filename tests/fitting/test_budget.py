@@ -49,6 +49,7 @@ def test_max_eval_is_kept_and_every_call_is_counted(rows, max_eval, middle, has_
     MIDDLES,
     st.sampled_from([None, 100]),
 )
+@pytest.mark.full
 def test_the_checks_stay_within_a_tenth_beyond_max_passes(rows, passes, middle, chunk_size):
     task = Counted(rows, middle)
     task.fit(max_passes=passes, chunk_size=chunk_size)

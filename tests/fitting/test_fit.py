@@ -111,6 +111,7 @@ def test_the_seed_decides_and_global_random_state_is_left_alone():
 
 @short
 @pytest.mark.parametrize("layer", [nn.Dropout(0.2), nn.BatchNorm1d(8)], ids=["dropout", "norm"])
+@pytest.mark.full
 def test_training_mode_on_data_sorted_by_class(layer):
     labels = torch.arange(3).repeat_interleave(4000)
     x = torch.randn(12_000, 3) + 4 * F.one_hot(labels)

@@ -10,7 +10,6 @@ import pytest
 import scipy.sparse
 import torch
 import torch.nn.functional as F  # noqa: N812
-from accelerate.data_loader import prepare_data_loader
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -87,8 +86,14 @@ class Scaling(DataLoader):
         return ((x / self.factor, y) for x, y in super().__iter__())
 
 
+def accelerated(loader):
+    from accelerate.data_loader import prepare_data_loader
+
+    return prepare_data_loader(loader)
+
+
 @pytest.mark.parametrize(
-    "wrap", [lambda loader: loader, prepare_data_loader], ids=["own", "accelerate"]
+    "wrap", [lambda loader: loader, pytest.param(accelerated, marks=pytest.mark.full)]
 )
 def test_a_loader_whose_own_iter_changes_nothing_is_taken(wrap):
     x, model, generator = torch.randn(50, 1), nn.Linear(1, 1, bias=False), torch.Generator()

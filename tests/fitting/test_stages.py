@@ -44,6 +44,7 @@ class Student:
         return fit(self.loss, self.model.parameters(), self.data, **options)
 
 
+@pytest.mark.full
 def test_a_network_comes_near_its_teacher_in_many_small_steps(method):
     task = Student()
     result = task.fit(max_passes=20, method=method)
@@ -81,6 +82,7 @@ def test_a_callback_that_stops_the_steps_leaves_what_it_saw():
     assert task.fit(callback=callback).loss == pytest.approx(seen[-1])
 
 
+@pytest.mark.full
 def test_a_larger_budget_buys_more_steps_and_a_lower_loss():
     task = Student()
     short, long = (copy.deepcopy(task).fit(max_passes=passes) for passes in (3, 12))
@@ -154,6 +156,7 @@ def test_nonnegative_least_squares_is_finished_by_the_line_search(seed):
     )
 
 
+@pytest.mark.full
 def test_batch_norm_ends_with_the_statistics_of_the_fitted_model():
     task = Student(nn.BatchNorm1d(16))
     task.data = 3 + task.data[0][:10_000], task.data[1][:10_000]
@@ -162,6 +165,7 @@ def test_batch_norm_ends_with_the_statistics_of_the_fitted_model():
     assert task.loss(*task.data).item() < 1.05 * result.loss
 
 
+@pytest.mark.full
 def test_autocast_holds_in_the_loss_and_nowhere_else():
     task, modes = Student(), set()
 
@@ -205,6 +209,7 @@ def test_the_steps_alone_near_the_answer_on_every_manifold(name):
 
 
 @pytest.mark.parametrize("preconditioner", [None, "auto", lambda parts: [2 * p for p in parts]])
+@pytest.mark.full
 def test_no_devices_are_mixed(preconditioner):
     start, answer = random_parameter("Oblique"), random_parameter("Oblique").detach()
     with Device():

@@ -236,6 +236,7 @@ def other_loops():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", other_loops())
+@pytest.mark.full
 def test_other_loops_take_the_papers_steps(method, name):
     closure_of, start, ends = other_loops()[name], randn(30).abs(), []
     for averaging in (None, False):

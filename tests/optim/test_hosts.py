@@ -98,6 +98,7 @@ def test_full_state_dict_loads_on_a_device():
         assert {tensor.device for tensor in tensors} == {AWAY}
 
 
+@pytest.mark.full
 def test_lightning_can_move_state_to_mps():
     from lightning.fabric.utilities.optimizer import _optimizer_to_device  # In Strategy.setup.
 
@@ -108,6 +109,7 @@ def test_lightning_can_move_state_to_mps():
     assert torch.float64 not in moved
 
 
+@pytest.mark.full
 def test_state_dict_after_parameter_swap():
     """accelerate's FSDP2 `prepare` swaps the groups' parameters, and takes the state for empty."""
     from accelerate.utils.fsdp_utils import fsdp2_switch_optimizer_parameters
@@ -181,6 +183,7 @@ def test_a_manifold_that_no_module_knows_cannot_be_lost_silently():
 
 
 @pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.full
 def test_accumulation_in_accelerate_is_refused(count):
     from accelerate import Accelerator
     from accelerate.state import AcceleratorState, GradientState
@@ -206,6 +209,7 @@ def test_accumulation_in_accelerate_is_refused(count):
         GradientState._reset_state()
 
 
+@pytest.mark.full
 def test_accelerate_load_keeps_manifold(tmp_path):
     """accelerate makes `type(p)(values)`, which is a ManifoldParameter on Euclidean."""
     from accelerate import load_checkpoint_in_model

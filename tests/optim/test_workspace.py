@@ -53,6 +53,7 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("kinds", ["compiled", "all"])
 @pytest.mark.parametrize("preconditioner", [None, "learned"])
+@pytest.mark.full
 def test_a_kept_workspace_gives_the_steps_of_a_new_one(method, preconditioner, kinds, change):
     ends = []
     for keeps in (True, False):

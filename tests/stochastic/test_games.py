@@ -16,6 +16,7 @@ def network(inputs, width, outputs):
 
 
 @pytest.mark.parametrize("total_steps", [600, None])
+@pytest.mark.full
 def test_a_reversed_gradient_does_not_blow_up_the_features(total_steps):
     """Such a run is chaotic with any optimizer, so the median of three is judged."""
     x, y = map(torch.tensor, load_digits(return_X_y=True))

@@ -52,6 +52,7 @@ def test_a_stack_takes_the_steps_of_its_members(name):
 
 # The stand-in device has no conjugate views.
 @pytest.mark.parametrize("name", [name for name in CASES if name not in COMPLEX])
+@pytest.mark.full
 def test_a_step_between_renewals_reads_nothing_from_the_device(name):
     start = random_parameter(name, torch.float32)
     gradients = torch.randn(18, *start.shape, dtype=start.dtype)

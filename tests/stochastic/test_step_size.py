@@ -147,6 +147,7 @@ def clusters(classes, noise):
 
 
 @pytest.mark.parametrize("start", [nn.init.zeros_, nn.init.xavier_normal_])
+@pytest.mark.full
 def test_a_wide_head_learns_from_any_start(run, start):
     draw, head = clusters(600, 2), nn.Linear(768, 600)
     start(head.weight)
@@ -159,6 +160,7 @@ def test_a_wide_head_learns_from_any_start(run, start):
     assert loss(1000) < 0.2  # Guessing gives 6.4.
 
 
+@pytest.mark.full
 def test_a_cosine_head_keeps_up_with_projected_adam_in_a_short_run(run):
     draw = clusters(1500, 1)
     ours = constrain(nn.Linear(768, 1500, bias=False), "weight", geoopt.Sphere()).weight
@@ -185,6 +187,7 @@ def test_training_on_after_the_data_are_fitted(run, steps):
 
 @pytest.mark.parametrize("size", [0.1, 1e-4])
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.full
 def test_small_factors_leave_their_saddle(run, size, sparse):
     left, right = torch.randn(100, 3), torch.randn(80, 3)
     a, b = (nn.Embedding(len(factor), 6, sparse=sparse) for factor in (left, right))
@@ -276,6 +279,7 @@ def test_bad_batches_do_not_stop_the_learning(run, is_bad):
 
 @pytest.mark.parametrize("steps", [(0,), (0, 1), (20,), (100, 200)], ids=str)
 @pytest.mark.parametrize("size", [1e6, 3e38])
+@pytest.mark.full
 def test_a_huge_entry_of_the_gradient_does_not_freeze_the_matrix(run, steps, size):
     task = Regression()
 

@@ -68,6 +68,7 @@ def excess_before_and_after(start, width, batch, steps, knows_length):
     ("start", "width", "batch", "steps", "knows_length"),
     cases(6, seed=0) + [pytest.param(*case, marks=pytest.mark.full) for case in cases(24, seed=1)],
 )
+@pytest.mark.full
 def test_no_run_ends_clearly_worse_than_it_began(start, width, batch, steps, knows_length):
     before, after = excess_before_and_after(start, width, batch, steps, knows_length)
     assert after < 1.05 * before + 0.05  # The teacher's own loss is above 1.

@@ -101,7 +101,7 @@ class RoundsPolicy:
     # with it, as for x ≥ 0.
     vanishing: float = 4.0
     # After this many calls, Newton's method tries to finish the run, and again each time that their
-    # count has doubled. Most well-scaled problems of `benchmarks.further_constraints` end sooner.
+    # count has doubled.
     slow: int = 150
     # The factor by which the tolerance widens after two rounds without a record.
     leniency: float = 32.0

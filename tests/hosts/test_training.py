@@ -13,7 +13,7 @@ from transformers import Trainer, TrainingArguments
 
 from torch_mmsb import RiemannianSOAP
 
-from .support import Network, give, train
+from ..stochastic.support import Network, give, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning")
 

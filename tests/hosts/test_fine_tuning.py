@@ -31,7 +31,6 @@ def adapted(dtype):
     return model
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(
     ("dtype", "autocast", "loader"),
     [

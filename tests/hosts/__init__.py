@@ -1,0 +1,1 @@
+"""Tests inside other frameworks, which only `make test-full` installs."""
