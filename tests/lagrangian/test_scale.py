@@ -1,11 +1,14 @@
 """Many constraints, and inequalities in raw units."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import nnls
 
-from torch_mmsb import minimize
+from torch_mmsb import Status, minimize
+from torch_mmsb.lagrangian import rounds
 
 from ..support import randn
 
@@ -51,3 +54,24 @@ def test_too_many_bounds_for_a_dense_hessian(decades, dtype):
     assert result.converged
     assert (units * w - target.clamp_min(0)).abs().max() < 1e-2
     assert result.evaluations < 3000
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small problems take the path of those that are too large for Newton's method."""
+    monkeypatch.setattr(rounds, "Newton", lambda *_: SimpleNamespace(is_too_large=True))
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("seed", [5, 7, 12, 13, 14])
+def test_a_restart_in_other_units_does_not_end_an_infeasible_run(seed):
+    torch.manual_seed(seed)
+    x = (randn(120, 40) * 10 ** (3 * torch.rand(40, dtype=torch.float64) - 1.5)).float()
+    y, rows, w = torch.randn(120), torch.randn(8, 40), torch.zeros(40, requires_grad=True)
+
+    def inequalities():  # The first two keep a sum below −2, and the last keeps it above 1.
+        return torch.cat([rows @ w + 1, 1 - rows[:2].sum(0, True) @ w])
+
+    with pytest.warns(UserWarning, match="could not be met"):
+        result = minimize(lambda: (x @ w - y).square().mean(), [w], inequalities=inequalities)
+    assert result.status is Status.INFEASIBLE

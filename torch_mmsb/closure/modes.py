@@ -12,7 +12,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 # The keys of torch's float32 precision settings, as (backend, operation). A setting of "none"
-# inherits from its parent.
+# inherits from its parent. The public property for ("mkldnn", "all") writes to another key, so the
+# private getter and setter are needed.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _PRODUCTS = ("cuda", "matmul"), ("mkldnn", "matmul")
 

@@ -195,11 +195,11 @@ class Objective:
         self.calls += 1
         self.clear_gradients()
         torch.clear_autocast_cache()  # It holds casts of the parameters at the last point.
-        torch._C._set_grad_enabled(True)  # A context manager costs as much as a small kernel.
+        torch.set_grad_enabled(True)
         try:
             return self._closure_and_backward(*arguments)
         finally:
-            torch._C._set_grad_enabled(False)
+            torch.set_grad_enabled(False)
 
     def _closure_and_backward(self) -> tuple[Any, Any]:
         loss = self.statistics.call(self._closure)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.ops import TorchOps, as_complex
-from ..arrays.rows import real_rows
+from ..arrays.ops import TorchOps
+from ..arrays.rows import join, real_rows, split
 from ..closure.aside import Interception, undisturbed
 from ..closure.backward import Graph, graph_nodes
 from ..closure.objective import Objective
@@ -62,18 +62,12 @@ class Calls:
         return points
 
     def joined(self, tensors: list[Tensor]) -> np.ndarray:
-        return np.hstack([TorchOps.numbers(real_rows(own, self._count)) for own in tensors])
+        return TorchOps.numbers(join(tensors, self._count, tensors[0].device))
 
     def stacks(self, rows: np.ndarray) -> list[Tensor]:
         """Turn k rows for each problem into a stack of k vectors for each parameter."""
-        stacks, start, whole = [], 0, torch.from_numpy(rows).transpose(0, 1)
-        for p in self._parameters:
-            stop = start + p.numel() * (1 + p.is_complex()) // self._count
-            span, start = whole[..., start:stop].to(p.device, self._dtype(p).to_real()), stop
-            stacks.append(
-                (as_complex(span) if p.is_complex() else span).reshape(len(span), *p.shape)
-            )
-        return stacks
+        dtypes = list(map(self._dtype, self._parameters))
+        return split(torch.from_numpy(rows).transpose(0, 1), self._parameters, self._count, dtypes)
 
     def sample(self, points: list[Tensor], directions: np.ndarray | None = None) -> Sample:
         """The loss and its derivatives at the points. Each direction gets a product."""

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED, normal_like
-from ..arrays.ops import as_complex
-from ..arrays.rows import real_rows
+from ..arrays.rows import join, split
 from ..manifolds.registry import Path, follow, kernels_of, manifold_of
 from .charts import Chart, in_units, make_chart
 
@@ -136,12 +135,8 @@ class TangentSpace:
         return means
 
     def _split(self, w: Tensor) -> Iterator[tuple[ChartedPart, Tensor]]:
-        for part in self.parts:
-            x = part.chart.x
-            own = w[:, part.columns].to(x.device, x.real.dtype)
-            if x.is_complex():
-                own = as_complex(own)
-            yield part, own.reshape(x.shape).contiguous()
+        pieces = split(w, [part.chart.x for part in self.parts], self.count)
+        return zip(self.parts, map(Tensor.contiguous, pieces), strict=True)
 
     def _join(self, pieces: Iterable[Tensor]) -> Tensor:
-        return torch.cat([real_rows(v, self.count).to(self.device, self.dtype) for v in pieces], 1)
+        return join(pieces, self.count, self.device, self.dtype)

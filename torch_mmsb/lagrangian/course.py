@@ -15,7 +15,7 @@ class Course:
 
     def __init__(self, residual: float, grad_norm: float, earlier: "Course | None") -> None:
         self.first = self.least = self.last = residual
-        self._grad_norm, self.points = grad_norm, 0
+        self._grad_norm = grad_norm
         # The residual against which progress is judged. The previous round may have ended on one
         # that is small by chance, so its first residual sets a floor.
         self._standard = max(residual, POLICY.progress * earlier.first if earlier else 0.0)
@@ -23,7 +23,6 @@ class Course:
 
     def note(self, residual: float) -> None:
         self.least, self.last = min(self.least, residual), residual
-        self.points += 1
 
     @property
     def has_stalled(self) -> bool:

@@ -39,11 +39,6 @@ class Penalty:
         """
         return POLICY.leniency if self._idle > 1 else 1.0
 
-    @property
-    def is_circling(self) -> bool:
-        """Whether each of the last rounds has lowered the residual, only to lose it again."""
-        return self._idle > 0 and self._idle % POLICY.patience == 0 and not self.stalls
-
     def note_round(self, course: Course, unmet: Tensor) -> None:
         if not unmet.any():
             self._begin_anew()
@@ -56,8 +51,6 @@ class Penalty:
             self._grow(POLICY.growth ** min(self.stalls, POLICY.most_stalls), unmet)
             return
         self.stalls, self._vain_growth = 0, 1.0
-        if self.is_circling:
-            self._grow(POLICY.growth, unmet)
 
     def note_runaway(self, unmet: Tensor) -> None:
         self._grow(POLICY.growth**POLICY.most_stalls, unmet)

@@ -21,8 +21,7 @@ class RoundsPolicy:
     # The share that replaces `reduction` while a round has stalled, so that it solves further.
     thorough: float = 0.05
     # In the test for the end of a round, the residual counts as at least this share of the round's
-    # first residual, so that a tiny one does not prolong the round. While the point's size is only
-    # a guess, a round ends when its residual falls below this share.
+    # first residual, so that a tiny one does not prolong the round.
     least_residual: float = 0.1
 
     # A round has stalled if its residual never falls below this share of its starting value. A
@@ -32,14 +31,9 @@ class RoundsPolicy:
     growth: float = 3.0
     # The largest power to which `growth` is raised.
     most_stalls: int = 4
-    # After this many rounds without a record, a run that is not stalling is going in circles. The
-    # penalty then grows, and the solver forgets what it has learned.
-    patience: int = 4
     # The run gives up, usually as `INFEASIBLE`, once the penalty has grown by this factor without
     # progress. That takes seven stalls in a row.
     hopeless: float = 1e10
-    # The limit on the iterations of a stalled round that follows `most_stalls` stalls in a row.
-    last_tries: int = 100
     # A round is undone if its estimated distance from the constraints exceeds this multiple of both
     # the point's size and the distance at which the round began.
     runaway: float = 30.0

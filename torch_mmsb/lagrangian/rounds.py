@@ -25,7 +25,7 @@ from ..progress import Recorder
 from ..result import Result, Status
 from ..stopping.causes import UNBOUNDED
 from ..stopping.convergence import success
-from ..stopping.verdict import conclude, reopen
+from ..stopping.verdict import conclude, deny_success, reopen
 from .augmented import Lagrangian, Sample
 from .course import Course
 from .functions import Constraints
@@ -69,7 +69,7 @@ class Rounds:
         self._next_attempt: float = POLICY.slow
         self._is_cut = False  # Whether `_is_slow` has ended the solver's last run.
         self._changes: dict[str, Any] = {}  # Of the solver's options.
-        self._loss_at_walls = self._loss_at_limit = math.inf
+        self._loss_at_walls = math.inf
 
         def show(result: Result) -> Any:
             return callback and callback(self._completed(result))
@@ -89,11 +89,12 @@ class Rounds:
             start, self._earlier, self._course = self._snapshot(), self._course, None
             self._advance()
             while self._is_slow():
-                is_cut = self._is_cut
                 with self._modes.suspended():
-                    if status := self._help():
+                    if status := self._help(may_restart=True):
                         return self._result(status)
-                if is_cut and not self._must_stop():
+                if self._is_cut or self._course is None:  # The round is unfinished, or a new one.
+                    if self._must_stop():
+                        return self._result(Status.BUDGET_USED)
                     self._advance()
             with self._modes.suspended():
                 if self._needs_barrier():
@@ -110,7 +111,7 @@ class Rounds:
     def _is_slow(self) -> bool:
         return self._solver.run.evaluations >= self._next_attempt and not self._must_stop()
 
-    def _help(self) -> Status | None:
+    def _help(self, may_restart: bool = False) -> Status | None:
         """Try other means on a run that is slow or has failed. Return a status if they end it."""
         run, lagrangian, values = self._solver.run, self._lagrangian, self._sample.values
         if not run.entries or self._must_stop() or self._constraints.has_l1:
@@ -120,7 +121,8 @@ class Rounds:
         problem = self._modes.restored(self._loss_fn), self._constraints, self._parameters
         newton = Newton(*problem, self._sign, lagrangian.estimates(values), left and left - 1)
         if newton.is_too_large:
-            self._adopt_units()
+            if may_restart:
+                self._adopt_units()
             return None
         multipliers = newton.solve()
         run.evaluations += newton.objective.calls
@@ -157,9 +159,12 @@ class Rounds:
         self._retreat(*self._snapshot())
 
     def _result(self, status: Status) -> Result:
+        """However a run has ended, it succeeds only where the constraints hold."""
         loss, point = self._sign * self._sample.loss, flatten(self._parameters)
         is_unbounded = self._is_unbounded or self._unbounded.explains(status, loss, point)
         conclude(self._solver.run, Status.NO_MINIMUM if is_unbounded else status)
+        if not self._is_feasible(POLICY.leniency):
+            deny_success(self._solver.run, Status.INFEASIBLE)
         result = self._completed(self._solver.result())
         return replace(result, _advice=UNBOUNDED if is_unbounded else self._advice(result))
 
@@ -247,11 +252,6 @@ class Rounds:
         self._course.note(residual)
         if self._unbounded.is_suspected(run.sign * self._sample.loss, run) or self._needs_barrier():
             return True
-        if self._scales.is_guess and residual < POLICY.least_residual * self._course.first:
-            return True
-        late = self._penalty.stalls >= POLICY.most_stalls and self._course.has_stalled
-        if late and self._course.points > POLICY.last_tries:
-            return True
         if grad_norm < self._course.goal:
             return not (self._may_finish and self._is_feasible())
         if self._has_run_away():
@@ -271,8 +271,6 @@ class Rounds:
         if self._unbounded.is_shown(self._sign * self._sample.loss, run, flatten(self._parameters)):
             self._is_unbounded = True
             return Status.LINE_SEARCH_FAILED
-        if status is Status.PRECISION_LIMIT and self._is_feasible(POLICY.leniency):
-            self._loss_at_limit = self._sample.loss
         failed = status in (Status.LINE_SEARCH_FAILED, Status.UNCERTAIN)
         failed |= status is Status.NO_MINIMUM and anyone(run.progress.has_plunged(run))
         if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
@@ -281,8 +279,6 @@ class Rounds:
             if (solved or failed) and self._relieve(status):
                 self._solver.forget()
                 return Status.BUDGET_USED if self._must_stop() else None
-            if failed and self._is_at_limit():
-                return Status.PRECISION_LIMIT
             if solved:
                 is_loose = status is Status.CONVERGED and not self._is_feasible()
                 return Status.PRECISION_LIMIT if is_loose else status
@@ -292,20 +288,12 @@ class Rounds:
             penalty.note_runaway(self._unmet())
             return Status.LINE_SEARCH_FAILED if penalty.is_hopeless else None
         penalty.note_round(self._course, self._unmet())
-        if penalty.is_circling:  # The solver has learned to take long steps along a symmetry.
-            self._solver.forget()
         if penalty.keeps_failing(failed):
             return status
         if not penalty.is_hopeless:
             return None
         is_broken = (self._unmet() & ~self._constraints.flags("l1", self._sample.values)).any()
         return Status.INFEASIBLE if is_broken else Status.LINE_SEARCH_FAILED
-
-    def _is_at_limit(self) -> bool:
-        """Whether an earlier round ended at the precision limit, with the same loss as this one."""
-        loss = self._sample.loss
-        same = abs(loss - self._loss_at_limit) <= LOSS_ULPS * self._scales.eps * abs(loss)
-        return same and self._is_feasible(POLICY.leniency)
 
     def _relieve(self, status: Status) -> bool:
         """Lower any penalty so stiff that it may have stopped the solver. True if there was one."""

@@ -23,8 +23,8 @@ class Scales:
         terms: For each constraint, the size of the terms that it is a sum of.
         is_vanishing: Whether those terms go to zero with their sum, as for x ≥ 0.
         is_stationary: Whether a constraint's gradient is negligible compared with its value.
-        length: The largest norm of the points at which the curvature was measured.
-        is_guess: Whether `length` is instead a linear estimate of the distance to the constraints.
+        length: The largest norm of the points at which the curvature was measured. At first it is
+            at least a linear estimate of the distance to the constraints.
         curvature: The loss's curvature across the constraints, from `Curvature.common`.
         shares: Each constraint's share of that curvature.
         units: Those of `measure_units`. If they are set, they give `curvature` and `shares`.
@@ -34,7 +34,7 @@ class Scales:
         self, constraints: Constraints, evaluate: Callable[[], Tensor], parameters: list[Tensor]
     ) -> None:
         self._constraints, self._evaluate, self._parameters = constraints, evaluate, parameters
-        self._largest, self.length, self.curvature, self.is_guess = 0.0, 1.0, 1.0, False
+        self._largest, self.length, self.curvature = 0.0, 1.0, 1.0
         self._point: Tensor | None = None
         self._least_l1 = 0.0
         self.units: Tensor | None = None
@@ -98,10 +98,11 @@ class Scales:
         return float(distance), float((flatten(gradients) * self.units).norm())
 
     def nearly_hold(self) -> bool:
-        """Whether the constraints hold here to a thousandth of their terms. It changes no scale."""
+        """Whether the constraints are within a thousandth of the point's size. It sets no scale."""
         values = self._evaluate()
-        terms = Jacobian(values, self._parameters).rows().terms
-        return bool((self._constraints.breaches(values.detach()) <= 1e-3 * terms).all())
+        norms = Jacobian(values, self._parameters).rows().norms
+        reach = 1e-3 * float(flatten(self._parameters).cpu().double().norm())
+        return bool((self._constraints.breaches(values.detach()) <= reach * norms).all())
 
     def note_shifts(self, shifts: Tensor) -> None:
         self._shifts = shifts.maximum(self._shifts.to(shifts))
@@ -162,4 +163,3 @@ class Scales:
             typical = values[rows].norm() / norms[rows].norm()
             guesses = [*finite_part(distances).tolist(), float(finite_part(typical))]
         self.length = max([self._largest, *guesses]) or 1.0
-        self.is_guess = self._largest < POLICY.far * self.length

@@ -6,22 +6,17 @@ import torch
 from torch import Tensor
 
 from ..arrays.noise import SEED, normal_like
-from ..arrays.ops import as_complex
-from ..arrays.rows import real_rows
+from ..arrays.rows import join, split
 from ..manifolds.placement import nearest_point
 from ..manifolds.registry import manifold_of
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([real_rows(tensor)[0].to(tensors[0].device) for tensor in tensors])
+    return join(tensors, 1, tensors[0].device)[0]
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = vector.split([t.numel() * (1 + t.is_complex()) for t in like])
-    return [
-        (as_complex(v) if t.is_complex() else v).reshape(t.shape).to(t)
-        for v, t in zip(pieces, like, strict=True)
-    ]
+    return split(vector[None], like, 1)
 
 
 def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:

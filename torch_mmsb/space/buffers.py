@@ -129,7 +129,7 @@ class Buffer:
 
     def points(self, rows: Tensor, at_trial: bool) -> list[tuple[Kernel, Array, Tensor]]:
         """Each block's kernel and point, with its span of the rows."""
-        live = at_trial or self.u is None
+        live = at_trial or not self._is_open
         return [(b.kernel, b.point() if live else b.x, span) for b, span in self.spans(rows)]
 
 

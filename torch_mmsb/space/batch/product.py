@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ...arrays.numbers import Flag
-from ...arrays.ops import as_complex
-from ...arrays.rows import real_rows
+from ...arrays.rows import join, real_rows, split
 from ...arrays.trees import take
 from ...manifolds.kernel import Kernel
 from ...manifolds.registry import follow
@@ -72,18 +71,12 @@ class BatchProduct:
 
     def join(self, tensors: list[Tensor]) -> Tensor:
         """Join the parts' tensors into one real row for each problem."""
-        rows = [real_rows(tensor, len(tensor)).to(self._device, self._dtype) for tensor in tensors]
-        return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
+        count, to = len(tensors[0]), (self._device, self._dtype)
+        return join(tensors, count, *to) if tensors[1:] else real_rows(tensors[0], count).to(*to)
 
     def split(self, row: Tensor) -> list[Tensor]:
         """The reverse of `join`."""
-        tensors = []
-        for part, matrices in zip(self.parts, self.layout, strict=True):
-            like = part.values
-            span = row[:, matrices.start : matrices.stop].to(like.device, like.real.dtype)
-            span = as_complex(span) if matrices.complex else span
-            tensors.append(span.reshape(-1, *like.shape[1:]))
-        return tensors
+        return split(row, [part.values for part in self.parts], len(self.parts[0].values))
 
     def to_move(self, place: Place, row: Tensor) -> list[Tensor]:
         """Convert a row of coordinates to the vectors that a `Move` takes, one for each part."""
