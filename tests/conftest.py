@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS
 from torch_mmsb.arrays.sizes import sized
+from torch_mmsb.stopping import check, termination
 
 from .sampling import pytest_collection_modifyitems  # noqa: F401
 
@@ -45,3 +46,10 @@ def method(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def by_differences(monkeypatch):
+    """Small problems are checked as large ones are, without the dense Hessian."""
+    for module in (check, termination):
+        monkeypatch.setattr(module, "can_measure", lambda _: False)

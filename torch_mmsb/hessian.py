@@ -11,6 +11,7 @@ from .arrays.rows import real_rows
 from .closure.aside import Interception, undisturbed
 from .closure.backward import graph_nodes
 from .closure.modes import untraced
+from .closure.switches import full_precision
 from .curvature.by_hand import with_graph
 from .curvature.derivatives import Hessian, Loss
 from .curvature.smoothness import examine
@@ -76,6 +77,7 @@ def inverse_hessian(
     loss = Loss(loss_fn, checked.parameters)
     with (
         loss.session(),
+        full_precision(checked.parameters),
         undisturbed(checked.parameters),
         loss.at([_placed(p, checked) for p in checked.parameters]),
     ):

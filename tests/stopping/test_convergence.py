@@ -249,7 +249,10 @@ def test_a_long_way_in_some_entries_does_not_excuse_the_others(door):
     torch.testing.assert_close(x.detach(), double(1, 1, 0, 0), rtol=0, atol=1e-6)
 
 
-def test_a_loss_that_cancels_at_the_origin_ends_at_its_precision(method):
+@pytest.mark.parametrize("has_hessian", [True, False])
+def test_a_loss_that_cancels_at_the_origin_ends_at_its_precision(method, has_hessian, request):
+    if not has_hessian:
+        request.getfixturevalue("by_differences")
     a, x = torch.randn(30, 8), torch.randn(8, requires_grad=True)
     result = minimize(lambda: ((a @ x).exp() - 1 - a @ x).sum(), [x], method=method)
     assert result.converged

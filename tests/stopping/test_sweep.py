@@ -5,7 +5,13 @@ import pytest
 from benchmarks.problems.linear_models import RIGHT, linear_model
 from torch_mmsb import minimize
 
-from .families import FAMILIES, solve_variant
+from .families import (
+    FAMILIES,
+    faint_line,
+    principal_components,
+    solve_variant,
+    uncentred_regression,
+)
 
 QUICK, FULL = range(8), range(8, 48)
 
@@ -28,3 +34,18 @@ def test_a_generalized_linear_model_in_raw_units_is_solved(seed):
     job = linear_model(seed)
     assert minimize(job.loss, job.params).converged
     assert job.exact() == pytest.approx(job.least, abs=RIGHT[job.params[0].dtype])
+
+
+@pytest.mark.usefixtures("by_differences")
+@pytest.mark.parametrize(
+    ("family", "seed"), [(faint_line, 16), (principal_components, 13), (principal_components, 16)]
+)
+def test_differences_find_neglected_entries_and_symmetric_saddles(family, seed):
+    outcome = solve_variant(family, seed)
+    assert outcome.excess <= 1 or not outcome.result.converged
+
+
+@pytest.mark.usefixtures("by_differences")
+def test_a_run_under_a_measured_hessian_stops_before_it_stalls():
+    outcomes = [solve_variant(uncentred_regression, seed) for seed in (9, 11, 12, 16, 17)]
+    assert sum(outcome.result.converged and outcome.excess <= 1 for outcome in outcomes) >= 3

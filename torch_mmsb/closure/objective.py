@@ -17,7 +17,7 @@ from .backward import Backward, Graph
 from .errors import is_numerical, may_be_local, origin
 from .modes import Modes
 from .statistics import Norms, Statistics
-from .switches import FULL_PRECISION
+from .switches import full_precision
 
 CLOSURE_FORM = """
 
@@ -85,7 +85,7 @@ class Objective:
     @contextmanager
     def session(self) -> Iterator[None]:
         """All calls are made inside it."""
-        with self._modes.suspended(), FULL_PRECISION:
+        with self._modes.suspended(), full_precision(self.parameters):
             yield
 
     @property

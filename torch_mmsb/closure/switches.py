@@ -4,7 +4,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -64,13 +64,23 @@ def _cudnn(name: str, value: bool) -> Iterator[None]:
 
 @contextmanager
 def _plain_kernels() -> Iterator[None]:
-    with sdpa_kernel(SDPBackend.MATH), _cudnn("enabled", False), FULL_PRECISION, UNCOMPILED, QUIET:
+    with sdpa_kernel(SDPBackend.MATH), _cudnn("enabled", False), UNCOMPILED, QUIET:
         yield
 
 
 QUIET, UNCOMPILED = Shared(_quiet), Shared(_uncompiled)
-# cuDNN's convolutions and RNNs use TF32 unless told otherwise. Its ten bits stop a line search.
-FULL_PRECISION = Shared(partial(_cudnn, "allow_tf32", False))
+_NO_TF32 = Shared(partial(_cudnn, "allow_tf32", False))
 # This turns off fused attention, cuDNN's RNNs and compiled code, which have no second derivative.
 # Backward passes need it too, since activation checkpointing repeats the forward pass in them.
 PLAIN_KERNELS = Shared(_plain_kernels)
+
+
+def full_precision(parameters: list[torch.Tensor]) -> AbstractContextManager[None]:
+    """Turn off TF32 in cuDNN's convolutions and RNNs, since its ten bits stop a line search.
+
+    The flag is restored, but torch then counts it as chosen, so that it no longer follows
+    `torch.backends.fp32_precision`. It is therefore left alone unless CUDA is in use, or there are
+    filters that the closure may yet send there.
+    """
+    may_matter = torch.cuda.is_initialized() or any(p.dim() > 2 for p in parameters)
+    return _NO_TF32 if may_matter else nullcontext()

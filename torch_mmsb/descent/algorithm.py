@@ -198,15 +198,6 @@ class Descent:
         self.forget(problems)
         self.run.memory.typical_step = where(problems, 0.0, self.run.memory.typical_step)
 
-    def search_nearby(self, problems: Flag) -> None:
-        """Set the next trial to the estimated distance to the minimum, if that is below `lr`.
-
-        A longer trial could jump from the answer to a region where the loss is only rounding error.
-        """
-        run = self.run
-        distance = run.grad_norm * run.progress.reach
-        run.search.step = where(problems & (distance < self.options.lr), distance, run.search.step)
-
     def start(self, loss: Number) -> Flag:
         """Carry the run over to the point of the last evaluation.
 

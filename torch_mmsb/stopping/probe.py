@@ -92,10 +92,6 @@ class Probe:
                 continue
             step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
             curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
-            # Rounding can hide the whole change of the slope over so short a step. The run's own
-            # steps then give an estimate of the curvature.
-            seen = np.nan_to_num(np.divide(1, self._progress.reach), posinf=0)
-            curvature = np.fmax(curvature, seen * self._progress.is_hopeless(point))
             terms = curvature * size + self._around.slope_terms()
             # This term is the rounding of the residuals, if the loss is a sum of squares.
             residuals = np.sqrt(curvature) * np.sqrt(magnitude(point.loss))
