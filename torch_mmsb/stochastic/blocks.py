@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.sizes import sizes
+
 
 class Block(NamedTuple):
     """Some rows of all that a step works on.
@@ -36,9 +38,13 @@ class Sums:
         self._axes, self._shape = tuple(range(-dimensions, 0)), (1,) * dimensions
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.dim() == len(self._axes):  # BLAS needs no temporary, and is several times as fast.
+        if self._suits_blas(a):
             return torch.vdot(a.reshape(-1), b.reshape(-1)).real.view(self._shape)
-        return (a.conj() * b).real.sum(self._axes, True)
+        return ((a.conj() * b).real if a.is_complex() else a * b).sum(self._axes, True)
+
+    def _suits_blas(self, a: Tensor) -> bool:
+        """BLAS needs no temporary, but on a small tensor its views cost more than that saves."""
+        return a.dim() == len(self._axes) and a.numel() > sizes().numpy_entries
 
     def sizes(self, change: Tensor) -> Tensor:
         """Σ|d|² and Σ|d|, on a new first axis."""
@@ -47,9 +53,12 @@ class Sums:
     def norm(self, values: Tensor) -> Tensor:
         """Unless its square is known to be in range, it is found in units of the largest entry."""
         if values.is_cpu:
-            square = self.dot(values, values)
-            if all(1e-25 < number < 1e35 for number in square.view(-1).tolist()):
-                return square.sqrt_()
+            if self._suits_blas(values):
+                norm = self.dot(values, values).sqrt_()
+            else:
+                norm = torch.linalg.vector_norm(values, 2, self._axes, True)
+            if all(1e-12 < number < 1e17 for number in norm.view(-1).tolist()):
+                return norm
         largest = values.abs().amax(self._axes, True).clamp_min_(torch.finfo(values.dtype).tiny)
         unit = largest.log2_().floor_().exp2_()  # A power of two changes no rounding.
         scaled = values / unit

@@ -50,4 +50,5 @@ class Edits(NamedTuple):
 
 
 def witnesses_of(entries: Tensor) -> Tensor:
-    return entries[..., :: max(1, (entries.shape[-1] - 1) // WITNESSES) | 1][..., :WITNESSES]
+    stride = max(1, (entries.shape[-1] - 1) // WITNESSES) | 1
+    return entries[..., : stride * WITNESSES : stride]

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..arrays.decompositions import eigh
 
-# An axis gets a basis only if its length is at most LONGEST_AXIS, and at most GREATEST_RATIO times
-# that of the other axis. With a limit of 512, the wide tuning jobs of `benchmarks.equal_time` take
-# up to twice as long, and gain less than from `leading`. With 128, four small ones need a fifth
-# more time for Adam's loss.
-LONGEST_AXIS, GREATEST_RATIO = 64, 8
+# An axis gets a basis only if the matrix is narrow, with a side of at most NARROW. With bases for
+# all axes up to 512, the wide tuning jobs of `benchmarks.equal_time` take up to twice as long, and
+# gain less than from `leading`.
+NARROW = 64
+# The axis may be at most LONGEST_AXIS long, and GREATEST_RATIO times the other. Without bases for
+# their axes of 108 and 144, two models of `benchmarks.large_data` end 6% and 21% higher.
+LONGEST_AXIS, GREATEST_RATIO = 256, 8
 # The number of steps between two renewals of the bases. With 10, the mean loss of the tuning models
 # of `benchmarks.loops` is only 2% lower, for four times the decompositions.
 RENEWAL_PERIOD = 40
@@ -24,7 +26,7 @@ def sides_of(shape: tuple[int, ...]) -> Iterator[tuple[str, int]]:
     """The sides that get a basis in matrices of this shape, each with its length."""
     rows, columns = shape[-2:]
     for side, length, other in zip(SIDES, (rows, columns), (columns, rows), strict=True):
-        if other > 1 and 1 < length <= min(LONGEST_AXIS, GREATEST_RATIO * other):
+        if 1 < min(length, other) <= NARROW and length <= min(LONGEST_AXIS, GREATEST_RATIO * other):
             yield side, length
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..arrays.decompositions import qr
-from .eigenbases import LONGEST_AXIS, SIDES
+from .eigenbases import NARROW, SIDES
 
 COUNT = 16  # With 32, the two transformers end 1% lower, and their runs take longer.
 # The most that one side may be longer than the other. A table of classes or tokens is far taller,
@@ -28,7 +28,7 @@ WEAKEST = 1e-4  # The least level, as a share of the strongest. A step may have 
 def sides_of(shape: tuple[int, ...]) -> Iterator[tuple[str, int]]:
     """The sides that get leading directions in matrices of this shape, each with its length."""
     shorter, longer = sorted(shape[-2:])
-    if shorter > LONGEST_AXIS and longer <= GREATEST_RATIO * shorter:
+    if shorter > NARROW and longer <= GREATEST_RATIO * shorter:
         yield from zip(SIDES, shape[-2:], strict=True)
 
 

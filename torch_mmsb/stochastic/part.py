@@ -12,6 +12,7 @@ unit of the loss makes a square overflow.
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -226,10 +227,10 @@ class MovingPart:
         if lessons:
             self._adapt(total([sums for sums in found if sums is not None]), size, step, lessons)
         if step.lr:
-            self._advance(whole, blocks, step, lessons)
             if step.lengths is not None:
-                norm = size * self._entries_of(whole.x) ** 0.5 * (1 if factor is None else factor)
-                step.lengths.insert(-1, torch.linalg.vector_norm(norm))
+                norm = torch.linalg.vector_norm(size if factor is None else size * factor)
+                step.lengths.append(norm.mul_(self._entries_of(whole.x) ** 0.5))
+            self._advance(whole, blocks, step, lessons)
 
     def _entries_of(self, x: Tensor) -> int:
         """Those of one tensor of a stack, or of the rows that a sparse gradient touches."""
@@ -340,7 +341,7 @@ class MovingPart:
     def _advance(self, whole: Block, blocks: list[Block], step: Step, lessons: int) -> None:
         """Move the points against the direction, which is overwritten."""
         gain = self._whiten(whole.work, step) if self._leading else None
-        sizes, squares, size = [], [], self._size.step_size
+        sizes, norms, size = [], [], self._size.step_size
         for block in blocks:
             direction = block.work if gain is None else block.work.mul_(gain)
             if lessons:
@@ -353,13 +354,13 @@ class MovingPart:
                 back = step.verdict.way_back(way, size * step.lr)
                 direction.mul_(step.counts).add_(back, alpha=1 / step.lr)
             if step.lengths is not None:
-                squares.append(self._sums.dot(direction, direction))
+                norms.append(torch.linalg.vector_norm(direction))
             self._retract(block.x, direction, step)
         if lessons:
             length, weight = moving_entry(total(sizes)), lessons * step.coverage
             self._size.path.addcmul_(length, length * step.counts, value=weight * step.lr**2)
         if step.lengths is not None:
-            step.lengths.append(total(squares).sum().sqrt())
+            step.lengths.append(reduce(torch.hypot, norms))
 
     def _whiten(self, direction: Tensor, step: Step) -> Tensor:
         """Whiten the direction in place, and return the factor that restores its length."""
