@@ -104,12 +104,13 @@ def test_a_long_basis_of_format_5_is_turned_back(is_pickled, monkeypatch):
     optimizer = saved["optimizer"] if is_pickled else RiemannianSOAP([x])
     if not is_pickled:
         optimizer.load_state_dict(checkpoint)
-    entry, basis = optimizer.state[x], old["right_basis_0"]
+    entry, left, right = optimizer.state[x], old["left_basis_0"], old["right_basis_0"]
     assert "right_basis_0" not in entry
-    torch.testing.assert_close(entry["momentum"], old["momentum"] @ basis.T)
-    torch.testing.assert_close(entry["root_variance"] ** 2, old["root_variance"] ** 2 @ basis.T**2)
+    torch.testing.assert_close(entry["momentum"], left @ old["momentum"] @ right.T)
+    variance = left**2 @ old["root_variance"] ** 2 @ right.T**2
+    torch.testing.assert_close(entry["root_variance"] ** 2, variance)
     train(optimizer, lambda _: (x - target).square().sum(), 45)
-    assert (x - target).norm() < 0.05 * target.norm()
+    assert (x - target).norm() < 1.1 * saved["last distance"]
 
 
 def test_format_7_goes_on_as_its_own_version_did():

@@ -53,16 +53,17 @@ class Sums:
     def norm(self, values: Tensor) -> Tensor:
         """Unless its square is known to be in range, it is found in units of the largest entry."""
         if values.is_cpu:
-            if self._suits_blas(values):
-                norm = self.dot(values, values).sqrt_()
-            else:
-                norm = torch.linalg.vector_norm(values, 2, self._axes, True)
+            norm = self._unscaled_norm(values)
             if all(1e-12 < number < 1e17 for number in norm.view(-1).tolist()):
                 return norm
         largest = values.abs().amax(self._axes, True).clamp_min_(torch.finfo(values.dtype).tiny)
         unit = largest.log2_().floor_().exp2_()  # A power of two changes no rounding.
-        scaled = values / unit
-        return self.dot(scaled, scaled).sqrt_().mul_(unit)
+        return self._unscaled_norm(values / unit).mul_(unit)
+
+    def _unscaled_norm(self, values: Tensor) -> Tensor:
+        if self._suits_blas(values):
+            return self.dot(values, values).sqrt_()
+        return torch.linalg.vector_norm(values, 2, self._axes, True)
 
     def root_mean_square(self, blocks: Iterable[Tensor], entries: int) -> Tensor:
         return reduce(torch.hypot, [self.norm(block) * entries**-0.5 for block in blocks])
