@@ -1,4 +1,4 @@
-"""Leaves the hosts, and most of each cross over the manifolds, to `make test-full`."""
+"""Leaves hosts, jobs of several ranks and most of each cross over manifolds to the full tests."""
 
 import zlib
 from collections import defaultdict
@@ -13,7 +13,7 @@ def pytest_collection_modifyitems(items):
     """Of each test on each manifold, one choice of method, dtype and transport stays quick."""
     crosses = defaultdict(list)
     for item in items:
-        if item.path.parent.name == "hosts":
+        if item.path.parent.name == "hosts" or "folder" in item.fixturenames:
             item.add_marker(pytest.mark.full)
         name = getattr(item, "callspec", None) and item.callspec.params.get("name")
         if isinstance(name, str) and name in CASES:

@@ -100,3 +100,10 @@ def test_the_default_optimizer_keeps_two_tensors():
     for entry in optimizer.state.values():
         others = {k for k, value in entry.items() if not isinstance(value, int | float)}
         assert others == {"previous_step", "gradient_change"}
+
+
+def test_a_long_run_learns_even_where_the_screening_sees_no_sign():
+    """A rotation hides the scales. Without learning, this takes over 1500 calls."""
+    rotation = torch.linalg.qr(torch.randn(600, 600, dtype=torch.float64)).Q
+    a, x = rotation * torch.logspace(0, 2.5, 600), torch.ones_like(rotation[0], requires_grad=True)
+    assert minimize(lambda: (x @ a).square().sum(), [x], tolerance_grad=1e-3).evaluations < 800

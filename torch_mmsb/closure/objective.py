@@ -1,4 +1,4 @@
-"""The only place that calls the user's closure."""
+"""Calls the user's closure during a step, and counts the calls."""
 
 import math
 import numbers

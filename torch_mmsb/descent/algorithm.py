@@ -76,7 +76,7 @@ class Descent:
         while anyone(going := monitor.going()):
             if anyone(arrived := going & negate(self.aimed)):
                 self.aim(arrived)  # The direction η.
-            outcome = self.try_step(going)  # R(x, αη), and the Wolfe conditions on α.
+            outcome = self.try_step(going)  # R(x, tu) for t = α‖η‖, and the Wolfe conditions.
             if anyone(outcome.moves):
                 self.accept(outcome.moves, outcome.trial)  # The new x, g, s and y.
             monitor.note(outcome)
@@ -131,8 +131,8 @@ class Descent:
         run, memory, direction = self.run, self.run.memory, self.direction
         memory.note(problems, self.heading, trial.step, trial.slope)
         run.progress.note_step(problems, run.search.start, trial, run.grad_norm, run.search.noise)
-        # From here on, a Ctrl-C keeps the new point. The count of pairs stays at 0 until the new
-        # pair is complete, so that a half-written pair is never used.
+        # Once `space.accept` has returned, a Ctrl-C keeps the new point. The count of pairs stays
+        # at 0 until the new pair is complete, so that a half-written pair is never used.
         pairs, memory.pairs = memory.pairs + problems, 0
         run.note_step(problems, trial)
         gram = self.gram = self.space.accept(problems, trial.step)

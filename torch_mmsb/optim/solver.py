@@ -51,7 +51,7 @@ class Solver:
         return self.messages.result(self.run, self.loop, self.options.preconditioner)
 
     def step(self, closure: Callable[[], Any], observer: Observer | None = None) -> Any:
-        """Run up to `max_iter` iterations, warn of a failure, and return the loss from before."""
+        """A whole step that never averages. It warns of a failure, and returns the first loss."""
         first_loss = self.advance(closure, observer)
         self.report()
         return first_loss

@@ -19,7 +19,7 @@ import numpy as np
 from numba import float64, uintp
 
 Flat = np.ndarray
-Sums = tuple[float, ...]  # The upper triangle of the Gram matrix of g, s and y.
+Sums = tuple[float, ...]  # The upper triangle of the Gram matrix of g, `step` and `change`.
 # For each entry: its row's `shrink`, and the row's products of y with `euclidean`, u and g.
 Tile = tuple[Flat, Flat, Flat, Flat]
 
@@ -82,8 +82,8 @@ def _transported(
 @_inlined
 def _add_products(sums: Sums, new: float, step: float, change: float) -> Sums:
     """Add in float64, whose range holds any product of two float32 values."""
-    (gg, gs, gy, ss, sy, yy), g, s, y = sums, float64(new), float64(step), float64(change)
-    return gg + g * g, gs + g * s, gy + g * y, ss + s * s, sy + s * y, yy + y * y
+    (gg, gs, gc, ss, sc, cc), g, s, c = sums, float64(new), float64(step), float64(change)
+    return gg + g * g, gs + g * s, gc + g * c, ss + s * s, sc + s * c, cc + c * c
 
 
 @_compiled

@@ -176,7 +176,7 @@ class FusedProduct(Product):
         return self._sums[0]
 
     def accept(self, t: float) -> Gram:
-        # Until the next `aim`, these weights keep the old direction: u = s/t.
+        # Until the next `aim`, these weights keep u along the last step, as 𝒯(u) = s/t.
         self.at_trial, self._pending, self._weights = False, True, (0.0, 1 / t, 0.0)
         for part in self._parts:
             part.taken = t
