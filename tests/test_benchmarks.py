@@ -78,6 +78,7 @@ def test_nists_format_against_linear_least_squares(tmp_path):
         assert 1 < trace.calls_to(first.goal) <= len(trace.losses)
 
 
+@pytest.mark.full
 def test_a_bounded_problem_of_cutest_has_its_published_optimum():
     assert small_solvers.ours(cutest.load("HS4", seed=0)).final == pytest.approx(8 / 3)
 

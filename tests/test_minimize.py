@@ -86,6 +86,7 @@ def test_mistakes():
         minimize(lambda: bowl(x), [x.detach()])
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its vmap imports dynamo")
 def test_a_fit_does_not_import_dynamo():
     code = """import sys, torch, torch_mmsb
 x = torch.zeros(3, requires_grad=True)

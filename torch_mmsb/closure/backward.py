@@ -36,14 +36,14 @@ class Backward:
         if self._others is None:
             self._inspect(loss)
         if not self._whole:
-            # torch takes a list faster than a tensor, by some microseconds.
-            torch.autograd.backward([loss], weights, inputs=self._parameters or None)
+            # In torch 2.6, an `Interception` sees this method, and not `torch.autograd.backward`.
+            loss.backward(weights, inputs=self._parameters or None)
             return
         saved = [(other, other.grad) for other in self._others or ()]
         try:
             for other, _ in saved:
                 other.grad = None
-            torch.autograd.backward(loss, weights, retain_graph=bool(saved))
+            loss.backward(weights, retain_graph=bool(saved))
         finally:
             for other, gradient in saved:
                 other.grad = gradient
