@@ -274,3 +274,10 @@ def test_format_6_goes_on_averaging(method):
         optimizer.step(lambda x=x: (saved["rows"] @ x - 1).square().mean())
         assert is_averaging(optimizer)
         torch.testing.assert_close(x.detach(), saved["after"])
+
+
+@pytest.mark.parametrize("lr", [1e-30, 1e30])
+def test_a_first_search_that_outlasts_its_step_is_not_begun_anew_for_ever(lr):
+    problem = Regression()
+    optimizer = MMSB([problem.w], averaging=True, lr=lr, max_eval=4)
+    assert problem.train(optimizer, 300) < 1.25

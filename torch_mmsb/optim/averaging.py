@@ -101,6 +101,8 @@ def _fit_batch(solver: Solver, objective: Objective, loss: float, weights: Weigh
     """Run the iterations, and return the norm of the first gradient."""
     run, loop, norms = solver.run, solver.loop, []
     run.memory.pairs, run.search = 0, WolfeSearch(loop.first_length)
+    if not loop.first_length:  # A plain step that has fitted its batch perfectly leaves a huge α.
+        run.memory.typical_step = 0.0
 
     def observe(run: Run) -> bool:
         norms.append(run.grad_norm)
@@ -118,6 +120,8 @@ def _fit_batch(solver: Solver, objective: Objective, loss: float, weights: Weigh
     )
     with objective.limited(int(min(MOST_CALLS - objective.calls, objective.calls_left)) - 1):
         solver.iterate(options, objective, observe, loss)
+    if len(norms) == 1:  # The calls ran out in the first search. The next step goes on from there.
+        loop.first_length = float(run.search.step) or loop.first_length
     return float(norms[0]) if norms else math.nan
 
 
