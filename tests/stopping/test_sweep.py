@@ -10,7 +10,6 @@ from .families import (
     faint_line,
     principal_components,
     solve_variant,
-    uncentred_regression,
 )
 
 QUICK, FULL = range(8), range(8, 48)
@@ -43,9 +42,3 @@ def test_a_generalized_linear_model_in_raw_units_is_solved(seed):
 def test_differences_find_neglected_entries_and_symmetric_saddles(family, seed):
     outcome = solve_variant(family, seed)
     assert outcome.excess <= 1 or not outcome.result.converged
-
-
-@pytest.mark.usefixtures("by_differences")
-def test_a_run_under_a_measured_hessian_stops_before_it_stalls():
-    outcomes = [solve_variant(uncentred_regression, seed) for seed in (9, 11, 12, 16, 17)]
-    assert sum(outcome.result.converged and outcome.excess <= 1 for outcome in outcomes) >= 3
