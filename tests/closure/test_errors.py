@@ -91,6 +91,7 @@ def test_a_stop_after_so_many_calls_propagates():
 
 @pytest.mark.filterwarnings("ignore:The line search failed", "ignore:.*too badly conditioned")
 @pytest.mark.parametrize("start", range(10))
+@pytest.mark.full
 def test_torchscript(start):
     """Some of these runs go beyond what float32 holds."""
     torch.manual_seed(start)

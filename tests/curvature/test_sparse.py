@@ -173,6 +173,7 @@ def test_a_pose_graph_needs_no_anchor_in_any_dtype(dtype):
         lambda: indexed.rotation_averaging(100),
     ],
 )
+@pytest.mark.full
 def test_it_ends_no_higher_than_the_learned_preconditioner(make):
     results = []
     for options in ({}, {"preconditioner": "learned", "tolerance_grad": 0, "max_iter": 400}):

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Stopped before convergence")
 
 @pytest.mark.parametrize("rows", [500, 5000])
 @pytest.mark.parametrize("momentum", [0.1, None])
+@pytest.mark.full
 def test_evaluation_mode_gives_the_reported_loss(rows, momentum):
     x = torch.randn(rows, 5) + 3
     y = (2 * x[:, :1]).sin() + 0.1 * torch.randn(rows, 1)

@@ -198,6 +198,7 @@ def noisy_problem(x, answer):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.full
 def test_the_steps_alone_near_the_answer_on_every_manifold(name):
     x, answer = random_parameter(name), random_parameter(name).detach()
     loss, rows = noisy_problem(x, answer)

@@ -65,6 +65,7 @@ def test_an_unbounded_loss_fails_soon_and_says_why(size, kind, is_curved, dtype)
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.full
 def test_an_unbounded_loss_is_named_wherever_its_run_ends(seed):
     """Far out, rounding breaks the parabola, and the rounds end in all sorts of ways."""
     torch.manual_seed(seed)

@@ -64,6 +64,7 @@ def test_solves_a_known_problem_and_stays_on_the_manifold(name, dtype, method):
     assert_on_manifold(name, x)
 
 
+@pytest.mark.full
 def test_does_not_drift_in_a_long_run(name, dtype, method):
     x = random_parameter(name, dtype)
     optimizer = method([x], max_iter=4, tolerance_grad=0)

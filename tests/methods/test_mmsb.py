@@ -152,6 +152,7 @@ def test_paper_scaling_starts_every_search_at_lr():
 @pytest.mark.parametrize(
     ("make", "limit"), [(well_scaled.rayleigh, 80), (well_scaled.off_diagonal, 300)]
 )
+@pytest.mark.full
 def test_the_papers_problems_with_default_options(make, limit):
     calls = []
     for seed in range(100):

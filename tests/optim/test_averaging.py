@@ -277,6 +277,7 @@ def test_format_6_goes_on_averaging(method):
 
 
 @pytest.mark.parametrize("lr", [1e-30, 1e30])
+@pytest.mark.full
 def test_a_first_search_that_outlasts_its_step_is_not_begun_anew_for_ever(lr):
     problem = Regression()
     optimizer = MMSB([problem.w], averaging=True, lr=lr, max_eval=4)

@@ -17,6 +17,7 @@ NAMES = sorted(CASES.keys() - COMPLEX - {"Positive", "PositiveWithLog", "PolarFr
 
 @pytest.mark.parametrize("preconditioner", [None, "learned"])
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.full
 def test_no_devices_are_mixed_and_transfers_are_few(name, method, preconditioner):
     start, answer = random_parameter(name), random_parameter(name).detach()
     weights = 1 + 30 * torch.rand(start.shape, dtype=torch.float64)

@@ -24,6 +24,7 @@ def violation(x):
 
 @pytest.mark.parametrize("total_steps", [300, None])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.full
 def test_noisy_gradients_lead_to_the_nearest_point(name, dtype, total_steps):
     x, answer, loss = nearest_problem(name, dtype)
     first = loss().item()
@@ -35,6 +36,7 @@ def test_noisy_gradients_lead_to_the_nearest_point(name, dtype, total_steps):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.full
 def test_a_stack_takes_the_steps_of_its_members(name):
     first = random_parameter(name)
     together, apart = (

@@ -306,6 +306,7 @@ def test_a_finite_gradient_never_writes_nan(run, manifold, when):
     assert layer(x).square().mean() < 0.2 * start
 
 
+@pytest.mark.full
 def test_the_step_size_recovers_after_a_phase_with_only_a_penalty(run):
     task = Regression()
 
@@ -316,6 +317,7 @@ def test_the_step_size_recovers_after_a_phase_with_only_a_penalty(run):
     assert task.excess() < 0.02
 
 
+@pytest.mark.full
 def test_the_step_size_recovers_after_a_long_rest_at_the_optimum(run):
     task = Regression()
     task.weight.data.copy_(task.answer)

@@ -194,6 +194,7 @@ def test_a_sparse_gradient_costs_and_moves_only_its_rows(manifold):
 
 @pytest.mark.parametrize("total_steps", [900, None])
 @pytest.mark.parametrize("lookup", ["rows", "entries"])
+@pytest.mark.full
 def test_a_sparse_table_is_learned(total_steps, lookup):
     answer, table = (on(geoopt.Sphere(), randn(300, 5)) for _ in range(2))
 

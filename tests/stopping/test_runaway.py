@@ -64,6 +64,7 @@ def fits(fit, starts=STARTS):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.full
 def test_a_covariance_does_not_run_away():
     assert sum(is_right for _, is_right in fits(fit_on_manifolds)) >= 0.95 * len(STARTS)
 
@@ -90,6 +91,7 @@ def test_success_means_the_minimum(fit):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.full
 def test_a_run_that_ends_in_noise_says_so():
     """Without a measured Hessian, about one in six of these runs does."""
     results = list(fits(fit_by_logarithm, 60 * [(100.0, 0.01, False)]))

@@ -82,6 +82,7 @@ BROKEN = {
 
 @pytest.mark.parametrize("name", BROKEN)
 @pytest.mark.parametrize("max_eval", [None, 10])
+@pytest.mark.full
 def test_broken_problems_fail_with_one_warning(method, dtype, name, max_eval):
     if max_eval and name.startswith("noisy"):
         pytest.skip("noise looks like a new batch to a step that short")
