@@ -134,7 +134,10 @@ class NewtonCheck:
         way = self._own(np.vecdot(abs(diagonal_of(self._model.matrix)), newton.step**2))
         is_near = way <= POLICY.rounded**2 * sizes.terms
         rounded = np.minimum(4 * sizes.rounding, POLICY.rounded * sizes.loss) * is_near
-        return np.maximum(np.maximum(POLICY.harmless * sizes.loss, rounded), share * sizes.signal)
+        # The error of a float32 loss shows how large the terms are that cancel in it.
+        cancelled = eps * magnitude(self._run.loss - self._own(self._model.loss))
+        harmless = np.maximum(POLICY.harmless * sizes.loss, cancelled)
+        return np.maximum(np.maximum(harmless, rounded), share * sizes.signal)
 
     def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> FlagArray:
         """Try the Newton step. Returns the problems that only the ceiling of the loss holds back.
