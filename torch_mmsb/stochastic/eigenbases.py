@@ -49,7 +49,7 @@ class Side(NamedTuple):
         return torch.matmul(*factors, out=out)
 
     def learn(self, gradient: Tensor, rate: float | Tensor, forgets: bool) -> None:
-        """Of several blocks of one gradient, only the first `forgets`."""
+        """Add one block of a gradient. The old mean decays once, with the block that `forgets`."""
         product = gradient @ gradient.mH if self.is_left else gradient.mH @ gradient
         self.factor.add_((product.sub_(self.factor) if forgets else product).mul_(rate))
 

@@ -21,7 +21,9 @@ COUNT = 16  # With 32, the two transformers end 1% lower, and their runs take lo
 # The most that one side may be longer than the other. A table of classes or tokens is far taller,
 # and whitening raises the loss of the cosine head by 2%.
 GREATEST_RATIO = 4
-DECAY = 0.8  # Per step, of the mean of the step's square. From 0.5 to 0.9 it matters little.
+# The running mean of the step's square decays by this factor at each step. Any value from 0.5 to
+# 0.9 gives about the same loss.
+DECAY = 0.8
 WEAKEST = 1e-4  # The least level, as a share of the strongest. A step may have rank 1.
 
 
