@@ -120,7 +120,7 @@ def costs() -> None:
         x = (problem := make(0)).parameters()
         jobs[make.__name__] = partial(problem.loss, *x), x
     for name, (loss, params) in jobs.items():
-        objective, seconds = Objective(loss, params, None), []
+        objective, seconds = Objective(loss, params), []
         with objective.session(), np.errstate(all="ignore"):
             objective.evaluate()
             meter = Meter(objective, params)

@@ -13,8 +13,7 @@ from torch.autograd import forward_ad
 from .batch import minimize_batch
 from .closure.modes import untraced
 from .curvature.derivatives import Loss
-from .implicit.carrying import carried
-from .implicit.gradient import attach
+from .implicit.gradient import attach, carried
 from .implicit.saving import Closure, own_saved_tensors
 from .manifolds.registry import manifold_of
 from .minimize import minimize

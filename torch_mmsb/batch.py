@@ -17,7 +17,7 @@ from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.solver import Solver
 from .progress import progress_bar
 from .result import BatchResult, Status
-from .stopping.causes import describe, find_precision_loss
+from .stopping.verdict import describe, find_precision_loss
 from .warning import warn
 
 

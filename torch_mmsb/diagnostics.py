@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .arrays.noise import SEED
 from .arrays.ops import total
 from .closure.modes import untraced
 from .closure.objective import Objective
 from .descent.stalls import LOSS_ULPS
 from .space.parameters import ParameterSet, as_groups
 from .space.product import Product
-
-# No seed that a user would pick: a point drawn from the same numbers has no tangent part in them.
-SEED = 0x7A71_05C3
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from .fitting.session import Session, place
 from .methods.mmsb import MMSB
 from .optim.optimizer import LineSearchOptimizer, make_solver
 from .optim.options import COUNT, NONE, Allowed, check, count
+from .optim.solver import Solver
 from .progress import Recorder, progress_bar
 from .result import Result, Status
 from .stopping.verdict import deny_success
@@ -102,7 +103,7 @@ def fit(
     style = {"total": max_passes if max_passes < math.inf else None, "unit_scale": True}
     try:
         rows = read_rows(data, collate_fn, parameters, generators, ranks)
-        loss = ChunkLoss(loss_fn, rows, parameters, generators, bool(ranks))
+        loss = ChunkLoss(loss_fn, rows, parameters, generators, ranks.is_distributed)
         place(solver)
         problem = Problem(loss, params, chunk_size and int(chunk_size), seed, ranks, budget)
         batches = problem.batches
@@ -119,7 +120,7 @@ def fit(
                 )
                 with session.own_modes():
                     schedule.run()
-            is_chunked = _check_result(session, problem, recorder.history["loss"])
+            is_chunked = _check_result(solver, session, problem, recorder.history["loss"])
     finally:
         generators.restore()
 
@@ -133,13 +134,12 @@ def fit(
     return result
 
 
-def _check_result(session: Session, problem: Problem, losses: list[float]) -> bool:
+def _check_result(solver: Solver, session: Session, problem: Problem, losses: list[float]) -> bool:
     """Run the checks that follow a fit, and add their findings to the solver's message.
 
     Returns whether the loss depends on its chunks.
     """
-    solver, batches = session.solver, session.batches
-    causes = [solver.messages.cause]
+    batches, causes = session.batches, [solver.messages.cause]
     if not session.is_defined and (cause := problem.explain_undefined(session.error)):
         causes = [cause]
     if batches.size < batches.total:

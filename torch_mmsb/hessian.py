@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays.rows import real_rows
+from .arrays.rows import join
 from .closure.aside import Interception, undisturbed
-from .closure.backward import graph_nodes
+from .closure.backward import graph_nodes, leaves_among
 from .closure.modes import untraced
 from .closure.switches import full_precision
 from .curvature.by_hand import with_graph
@@ -118,8 +118,7 @@ def _first_look(
     nodes = (n for t in (*terms, values) if isinstance(t, Tensor) for n in graph_nodes(t))
     new = (node for node in nodes if node._sequence_nr() >= first_node)
     parents = dict.fromkeys(parent for node in new for parent, _ in node.next_functions)
-    leaves = (parent.variable for parent in parents if hasattr(parent, "variable"))
-    others = [leaf for leaf in leaves if leaf not in own]
+    others = [leaf for leaf in leaves_among(parents) if leaf not in own]
     if len(terms) > 1:
         return lambda: _sum_of_terms(loss_fn), others
     return with_graph(loss_fn, asked.parameters + others) if is_by_hand else loss_fn, others
@@ -165,11 +164,8 @@ def _inverse(spectrum: HessianSpectrum, checked: ParameterSet) -> Tensor:
             "tell, so their variances are infinite. Remove what is redundant, or add a prior."
         )
         pairs = zip(unknown, checked.parameters, strict=True)
-        flags = [
-            real_rows(mask * torch.full_like(p, 1 + 1j if p.is_complex() else 1))
-            for mask, p in pairs
-        ]
-        inverse.diagonal()[torch.cat([own.to(inverse) for own in flags], 1)[0] > 0] = math.inf
+        flags = (mask * torch.full_like(p, 1 + 1j if p.is_complex() else 1) for mask, p in pairs)
+        inverse.diagonal()[join(flags, 1, inverse.device, inverse.dtype)[0] > 0] = math.inf
     if names := _names(spectrum.space.on_edge(), checked):
         warn(
             f"On a bound: {names}. The result takes such an estimate as exact, so its error is 0 "

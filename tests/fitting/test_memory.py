@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_mmsb import fit
 from torch_mmsb.arrays.sizes import sized
-from torch_mmsb.fitting.memory import MemoryMeter
+from torch_mmsb.fitting.dry_run import MemoryMeter
 
 from ..support import randn
 

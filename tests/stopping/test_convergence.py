@@ -128,14 +128,15 @@ def test_a_parameter_that_has_lost_its_effect_is_named():
     assert result.converged.tolist() == [True, False]
 
 
-@pytest.mark.parametrize("preconditioner", [None, "auto"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("preconditioner", [None, "auto", "hessian"])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 22, 26])
 def test_a_cluster_of_atoms_stays_together(seed, preconditioner):
+    """`pdist` would have no second derivative in some releases of torch."""
     torch.manual_seed(seed)
-    x = (2 * torch.rand(7, 3).double()).requires_grad_()
+    x, (i, j) = (2 * torch.rand(7, 3).double()).requires_grad_(), torch.triu_indices(7, 7, 1)
 
     def energy():
-        near = torch.pdist(x) ** -6
+        near = (x[i] - x[j]).square().sum(1) ** -3
         return 4 * (near * near - near).sum()
 
     assert minimize(energy, [x], preconditioner=preconditioner).loss < -15

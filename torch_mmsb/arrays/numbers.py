@@ -45,7 +45,9 @@ def unboxed(value: Flag | np.bool_) -> Flag: ...  # type: ignore[overload-overla
 def unboxed(value: Number) -> Number: ...
 def unboxed(value: Number | np.bool_) -> Number:
     """Turn a NumPy scalar into a Python number. Any other value is returned as it is."""
-    return value if isinstance(value, np.ndarray) and value.ndim else np.asarray(value).item()
+    if isinstance(value, np.ndarray):
+        return value if value.ndim else value.item()
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def maximum(a: Number, b: Number) -> Number:

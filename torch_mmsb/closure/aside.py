@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
+from .replay import TorchState, generator_devices
+
 
 @contextmanager
 def undisturbed(parameters: list[Tensor]) -> Iterator[Callable[[], bool]]:
@@ -27,23 +29,20 @@ def undisturbed(parameters: list[Tensor]) -> Iterator[Callable[[], bool]]:
                 own = module.named_buffers(recurse=False)
                 buffers[module] = [(name, b, b.detach().clone()) for name, b in own]
 
-    devices = list({parameter.device for parameter in parameters if parameter.is_cuda})
+    state = TorchState(generator_devices(parameters))
     try:
         for parameter in parameters:
             parameter.grad = None
-        with register_module_forward_pre_hook(remember), torch.random.fork_rng(devices):
-            states = _random_states(devices)
-            yield lambda: not all(map(torch.equal, states, _random_states(devices)))
+        with register_module_forward_pre_hook(remember):
+            yield state.has_advanced
     finally:
+        state.restore()
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
         for module, saved in buffers.items():
             for name, buffer, values in saved:
-                module._buffers[name], buffer.data = buffer, _restored(buffer.data, values)
-
-
-def _random_states(devices: list[torch.device]) -> list[Tensor]:
-    return [torch.get_rng_state(), *map(torch.cuda.get_rng_state, devices)]
+                buffer.data = _restored(buffer.data, values)
+                setattr(module, name, buffer)
 
 
 def _restored(data: Tensor, values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Differentiates a loss with respect to our parameters, and leaves other tensors alone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -53,8 +53,7 @@ class Backward:
         nodes, ours = list(graph_nodes(loss)), set(self._parameters) | fsdp.gathered_copies()
         # Reentrant checkpointing hides its parameters from the graph, and refuses `inputs`.
         self._whole |= any("checkpoint" in type(node).__name__.lower() for node in nodes)
-        leaves = (node.variable for node in nodes if hasattr(node, "variable"))
-        self._others = [leaf for leaf in leaves if leaf not in ours]
+        self._others = [leaf for leaf in leaves_among(nodes) if leaf not in ours]
 
 
 def graph_nodes(loss: Tensor) -> Iterator[Any]:
@@ -64,6 +63,16 @@ def graph_nodes(loss: Tensor) -> Iterator[Any]:
             seen.add(node)
             yield node
             waiting.extend(parent for parent, _ in node.next_functions)
+
+
+def leaves_among(nodes: Iterable[Any]) -> list[Tensor]:
+    """The tensors whose `.grad` these nodes fill."""
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
+def leaves_behind(tensor: Tensor) -> set[Tensor]:
+    """The leaves of a tensor's graph, or the tensor itself if it has none."""
+    return set(leaves_among(graph_nodes(tensor))) or {tensor}
 
 
 def _table(node: Any) -> Any:
@@ -88,5 +97,5 @@ class Graph(NamedTuple):
         eps = max((torch.finfo(dtype).eps for dtype in {r.dtype for r in results}), default=0.0)
         sizes = (math.prod(result.shape) for result in results if not result.is_nested_tensor)
         tables = {_table(node) for node in nodes if node.name() in _INDEXING}
-        indexed = sum(table.variable.numel() for table in tables if hasattr(table, "variable"))
+        indexed = sum(table.numel() for table in leaves_among(tables))
         return cls(eps, len(nodes), sum(sizes), indexed)

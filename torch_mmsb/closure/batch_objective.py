@@ -28,7 +28,7 @@ class BatchObjective(Objective):
         sign: float,
         name: Callable[[Tensor], str],
     ) -> None:
-        super().__init__(closure, parameters, max_eval, None, sign)
+        super().__init__(closure, parameters, max_eval, sign=sign)
         self._name, self._count = name, len(parameters[0])
 
     def losses(self) -> NumberArray:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -119,12 +119,12 @@ def untraced(function: Function) -> Function:
     A line search branches on numbers, so tracing it would make a graph for each path.
     """
 
-    hidden = torch._disable_dynamo(function)
+    hidden = cache(partial(torch.compiler.disable, function))
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if "torch._dynamo" in sys.modules:
-            return hidden(*arguments, **keywords)
+            return hidden()(*arguments, **keywords)
         return function(*arguments, **keywords)
 
     return cast(Function, call)

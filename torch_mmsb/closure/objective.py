@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributed.ranks import Ranks
+from ..distributed.ranks import ALONE, Job
 from ..distributed.shards import is_dtensor
 from .backward import Backward, Graph
 from .errors import is_numerical, may_be_local, origin
@@ -61,7 +61,7 @@ class Objective:
         closure: Callable[[], Any],
         parameters: list[Tensor],
         max_eval: int | None = None,
-        ranks: Ranks | None = None,
+        ranks: Job = ALONE,
         sign: float = 1.0,
         norms: Norms | None = None,
     ) -> None:
@@ -76,10 +76,10 @@ class Objective:
         self.known = closure if isinstance(closure, Closure) else Closure()
         self._first_graph: Any = None
         self.calls_backward = False  # Whether the closure has been seen to leave gradients.
-        self.is_distributed = ranks is not None
+        self.is_distributed = ranks.is_distributed
         self._max_eval = max_eval or math.inf
-        self._backward = modes.in_backward(Backward(parameters, whole=ranks is not None))
-        self._ranks = ranks
+        self._backward = modes.in_backward(Backward(parameters, whole=ranks.is_distributed))
+        self._ranks, self.agree, self.anyone = ranks, ranks.agree, ranks.anyone
         self._local_errors: set[object] = set()
 
     @contextmanager
@@ -118,14 +118,6 @@ class Objective:
         if self.spent:
             raise BudgetSpent
 
-    def agree(self, numbers: Any) -> Any:
-        """Make numbers on which a decision rests the same on all ranks."""
-        return self._ranks.agree(numbers) if self._ranks else numbers
-
-    def anyone(self, flag: bool) -> bool:
-        """Whether the flag is set on any rank."""
-        return self._ranks.anyone(flag) if self._ranks else flag
-
     def clear_gradients(self) -> None:
         for parameter in self.parameters:
             parameter.grad = None
@@ -139,7 +131,7 @@ class Objective:
             return self.evaluate()
         except Exception as error:
             # The other ranks may be waiting in `backward`, so this one cannot go on alone.
-            if self._ranks or not may_be_local(error):
+            if self.is_distributed or not may_be_local(error):
                 raise
             if not (is_numerical(error) or self._is_local(error, retreat)):
                 raise
@@ -215,7 +207,7 @@ class Objective:
     def _conclude(self, loss: Any, value: Any) -> Any:
         if self._first_graph is None:
             self._first_graph = loss
-        if self._ranks:
+        if self.is_distributed:
             value = self._ranks.average(value, self.parameters)
             loss = torch.full_like(loss, value) if isinstance(loss, Tensor) else value
         if self.first_loss is None:

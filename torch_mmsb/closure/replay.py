@@ -1,4 +1,4 @@
-"""Gives every call of a random closure the same random numbers, which makes it a fixed loss."""
+"""Saves the global random generators, so that a closure can draw the same numbers again."""
 
 import random
 from collections.abc import Callable
@@ -9,29 +9,49 @@ import torch
 from torch import Tensor
 
 
-class RandomState:
-    """The present state of the global generators of Python, NumPy and these parameters' devices."""
+def generator_devices(parameters: list[Tensor]) -> list[torch.device]:
+    """The CPU, and each other device that holds some of these parameters."""
+    others = {p.device for p in parameters if not (p.is_cpu or p.is_meta)}
+    return [torch.device("cpu"), *others]
 
-    def __init__(self, parameters: list[Tensor]) -> None:
-        self._parameters = parameters
-        self._devices = list({p.device for p in parameters if not (p.is_cpu or p.is_meta)})
-        others = (torch.get_device_module(d).get_rng_state(d) for d in self._devices)
-        self._torchs = [torch.get_rng_state(), *others]
+
+class TorchState:
+    """The state of torch's generators on these devices: the present one, or that of a `seed`."""
+
+    def __init__(self, devices: list[torch.device], seed: int | None = None) -> None:
+        self._devices = devices
+        if seed is None:
+            others = (torch.get_device_module(d).get_rng_state(d) for d in devices[1:])
+            self._states = [torch.get_rng_state(), *others]
+        else:
+            self._states = [torch.Generator(d).manual_seed(seed).get_state() for d in devices]
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._states[0])
+        for device, state in zip(self._devices[1:], self._states[1:], strict=True):
+            torch.get_device_module(device).set_rng_state(state, device)
+
+    def has_advanced(self) -> bool:
+        return not all(map(torch.equal, self._states, TorchState(self._devices)._states))
+
+
+class RandomState(TorchState):
+    """The present state of Python's and NumPy's generators too, which is far slower to read."""
+
+    def __init__(self, devices: list[torch.device]) -> None:
+        super().__init__(devices)
         self._pythons, self._numpys = random.getstate(), np.random.get_state()
 
     def restore(self) -> None:
-        torch.set_rng_state(self._torchs[0])
-        for device, state in zip(self._devices, self._torchs[1:], strict=True):
-            torch.get_device_module(device).set_rng_state(state, device)
+        super().restore()
         random.setstate(self._pythons)
         np.random.set_state(self._numpys)
 
     def has_advanced(self) -> bool:
-        now = RandomState(self._parameters)
-        return not (
-            all(map(torch.equal, self._torchs, now._torchs))
-            and self._pythons == now._pythons
-            and all(map(np.array_equal, self._numpys, now._numpys))
+        return (
+            super().has_advanced()
+            or self._pythons != random.getstate()
+            or not all(map(np.array_equal, self._numpys, np.random.get_state()))
         )
 
 

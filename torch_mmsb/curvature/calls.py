@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..arrays.ops import TorchOps
-from ..arrays.rows import join, real_rows, split
+from ..arrays.rows import join, split
 from ..closure.aside import Interception, undisturbed
-from ..closure.backward import Graph, graph_nodes
+from ..closure.backward import Graph, graph_nodes, leaves_among
 from ..closure.objective import Objective
 from ..closure.switches import PLAIN_KERNELS
 from ..closure.widening import WIDE, Widening
@@ -114,8 +114,7 @@ class Calls:
         """Enter any further mode, which sees the closure's own tensors."""
 
     def _require_stand_ins(self, loss: Tensor) -> None:
-        nodes = graph_nodes(loss) if self._widens else ()
-        if not {n.variable for n in nodes if hasattr(n, "variable")}.isdisjoint(self._parameters):
+        if self._widens and set(self._parameters).intersection(leaves_among(graph_nodes(loss))):
             raise RuntimeError("It hands a parameter to code that cannot be run in float64.")
 
     def _differentiate(self, loss: Tensor) -> None:
@@ -132,6 +131,5 @@ class Calls:
             leaf.grad = gradient.detach() + (0 if leaf.grad is None else leaf.grad)
         if stacks is not None:
             found = stacked_products(dense, leaves, stacks, Graph.of(loss))
-            rows = [real_rows(own, len(own) * self._count).cpu().double() for own in found]
-            products = torch.cat(rows, 1).unflatten(0, (-1, self._count)).transpose(0, 1).numpy()
-            self._products += products
+            rows = join(found, len(found[0]) * self._count, torch.device("cpu"), torch.float64)
+            self._products += rows.unflatten(0, (-1, self._count)).transpose(0, 1).numpy()

@@ -17,6 +17,12 @@ ROUNDED_SLOPE = 1e-14
 FAINT = 1e-12
 # A second measurement along the first one's axes resolves curvatures down to about this.
 RESOLVED_AT_LAST = 1e-24
+# Where the loss bends down, a change of the entries by their own size must cost at least this many
+# times what the step gains. Without that, an atom on which little force acts is flung off a third
+# of all Lennard-Jones clusters. Any value from 1 to 100 keeps them whole, and a larger one costs
+# calls elsewhere.
+RESTRAINT = 2.0
+BENT = 1e-3  # Near a minimum, the negative curvature that a symmetry shows is far weaker than this.
 MOST_FACES = 30  # The Newton step stops after so many changes of the entries that it holds.
 
 
@@ -147,6 +153,21 @@ class Model:
             held, may_leave = held & ~leaves | stops, may_leave & ~leaves
         return Newton(step, gain, axes)
 
+    def _damped(self, axes: Axes) -> np.ndarray:
+        lowest = axes.values.min(-1, keepdims=True)
+        return self._stiffness(axes, self.slope) + np.where(lowest < -RESOLVED, -lowest, 0.0)
+
+    def _restraint(self, axes: Axes) -> np.ndarray:
+        """The least curvature by which each plain entry is damped.
+
+        Damping by the diagonal alone would let an entry with little effect go anywhere.
+        """
+        if not (is_bent := axes.values.min(-1) < -BENT).any():
+            return np.zeros_like(self.slope)
+        gain = (apply(axes.vectors, self.slope) ** 2 / self._damped(axes)).sum(-1)
+        least = np.nan_to_num(RESTRAINT * gain / np.mean(self.point**2, -1), posinf=0.0)
+        return (least * is_bent)[:, None] * self.is_entry
+
     def root(self) -> np.ndarray:
         """Rows R of coordinates for which RᵀR serves as the inverse Hessian.
 
@@ -155,13 +176,15 @@ class Model:
         """
         free = np.ones(self.slope.shape, bool)
         axes, held = self.axes(free, self.slope), self._is_held()
-        if (held := held & (axes.values < RESOLVED).any(-1, keepdims=True)).any():
+        held &= (axes.values < RESOLVED).any(-1, keepdims=True)
+        restraint = self._restraint(axes)
+        if held.any() or (restraint > abs(diagonal_of(self.matrix))).any():
             matrix = self.matrix * ~(held[:, None] | held[..., None])
-            least = self.slope**2 / self.level[:, None]
+            least = np.maximum(self.slope**2 / self.level[:, None], restraint)
             diagonal_of(matrix)[held] = np.maximum(abs(diagonal_of(self.matrix)), least)[held]
             axes = conjugate_axes(matrix, least, free)
         lowest = axes.values.min(-1, keepdims=True)
-        stiffness = self._stiffness(axes, self.slope) + np.where(lowest < -RESOLVED, -lowest, 0.0)
+        stiffness = self._damped(axes)
         # A symmetry shows as a negative value of about the squared gradient. Long steps along its
         # axes would leave the minimum, since they are tilted against the true symmetry.
         least = np.sqrt(np.maximum(-lowest, 0.0)) * (axes.values < -RESOLVED)

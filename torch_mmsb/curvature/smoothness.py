@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..arrays.rows import real_rows
+from ..arrays.rows import join, real_rows
 from ..closure.backward import Graph, graph_nodes
 from ..closure.switches import PLAIN_KERNELS
 from .charts import or_one
@@ -114,7 +114,7 @@ def _contradicted(loss: Loss, hessian: Hessian, balance: Balance, mixed: bool) -
         for step in (multiple * eps**0.5 for multiple in LADDER):
             points = space.shifted(step * w)
             moves = [(new - old) / step for new, old in zip(points, space.points, strict=True)]
-            has_moved = torch.cat([real_rows(u, space.count).any(1, True) for u in moves], 1).any(1)
+            has_moved = join(moves, space.count, space.device, space.dtype).any(1)
             with loss.at(points):
                 if (value := loss.evaluate_nearby()) is None:
                     continue

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..arrays.rows import real_rows
+from ..arrays.rows import join
 from ..closure.errors import is_numerical
 from ..closure.objective import Objective
 from ..manifolds.registry import follow
@@ -83,7 +83,7 @@ class HessianSpectrum:
     def _first_measurement(self, hessian: Hessian, by_differences: bool) -> tuple[Tensor, Tensor]:
         """Measure along the basis, in float64 if a float32 loss can be run that way."""
         parameters, identity = self._loss.parameters, torch.eye(len(self._basis)).double()
-        objective = Objective(self._loss.evaluate, parameters, None)
+        objective = Objective(self._loss.evaluate, parameters)
 
         def measure(widens: bool) -> tuple[Tensor, Tensor]:
             # Data that are collinear up to their rounding give an eigenvalue of its square.
@@ -188,8 +188,7 @@ class HessianSpectrum:
         """The basis, as changes of the parameters' entries."""
         lifted = torch.empty_like(self._basis)
         for row, entries in zip(self._basis, lifted, strict=True):
-            tensors = space.lift(self._native(row))
-            torch.cat([_wide(real_rows(u))[0] for u in tensors], out=entries)
+            entries.copy_(join(space.lift(self._native(row)), 1, lifted.device, lifted.dtype)[0])
         return lifted
 
     def _native(self, row: Tensor) -> Tensor:

@@ -20,8 +20,8 @@ def is_first_rank() -> bool:
     return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
 
 
-def find_ranks(distributed: Any, parameters: list[Tensor]) -> "Ranks | None":
-    """The ranks that the option `distributed` asks for, or `None` if this process is alone."""
+def find_ranks(distributed: Any, parameters: list[Tensor]) -> "Job":
+    """The ranks that the option `distributed` asks for."""
     initialized = dist.is_available() and dist.is_initialized()
     if distributed is None and initialized and dist.get_world_size() > 1:
         raise ValueError(
@@ -36,7 +36,7 @@ def find_ranks(distributed: Any, parameters: list[Tensor]) -> "Ranks | None":
                 "together. Pass distributed=True, or the process group of their mesh. "
                 "minimize_batch and argmin offer neither: give them whole tensors."
             )
-        return None
+        return ALONE
     if not initialized:
         raise ValueError(
             "distributed=True needs torch.distributed.init_process_group() first. In a single "
@@ -71,8 +71,34 @@ def first_non_finite(tensors: Sequence[Tensor]) -> int | None:
     return next((index for index, count in enumerate(counts) if count), None)
 
 
-class Ranks:
+class Job:
+    """The processes that solve one problem. This one is alone, so its collectives do nothing."""
+
+    size, rank, is_distributed = 1, 0, False
+
+    def agree(self, numbers: Any) -> Any:
+        return numbers
+
+    def anyone(self, flag: bool) -> bool:
+        return flag
+
+    def gather(self, counts: list[int]) -> list[list[int]]:
+        return [counts]
+
+    def share(self, parameters: list[Tensor]) -> None:
+        return None
+
+    def average(self, loss: float, parameters: list[Tensor]) -> float:
+        return loss
+
+
+ALONE = Job()
+
+
+class Ranks(Job):
     """Collectives over one process group. Every rank must make the same calls."""
+
+    is_distributed = True
 
     def __init__(self, group: Any, parameters: list[Tensor]) -> None:
         self._group: Any = dist.group.WORLD if group is None else group
@@ -140,6 +166,7 @@ class Ranks:
         fsdp.reshard(parameters)
 
     def anyone(self, flag: bool) -> bool:
+        """Whether the flag is set on any rank."""
         count = torch.tensor(int(flag), device=self._device)
         dist.all_reduce(count, group=self._group)
         return bool(count)

@@ -79,17 +79,15 @@ class _Search:
 
     def _convict(self, suspect: Tensor, good: Tensor) -> str | None:
         """Name the first suspect that spoils the good rows. The ranks test theirs in turn."""
-        own_rank = self._ranks.rank if self._ranks else 0
-        own = [int(self._loss.rows.in_data(suspect))]
-        for rank, (row,) in enumerate(self._ranks.gather(own) if self._ranks else [own]):
-            if self._is_bad(torch.cat([suspect, good]) if rank == own_rank else good):
-                return f"Row {row} of " + (
-                    f"the shard of rank {rank}" if self._ranks else "the data"
-                )
+        ranks, own = self._ranks, [int(self._loss.rows.in_data(suspect))]
+        for rank, (row,) in enumerate(ranks.gather(own)):
+            if self._is_bad(torch.cat([suspect, good]) if rank == ranks.rank else good):
+                source = f"the shard of rank {rank}" if ranks.is_distributed else "the data"
+                return f"Row {row} of {source}"
         return None
 
     def _can_halve(self, rows: Tensor) -> bool:
-        return self._anyone(len(rows) > 1)
+        return self._ranks.anyone(len(rows) > 1)
 
     def _is_bad(self, rows: Tensor) -> bool:
         # The fit has already failed, so `max_passes` is ignored, but `max_eval` is a hard limit.
@@ -103,15 +101,12 @@ class _Search:
         try:
             mean, weight = self._loss(rows, seed=0, divisor=len(rows))
         except Exception as error:
-            if self._ranks or not is_numerical(error):
+            if self._ranks.is_distributed or not is_numerical(error):
                 raise
             return True
         gradients = (local(p.grad).to_dense() for p in self._loss.parameters if p.grad is not None)
         values = [mean * weight] if weight else []
-        return self._anyone(not all(t.isfinite().all() for t in (*values, *gradients)))
-
-    def _anyone(self, flag: bool) -> bool:
-        return self._ranks.anyone(flag) if self._ranks else flag
+        return self._ranks.anyone(not all(t.isfinite().all() for t in (*values, *gradients)))
 
 
 def _halves(rows: Tensor) -> tuple[Tensor, ...]:

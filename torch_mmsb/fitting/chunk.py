@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..closure.backward import Backward, Graph
+from ..closure.backward import Backward, Graph, leaves_behind
 from .generators import Generators
 from .rows import Arguments, Rows
 
@@ -70,7 +70,7 @@ class ChunkLoss:
         return _map_tensors(self._as_input, arguments)
 
     def _as_input(self, tensor: Tensor) -> Tensor:
-        if not tensor.requires_grad or self._fitted & _leaves_behind(tensor):
+        if not tensor.requires_grad or self._fitted & leaves_behind(tensor):
             return tensor
         return tensor.detach().requires_grad_()
 
@@ -82,7 +82,7 @@ class ChunkLoss:
         # The mean of an empty chunk is 0/0, and so is its gradient. A factor of 0 would leave that
         # NaN, so the gradient is masked.
         counts = torch.as_tensor(factor != 0, device=mean.device)
-        with _gradients_only_if(counts, self._fitted | _leaves_behind(mean)):
+        with _gradients_only_if(counts, self._fitted | leaves_behind(mean)):
             self._differentiate(mean * factor)
 
     def _checked(self, returned: Any, count: int) -> Term:
@@ -110,7 +110,7 @@ class ChunkLoss:
                 "The weight in (mean, weight) must be one number: what the mean was divided by, "
                 f"such as the count of labels. It is {weight!r:.60}."
             )
-        if weight.requires_grad and self._fitted & _leaves_behind(weight):
+        if weight.requires_grad and self._fitted & leaves_behind(weight):
             raise ValueError(
                 "The weight in (mean, weight) must not depend on the parameters. For such a loss, "
                 "return the mean alone, and give a chunk_size that holds all the data."
@@ -154,18 +154,6 @@ def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
     return value
 
 
-def _leaves_behind(tensor: Tensor) -> set[Tensor]:
-    if tensor.grad_fn is None:
-        return {tensor}
-    seen, waiting = {tensor.grad_fn}, [tensor.grad_fn]
-    while waiting:
-        for node, _ in waiting.pop().next_functions:
-            if node is not None and node not in seen:
-                seen.add(node)
-                waiting.append(node)
-    return {node.variable for node in seen if hasattr(node, "variable")}
-
-
 @contextmanager
 def _gradients_only_if(condition: Tensor, leaves: Iterable[Tensor]) -> Iterator[None]:
     """Zero the gradients of the leaves unless the condition holds, without a device sync."""
@@ -174,8 +162,8 @@ def _gradients_only_if(condition: Tensor, leaves: Iterable[Tensor]) -> Iterator[
         if gradient is None:
             return None
         if gradient.is_sparse:
-            gradient = gradient.clone()
-            gradient._values().copy_(masked(gradient._values()))
+            gradient = gradient.coalesce().clone()
+            gradient.values().copy_(masked(gradient.values()))
             return gradient
         return torch.where(condition.to(gradient.device), gradient, 0)
 

@@ -27,7 +27,7 @@ ADVICE = (
 def chunks_to_check(batches: Minibatches) -> int:
     """How many chunks of the whole data set the check needs. It is the same on all ranks."""
     chunks = batches.chunks_of(batches.total)
-    if batches.loss.is_weighted or (chunks == 1 and not batches.ranks):
+    if batches.loss.is_weighted or (chunks == 1 and not batches.ranks.is_distributed):
         return 0
     return min(chunks, math.ceil(CHECKED_ROWS * chunks / batches.total))
 
@@ -43,9 +43,6 @@ def depends_on_chunks(batches: Minibatches, eps: float, first_loss: float) -> bo
             does not shrink as fast as the loss does.
     """
 
-    def anyone(flag: bool) -> bool:
-        return batches.ranks.anyone(flag) if batches.ranks else flag
-
     def is_granted(gaps: int, share: float) -> bool:
         return batches.budget.grant_check(2 * gaps * share, gaps * count * (1 + PARTS))
 
@@ -59,18 +56,17 @@ def depends_on_chunks(batches: Minibatches, eps: float, first_loss: float) -> bo
         return False
     gap, size = _gap(batches, chunks, draw=0)
     rounding = eps ** (2 / 3) * math.sqrt(size * max(size, abs(first_loss))) + eps
-    if not (anyone(abs(gap) > rounding) and is_granted(1, share)):
+    if not (batches.ranks.anyone(abs(gap) > rounding) and is_granted(1, share)):
         return False
-    if not anyone(abs(_gap(batches, chunks, draw=1)[0] - gap) > rounding):
+    if not batches.ranks.anyone(abs(_gap(batches, chunks, draw=1)[0] - gap) > rounding):
         return True
     # The loss is random, so the gap must stand out from chance.
-    ranks = batches.ranks.size if batches.ranks else 1
-    if not is_granted(DRAWS, min(share, ranks * count * CHECKED_ROWS / batches.total)):
+    if not is_granted(DRAWS, min(share, batches.ranks.size * count * CHECKED_ROWS / batches.total)):
         return False
     few = [rows[:: math.ceil(len(rows) / CHECKED_ROWS)] for rows in chunks]
     gaps = np.array([_gap(batches, few, 2 + i)[0] for i in range(DRAWS)])
     chance = STANDARD_ERRORS * gaps.std(ddof=1) / math.sqrt(len(gaps))
-    return anyone(bool(abs(gaps.mean()) > rounding + chance))
+    return batches.ranks.anyone(bool(abs(gaps.mean()) > rounding + chance))
 
 
 def _gap(batches: Minibatches, chunks: list[Tensor], draw: int) -> tuple[float, float]:

@@ -46,7 +46,7 @@ class Handover:
         self._limit, self._allowance = limit, limit.share(TRIAL_SHARE)
         self._for_samples, self._has_solved = limit.share(TRUSTED_SHARE), False
         self._losses: list[float] = []  # At the start and the end of the run on each sample.
-        parameters = session.solver.set.parameters
+        parameters = session.parameters
         kernels = (kernel for p in parameters for kernel, _ in kernels_of(manifold_of(p)))
         self._has_edges = all(kernel.has_edges for kernel in kernels)
         entries = sum(parameter.numel() for parameter in parameters)
@@ -126,8 +126,7 @@ class Handover:
         """The share of a run's decrease that the last third of its calls has made, beyond noise."""
         (_, first), (calls, last) = trace[0], trace[-1]
         _, earlier = trace[max(0, bisect.bisect(trace, (2 * calls / 3, math.inf)) - 1)]
-        noise = float(self._session.solver.run.progress.loss_noise)
-        return (earlier - last - noise) / (first - last) if first > last else 0.0
+        return (earlier - last - self._session.noise) / (first - last) if first > last else 0.0
 
 
 def _sample_sizes(total: int, entries: int) -> list[int]:

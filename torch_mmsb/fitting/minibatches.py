@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arrays.ops import read
 from ..closure.backward import Graph
 from ..closure.errors import is_out_of_memory
-from ..distributed.ranks import Ranks
+from ..distributed.ranks import Job
 from .budget import Budget
 from .chunk import ChunkLoss, Term
 from .sampler import StratifiedSampler, epoch
@@ -27,13 +27,13 @@ class Minibatches:
     """
 
     def __init__(
-        self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Ranks | None, budget: Budget
+        self, loss: ChunkLoss, chunk_size: int, seed: int, ranks: Job, budget: Budget
     ) -> None:
         self.loss, self.ranks, self.budget = loss, ranks, budget
-        self._seeds = random.Random(f"{seed} {ranks.rank if ranks else 0}")
+        self._seeds = random.Random(f"{seed} {ranks.rank}")
         self._seed = self._measure_seed = self._seeds.getrandbits(62)
         own = [loss.rows.count, chunk_size]
-        self._shards = ranks.gather(own) if ranks else [own]
+        self._shards = ranks.gather(own)
         self.total = sum(count for count, _ in self._shards)
         self.size = 0
         self._rows: Tensor | None = None  # The batch's rows, if it was drawn from an epoch.
@@ -138,7 +138,7 @@ class Minibatches:
     def _halve_chunks(self, error: Exception) -> None:
         """Halve the chunk size. The batch keeps its rows, so a line search on it can go on."""
         size = math.ceil(self._sampler.size / self._sampler.chunks)
-        if size == 1 or self.ranks:  # The other ranks may be waiting in `backward`.
+        if size == 1 or self.ranks.is_distributed:  # The others may be waiting in `backward`.
             cure = "Pass a smaller chunk_size" if size > 1 else "No chunk_size can be smaller"
             kind = MemoryError if isinstance(error, MemoryError) else torch.OutOfMemoryError
             raise kind(
@@ -150,7 +150,7 @@ class Minibatches:
 
     def _normalize(self, weight: float, backward: bool) -> float:
         """Divide the gradient by the batch's weight, and return the factor."""
-        weight = self.ranks.average(weight, []) if self.ranks else weight
+        weight = self.ranks.average(weight, [])
         if not weight and self.size == self.total:
             raise ValueError("loss_fn returned the weight 0 for all the data. Has it any labels?")
         factor = 1 / weight if weight else 0.0

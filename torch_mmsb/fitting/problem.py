@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ..closure.switches import UNCOMPILED
-from ..distributed.ranks import Ranks
+from ..distributed.ranks import Job
 from .bad_rows import explain_undefined
 from .budget import OVERDRAFT, Budget
 from .chunk import ChunkLoss
@@ -32,7 +32,7 @@ def read_rows(
     collate_fn: Callable[[list[Any]], Any] | None,
     parameters: list[Tensor],
     generators: Generators,
-    ranks: Ranks | None,
+    ranks: Job,
 ) -> Rows:
     """Wrap the data in `Rows`. If the data of one rank are faulty, all ranks raise."""
     count = 0
@@ -44,7 +44,7 @@ def read_rows(
         generators.were_used = False
         count = rows.count
     finally:
-        counts = ranks.gather([count]) if ranks else []
+        counts = ranks.gather([count])
     if [0] in counts:
         raise ValueError(f"The data of rank {counts.index([0])} are empty or malformed.")
     return rows
@@ -62,7 +62,7 @@ class Problem:
         params: Any,
         chunk_size: int | None,
         seed: int,
-        ranks: Ranks | None,
+        ranks: Job,
         budget: Budget,
     ) -> None:
         self._modules = Modules()
@@ -72,7 +72,7 @@ class Problem:
             found = dry_run(loss, chunk_size or loss.rows.batch_size, self._modules, budget)
             self._modules.restore_statistics()
         own, self._eps = [sum(found.calls), len(found.calls)], found.eps
-        rows, calls = zip(*(ranks.gather(own) if ranks else [own]), strict=True)
+        rows, calls = zip(*ranks.gather(own), strict=True)
         self.batches = Minibatches(loss, found.chunk_size, seed, ranks, budget)
         budget.spend(sum(rows) / self.batches.total, max(calls))
 
@@ -114,9 +114,7 @@ class Problem:
         batches.draw(size)
         calls = (partial(batches.loss, rows, seed) for rows, seed, _ in batches.each_chunk())
         with _as_in_the_fit():
-            statistics = self._modules.update_statistics(calls, wary)
-            if batches.ranks:
-                batches.ranks.share(statistics)
+            batches.ranks.share(self._modules.update_statistics(calls, wary))
 
     def _statistics_rows(self) -> int:
         return min(self.batches.total, STATISTICS_ROWS) if self._modules.norms else 0

@@ -5,12 +5,9 @@ the fit if it converges there. Otherwise the steps resume where they were, with 
 budget.
 """
 
-import copy
 import math
 from collections.abc import Callable
 
-from ..result import Status
-from ..stopping.verdict import conclude
 from .handover import FIRST_SAMPLE, GROWTH, TRIAL_SHARE, Handover
 from .session import Session, Trace
 from .steps import Steps
@@ -39,7 +36,7 @@ class Schedule:
     """
 
     def __init__(self, session: Session, batch_size: int | None, checks: tuple[float, int]) -> None:
-        self._session, self._batches, self._solver = session, session.batches, session.solver
+        self._session, self._batches = session, session.batches
         self._batch_size = batch_size
         total, passes = session.batches.total, session.budget.max_passes
         sample = round(min(total, max(2, SAMPLE_SHARE * passes * total)))
@@ -64,8 +61,7 @@ class Schedule:
             self._run_stages()
         else:
             self._measure(self._result_rows)
-        if batches.size < batches.total and session.is_defined:
-            conclude(self._solver.run, Status.BUDGET_USED)  # A sample cannot show convergence.
+        session.finish()
 
     def _measure(self, rows: int, iterates: bool = False, is_shown: bool = True) -> None:
         self._batches.draw(rows, is_measure=True)
@@ -74,7 +70,7 @@ class Schedule:
     def _run_stages(self) -> None:
         session, total = self._session, self._batches.total
         self._measure(self._compared_rows, is_shown=False)
-        self._keep_as_best()
+        self._best = session.mark()
         has_bad_row = not session.is_defined
         plan = self._before_measures.after(MOST_PASSES)
         steps = Steps(session, min(self._batch_size or self._default_batch(), total), plan)
@@ -94,8 +90,8 @@ class Schedule:
             has_given_up = session.trace and not is_converging(session.trace)
             if not (has_given_up and session.iterations_left and plan.calls_left(1)):
                 return
-            self._keep_as_best()
-        self._solver.forget()
+            self._best = session.mark()
+        session.forget()
         steps.run(plan, session.iterations_left)
         del steps
         self._finish(bool)
@@ -109,22 +105,14 @@ class Schedule:
         size = max(math.sqrt(abs(rows)) / 4, thrifty, rows / steps, SMALLEST_BATCH)
         return int(min(size, LARGEST_BATCH, total / GROWTH))
 
-    def _keep_as_best(self) -> None:
-        self._best_point, self._best_run = self._session.snapshot(), copy.deepcopy(self._solver.run)
-
     def _finish(self, goes_on: Callable[[Trace], bool]) -> None:
         """Search from here, or from the best point that was measured if this one is worse."""
-        session, ceiling = self._session, float(self._best_run.loss)
+        session, ceiling = self._session, float(self._best.run.loss)
         self._batches.draw(self._compared_rows, is_measure=True)
         limit = self._end if self._compared_rows == self._batches.total else self._end.after(0)
         session.search(limit, lambda trace: trace[0][1] <= ceiling and goes_on(trace))
         if not (session.trace and session.trace[0][1] <= ceiling):
-            self._best_point.restore()
-            self._best_run.iterations = self._solver.run.iterations
-            self._solver.forget()
-            self._solver.run, session.error, session.trace = copy.deepcopy(self._best_run), None, []
-            for parameter in self._solver.set.parameters:
-                parameter.grad = None
+            session.return_to(self._best)
             if limit.calls_left(self._batches.share):
                 session.search(limit, goes_on)
         if self._result_rows != self._compared_rows:

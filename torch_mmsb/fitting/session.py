@@ -1,8 +1,9 @@
 """One fit in progress: the loss of the present batch, the line search on it, and the observer."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,18 +17,25 @@ from ..descent.run import Run
 from ..optim.solver import Solver
 from ..preconditioning.choice import Kind
 from ..result import Status
+from ..stopping.verdict import conclude
 from .budget import Limit
 from .minibatches import Minibatches
 
 Trace = list[tuple[int, float]]  # The count of calls and the loss, at each point of a search.
 
 
+class Mark(NamedTuple):
+    """A point of the fit, with the run that has measured it."""
+
+    point: Snapshot
+    run: Run
+
+
 def place(solver: Solver) -> None:
     """Give all ranks the same start, on the manifolds."""
     parameters = solver.set.parameters
     with Modes(parameter.device.type for parameter in parameters).suspended():
-        if solver.ranks:
-            solver.ranks.share(parameters)
+        solver.ranks.share(parameters)
         solver.place()
 
 
@@ -45,7 +53,7 @@ class BatchLoss(Closure):
 
 
 class Session:
-    """The state that both stages work on. Use it inside `own_modes()`.
+    """Keeps the solver and its run, to which both stages report. Use it inside `own_modes()`.
 
     Attributes:
         is_watched: Whether the observer reads the parameters.
@@ -57,9 +65,10 @@ class Session:
     def __init__(
         self, solver: Solver, batches: Minibatches, observer: Observer, is_watched: bool
     ) -> None:
-        self.solver, self.batches, self.budget = solver, batches, batches.budget
+        self._solver, self.batches, self.budget = solver, batches, batches.budget
         self._observer, self.is_watched, self.interrupted = observer, is_watched, False
-        modes = Modes(parameter.device.type for parameter in solver.set.parameters)
+        self.parameters, self.maximize = solver.set.parameters, solver.options.maximize
+        modes = Modes(parameter.device.type for parameter in self.parameters)
         self.own_modes = modes.suspended
         self._closure = BatchLoss(batches, modes)
         self._preconditioner = solver.options.preconditioner
@@ -68,47 +77,82 @@ class Session:
 
     @property
     def iterations_left(self) -> int:
-        options, run = self.solver.options, self.solver.run
+        options, run = self._solver.options, self._solver.run
         return 0 if self.interrupted or not options.lr else options.max_iter - int(run.iterations)
 
     @property
     def learns_whole_hessian(self) -> bool:
         """Whether a search runs dense BFGS, which needs about an iteration for each entry."""
-        return self.solver.choose(self.solver.options).learned_kind is Kind.DENSE
+        return self._solver.choose(self._solver.options).learned_kind is Kind.DENSE
+
+    @property
+    def noise(self) -> float:
+        """The noise that the searches have found in the loss."""
+        return float(self._solver.run.progress.loss_noise)
 
     @property
     def is_defined(self) -> bool:
         """Whether the last search had a loss and a gradient to start from."""
-        return self.error is None and self.solver.run.status != Status.NON_FINITE.value
+        return self.error is None and self._solver.run.status != Status.NON_FINITE.value
 
     def learn_at_once(self) -> None:
         """Turn "auto" into "learned". Calls on large data cost too much to wait for bad scaling."""
         if self._preconditioner == "auto":
             self._preconditioner = "learned"
 
-    def observe(self) -> bool:
+    def note_step(self, loss: float, grad_norm: float, length: float) -> None:
+        """Count a stochastic step from a point with this loss, and show it to the observer."""
+        run = self._solver.run
+        run.loss, run.grad_norm = loss, grad_norm
+        conclude(run, Status.BUDGET_USED)
+        if not run.iterations:
+            self._observe()  # The history begins with a row for the start.
+        run.iterations, run.memory.step_length = run.iterations + 1, length
+        self._observe()
+
+    def finish(self) -> None:
+        """A search on a sample cannot show convergence."""
+        if self.batches.size < self.batches.total and self.is_defined:
+            conclude(self._solver.run, Status.BUDGET_USED)
+
+    def forget(self) -> None:
+        self._solver.forget()
+
+    def mark(self) -> Mark:
+        return Mark(self.snapshot(), copy.deepcopy(self._solver.run))
+
+    def return_to(self, mark: Mark) -> None:
+        """The iterations since then still count."""
+        mark.point.restore()
+        self._solver.forget()
+        iterations, self._solver.run = self._solver.run.iterations, copy.deepcopy(mark.run)
+        self._solver.run.iterations, self.error, self.trace = iterations, None, []
+        for parameter in self.parameters:
+            parameter.grad = None
+
+    def _observe(self) -> bool:
         """Show the observer the solver's run. True if it ends the fit."""
-        self.solver.run.evaluations = self.budget.evaluations
-        stop, ranks = self._observer(self.solver.run), self.solver.ranks
-        self.interrupted = ranks.anyone(stop) if ranks and self.is_watched else stop
+        self._solver.run.evaluations = self.budget.evaluations
+        stop, ranks = self._observer(self._solver.run), self._solver.ranks
+        self.interrupted = ranks.anyone(stop) if self.is_watched else stop
         return self.interrupted
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.solver.set.parameters)
+        return Snapshot(self.parameters)
 
     def loss(self, backward: bool = False) -> float:
         """The batch's loss, with the sign that is minimized, or NaN where it is undefined."""
-        ranks, parameters = self.solver.ranks, self.solver.set.parameters
+        ranks, parameters = self._solver.ranks, self.parameters
         torch.clear_autocast_cache()
         for parameter in parameters if backward else ():
             parameter.grad = None
         try:
-            loss = float(self._closure(backward)) * (-1 if self.solver.options.maximize else 1)
+            loss = float(self._closure(backward)) * (-1 if self.maximize else 1)
         except Exception as error:
-            if ranks or not is_numerical(error):
+            if ranks.is_distributed or not is_numerical(error):
                 raise
             return math.nan
-        if not ranks:
+        if not ranks.is_distributed:
             return loss
         for parameter in parameters if backward else ():
             if parameter.grad is not None and parameter.grad.layout is not torch.strided:
@@ -123,13 +167,13 @@ class Session:
         The pairs and the preconditioner carry over from the last search. Unless `is_shown`, the
         observer does not see the iterations, and they are not counted.
         """
-        solver, budget = self.solver, self.budget
+        solver, budget = self._solver, self.budget
         calls, first_call = limit.calls_left(self.batches.share), budget.evaluations
         self.trace, self.error, first_iteration = [], None, solver.run.iterations
 
         def observe(run: Run) -> bool:
             self.trace.append((budget.evaluations - first_call, float(run.loss)))
-            return (is_shown and self.observe()) or not goes_on(self.trace)
+            return (is_shown and self._observe()) or not goes_on(self.trace)
 
         solver.run.evaluations = budget.evaluations
         try:
@@ -141,7 +185,7 @@ class Session:
                 preconditioner=self._preconditioner,
             )
         except Exception as error:
-            if solver.ranks or self.trace or not is_numerical(error):
+            if solver.ranks.is_distributed or self.trace or not is_numerical(error):
                 raise
             self.error = error
         if not is_shown:

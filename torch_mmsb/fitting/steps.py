@@ -1,13 +1,17 @@
 """The first stage of a fit: one step of `RiemannianSOAP` on each of many small batches."""
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from ..result import Status
-from ..stochastic.measured import MeasuredSOAP
-from ..stochastic.options import decay
-from ..stopping.verdict import conclude
+from ..arrays.ops import read
+from ..optim.messages import Messages
+from ..stochastic.finite import non_finite
+from ..stochastic.options import decay, read_options
+from ..stochastic.soap import RiemannianSOAP
 from .budget import Limit
 from .session import Session
 
@@ -20,6 +24,39 @@ SAFE_PERIOD = 16
 # the loss by 2% to 6%.
 NOISY_BATCH, STEADY_BATCH = 128, 512
 NOISY, STEADY = (0.9, 0.99), (0.95, 0.95)  # β₁ and β₂.
+
+
+class Lengths(NamedTuple):
+    """The norms of the gradient and the step, over all parameters, in the manifolds' metric."""
+
+    gradient: float
+    step: float
+
+
+class _Silence(Messages):
+    def warn_once(self, message: str, kind: str | None = None) -> None:
+        """Stay silent, since the solver of `fit` has already warned about these parameters."""
+
+
+class MeasuredSOAP(RiemannianSOAP):
+    """It takes a single parameter group, and its caller must turn autograd and autocast off."""
+
+    @cached_property
+    def _messages(self) -> Messages:
+        return _Silence()
+
+    def measured_step(self) -> Lengths | None:
+        """Take a step, unless a gradient is not finite."""
+        self._update_plan()
+        if self._plan.parameters and non_finite(self._plan.parameters).any():
+            return None
+        options, norms = read_options(self.param_groups[0]), list[Tensor]()
+        self._move([options], None, norms)
+        numbers, number = read(norms), self.param_groups[0]["steps_taken"]
+        return Lengths(
+            math.hypot(*numbers[::2]),
+            options.lr_in_force(number, options.lr) * math.hypot(*numbers[1::2]),
+        )
 
 
 class Steps:
@@ -39,9 +76,8 @@ class Steps:
         steadiness = np.interp(math.log(size), np.log([NOISY_BATCH, STEADY_BATCH]), [0, 1])
         betas = [float(a + steadiness * (b - a)) for a, b in zip(NOISY, STEADY, strict=True)]
         self._end, self._taken, self._lr = end, 0, 1.0
-        solver = session.solver
         self._optimizer = MeasuredSOAP(
-            solver.set.parameters, betas=(betas[0], betas[1]), maximize=solver.options.maximize
+            session.parameters, betas=(betas[0], betas[1]), maximize=session.maximize
         )
 
     def run(self, limit: Limit, count: int) -> None:
@@ -63,7 +99,7 @@ class Steps:
 
     def _step(self, loss: float) -> bool:
         """Take one step. Return False if the gradient was not finite."""
-        session, optimizer, run = self._session, self._optimizer, self._session.solver.run
+        session, optimizer = self._session, self._optimizer
         # The 1 is for this step, whose evaluation has already been charged to the budget.
         left = min(self._end.calls_left(self._share) + 1, session.iterations_left)
         total_steps = self._taken + int(left)
@@ -74,10 +110,5 @@ class Steps:
         if (lengths := optimizer.measured_step()) is None:
             return False
         self._taken += 1
-        run.loss, run.grad_norm = loss, lengths.gradient
-        conclude(run, Status.BUDGET_USED)
-        if not run.iterations:
-            session.observe()  # The history begins with a row for the start.
-        run.iterations, run.memory.step_length = run.iterations + 1, lengths.step
-        session.observe()
+        session.note_step(loss, *lengths)
         return True

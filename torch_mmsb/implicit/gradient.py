@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.backward import graph_nodes
+from ..closure.backward import graph_nodes, leaves_among
 from ..closure.modes import Modes
 from ..curvature import krylov
 from ..curvature.derivatives import Hessian, Loss
 from ..curvature.smoothness import Defect, examine
 from ..curvature.tangent_space import TangentSpace
+from ..manifolds.registry import follow, kernels_of, manifold_of
 from ..warning import warn
 from .factored import FactoredSolver
 
@@ -40,8 +41,7 @@ def attach(loss: Loss, count: int) -> tuple[Tensor, ...]:
     """Copies of the minimizing parameters, differentiable in all other tensors of the loss."""
     with loss.session():
         value, own = loss.evaluate(), set(loss.parameters)
-        leaves = (node.variable for node in graph_nodes(value) if hasattr(node, "variable"))
-        if all(leaf in own for leaf in leaves):
+        if own.issuperset(leaves_among(graph_nodes(value))):
             return tuple(parameter.detach().clone() for parameter in loss.parameters)
         hessian = Hessian(loss, value, TangentSpace(loss.parameters, count))
         defect, balance = examine(loss, hessian, mixed=True)
@@ -97,3 +97,12 @@ def _naming(problems: Tensor) -> str:
         return ""
     which = problems.nonzero().flatten()
     return f" for {len(which)} of {len(problems)} problems, such as problem {int(which[0])}"
+
+
+def carried(parameter: Tensor, x: Tensor) -> Tensor:
+    """The point x, with a graph that moves it when its manifold's bounds or curvature change."""
+    for kernel, path in kernels_of(manifold_of(parameter)):
+        if kernel.manifold is not None and (moved := kernel.carry(follow(path, x))) is not None:
+            x = x.clone()
+            follow(path, x).copy_(moved)
+    return x

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays.noise import SEED
 from ..manifolds.registry import follow, kernels_of, manifold_of
 from .vectors import flatten
 
-SEED = 0x1AC0_B1A4
 # The numbers of products with random sign vectors that estimate the rows' norms and the sizes of
 # their terms. They give a norm to about a fifth. The terms only set a tolerance, so they get
 # fewer. With no more rows than probes, a backward pass for each row is cheaper.

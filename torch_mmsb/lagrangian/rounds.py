@@ -23,9 +23,8 @@ from ..optim.solver import Solver
 from ..preconditioning.maps.diagonal import Weights
 from ..progress import Recorder
 from ..result import Result, Status
-from ..stopping.causes import UNBOUNDED
 from ..stopping.convergence import success
-from ..stopping.verdict import conclude, deny_success, reopen
+from ..stopping.verdict import UNBOUNDED, conclude, deny_success, reopen
 from .augmented import Lagrangian, Sample
 from .course import Course
 from .functions import Constraints
@@ -51,7 +50,7 @@ class Rounds:
         callback: Callable[[Result], Any] | None,
         bar: Any,
     ) -> None:
-        if solver.ranks:
+        if solver.ranks.is_distributed:
             raise ValueError(
                 "minimize does not offer equalities, inequalities and l1 across processes. Pass "
                 "distributed=False to solve on this one alone."

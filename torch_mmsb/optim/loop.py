@@ -8,7 +8,7 @@ from typing import Any
 from ..arrays.ops import total
 from ..closure.batch_signs import Loop, sketch
 from ..closure.objective import Objective
-from ..closure.replay import RandomState, Replay
+from ..closure.replay import RandomState, Replay, generator_devices
 from ..descent.run import Run
 from ..distributed.shards import local
 from ..result import Status
@@ -43,9 +43,9 @@ def take_step(solver: Solver, closure: Callable[[], Any]) -> Any:
 
 def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     """Evaluate the closure, and note whether it has changed and whether it is random."""
-    run, loop = solver.run, solver.loop
+    run, loop, devices = solver.run, solver.loop, generator_devices(objective.parameters)
     # Reading the generators takes as long as a small closure, and a fixed loss is not random.
-    state = None if loop.repeats >= REPEATS else RandomState(objective.parameters)
+    state = None if loop.repeats >= REPEATS else RandomState(devices)
     loss = objective.evaluate()
     is_same = bool(run.status) and abs(loss - float(run.loss)) <= float(run.progress.noise(run))
     if (repeats := (loop.repeats + 1) * is_same) >= REPEATS:
@@ -54,7 +54,7 @@ def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     if is_same or state is None or not objective.anyone(state.has_advanced()):
         return loss
     if not _averages(solver) and objective.calls_left >= LEAST_CALLS:
-        first, state = (loss, _gradient_size(objective)), RandomState(objective.parameters)
+        first, state = (loss, _gradient_size(objective)), RandomState(devices)
         loss = objective.evaluate()
         # Sums in a random order change these too, but only in their last digits. The loss alone
         # would not do: at weights of zero it ignores a dropout.

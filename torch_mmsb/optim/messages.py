@@ -10,7 +10,7 @@ from ..manifolds.registry import manifold_of
 from ..manifolds.slots import is_plain
 from ..result import Result
 from ..space.parameters import ParameterSet
-from ..stopping.causes import worded
+from ..stopping.verdict import worded
 from ..warning import warn
 
 

@@ -22,10 +22,9 @@ from ..preconditioning.maps.diagonal import Diagonal, Weights
 from ..preconditioning.maps.user import UserFunction
 from ..result import Result, Status
 from ..space.single import SingleSpace
-from ..stopping.causes import explain, explain_start
 from ..stopping.check import Findings
 from ..stopping.termination import Termination
-from ..stopping.verdict import conclude
+from ..stopping.verdict import conclude, explain, explain_start
 from .messages import Messages
 from .workspace import Workspace
 

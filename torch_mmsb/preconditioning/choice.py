@@ -17,8 +17,7 @@ from .maps.factored import Factored
 from .maps.factors import KroneckerFactors
 from .maps.history import History
 from .maps.secant import CAPACITIES, SecantScaling, SecantUpdate, learned_capacity
-from .preconditioned import Preconditioned
-from .rescaled import Rescaled
+from .preconditioned import Preconditioned, Rescaled
 from .units import start_units
 
 LEARNING = ("auto", "learned", "hessian")

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arrays.ops import Array, TorchOps, as_complex, as_real, as_torch
+from ..arrays.ops import Array, TorchOps, as_real, as_torch
+from ..arrays.rows import join, split
 from ..manifolds.kernel import Kernel
 from .blocks import Part
 from .buffers import Buffer, Vectors
@@ -105,8 +106,7 @@ class FlatView:
         self._buffers, self.parameters = buffers, parameters
         # The blocks are listed in the order of their columns.
         self.blocks = [block for buffer in buffers for block in buffer.blocks]
-        self._widths = [buffer.vectors.shape[1] for buffer in buffers]
-        self.size, self._layout = sum(self._widths), list[Matrices]()
+        self._one_row, self._layout = [buffer.rows[0] for buffer in buffers], list[Matrices]()
         self.ops = buffers[0].ops if len(buffers) == 1 else TorchOps
         self.orthonormal = all(buffer.orthonormal for buffer in buffers)
 
@@ -140,20 +140,17 @@ class FlatView:
         return saved
 
     def _join(self, parts: list[Tensor]) -> Array:
-        parts = list(map(as_real, parts))
         if len(parts) == 1:
-            return self.ops.view(parts[0])
-        widest = max(parts, key=Tensor.element_size)  # Other devices may not support its dtype.
-        return torch.cat([part.to(widest.device, widest.dtype) for part in parts], -1)
+            return self.ops.view(as_real(parts[0]))
+        # Other devices may not support the widest dtype.
+        widest = max((part.real for part in parts), key=Tensor.element_size)
+        *leading, _ = parts[0].shape
+        return join(parts, math.prod(leading), widest.device, widest.dtype).view(*leading, -1)
 
     def _split(self, rows: Array) -> list[tuple[Buffer, Tensor]]:
         """Pair each buffer with its columns of the rows, converted to the buffer's dtype."""
-        spans = as_torch(rows).split_with_sizes(self._widths, -1)
-        owned = []
-        for buffer, span in zip(self._buffers, spans, strict=True):
-            own = span.to(buffer.rows.device, buffer.rows.real.dtype)
-            owned.append((buffer, as_complex(own) if buffer.rows.is_complex() else own))
-        return owned
+        spans = split(as_torch(rows).unsqueeze(-2), self._one_row, 1)
+        return list(zip(self._buffers, spans, strict=True))
 
     def rows(self) -> Array:
         """The vectors g, s and y, as three rows."""

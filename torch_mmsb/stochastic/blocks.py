@@ -69,7 +69,7 @@ class Sums:
         return reduce(torch.hypot, [self.norm(block) * entries**-0.5 for block in blocks])
 
 
-def total(terms: list[Tensor]) -> Tensor:
+def over_blocks(terms: list[Tensor]) -> Tensor:
     return terms[0] if len(terms) == 1 else torch.stack(terms).sum(0)
 
 

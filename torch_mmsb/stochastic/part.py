@@ -22,7 +22,7 @@ from ..arrays.sizes import slab_for
 from ..manifolds.kernel import Kernel
 from ..manifolds.registry import Path, follow
 from . import averaging, eigenbases, leading
-from .blocks import Block, Sums, moving_entry, total
+from .blocks import Block, Sums, moving_entry, over_blocks
 from .edits import Edits, witnesses_of
 from .finite import Verdict
 from .gradient_size import REVIEWED_STEPS, GradientSize
@@ -182,7 +182,7 @@ class MovingPart:
     def _distance(self, points: Tensor, state: Entrywise) -> Tensor:
         whole = self._block(points, points, state, self.view(state.momentum))  # It is only read.
         ways = (self._matrices(block.x - block.start) for block in self._pieces(whole))
-        return total([self._sums.dot(way, way) for way in ways]).sqrt_()
+        return over_blocks([self._sums.dot(way, way) for way in ways]).sqrt_()
 
     def _typical_entry(self, x: Tensor) -> Tensor:
         """σ: the manifold's own scale, or in flat space the size of the entries."""
@@ -225,7 +225,9 @@ class MovingPart:
             for block, own in zip(blocks, coordinates, strict=True)
         ]
         if lessons:
-            self._adapt(total([sums for sums in found if sums is not None]), size, step, lessons)
+            self._adapt(
+                over_blocks([sums for sums in found if sums is not None]), size, step, lessons
+            )
         if step.lr:
             if step.lengths is not None:
                 norm = torch.linalg.vector_norm(size if factor is None else size * factor)
@@ -357,7 +359,7 @@ class MovingPart:
                 norms.append(torch.linalg.vector_norm(direction))
             self._retract(block.x, direction, step)
         if lessons:
-            length, weight = moving_entry(total(sizes)), lessons * step.coverage
+            length, weight = moving_entry(over_blocks(sizes)), lessons * step.coverage
             self._size.path.addcmul_(length, length * step.counts, value=weight * step.lr**2)
         if step.lengths is not None:
             step.lengths.append(reduce(torch.hypot, norms))

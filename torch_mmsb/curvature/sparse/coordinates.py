@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays.ops import TorchOps, as_complex
-from ...arrays.rows import real_rows
+from ...arrays.ops import TorchOps
+from ...arrays.rows import real_rows, split
 from ...manifolds.registry import kernels_of, manifold_of
 from ..basis import Basis
 from .gathers import WIDEST_GATHER, WIDEST_SLICE
@@ -58,8 +58,7 @@ def rows_of(stack: Tensor) -> np.ndarray:
 
 def stack_like(rows: np.ndarray, like: Tensor) -> Tensor:
     """The reverse of `rows_of`."""
-    stack = torch.from_numpy(rows.reshape(len(rows), -1))
-    return (as_complex(stack) if like.is_complex() else stack).to(like).reshape(-1, *like.shape)
+    return split(torch.from_numpy(rows.reshape(len(rows), 1, -1)), [like], 1)[0]
 
 
 def tables_of(parameters: list[Tensor], points: list[Tensor]) -> list[Table]:

@@ -11,9 +11,8 @@ from torch import Tensor
 from ...closure.backward import Graph
 from ..calls import Calls
 from .coordinates import Table, tables_of
-from .family import MOST_COLUMNS, Family
 from .gathers import MOST_SHARED, WIDEST_SLICE, Gather, Watching
-from .products import Blocks, Products
+from .products import MOST_COLUMNS, Blocks, Family, Products
 from .squares import gauss_newton
 
 MOST_NUMBERS = 2**27  # In the matrices of all terms of a family: a gibibyte.

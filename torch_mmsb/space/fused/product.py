@@ -148,6 +148,10 @@ class FusedProduct(Product):
         self._settle()
         return super().rows()
 
+    def extent(self) -> float:
+        self._settle()
+        return super().extent()
+
     def aim(self, coefficients: list[float]) -> None:
         self._weights = (*coefficients, 0.0, 0.0)[:3]
 

@@ -40,7 +40,6 @@ class ShardedFlat(FlatView):
     def __init__(self, buffers: list[Buffer], shares: Shares) -> None:
         super().__init__(buffers, shares.parameters)
         self.shares, self._own = shares, FlatView(buffers, shares.stand_ins)
-        self.size = sum(p.numel() * (1 + p.is_complex()) for p in shares.parameters)
         ops: Any = TorchOps if shares.replicate else RowOps(shares.ranks)
         self.ops = self._own.ops = ops
 

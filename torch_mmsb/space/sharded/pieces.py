@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...arrays.ops import TorchOps
 from ...distributed.ranks import Ranks
 from ...distributed.shards import Shard, local, shard_of
 from ...manifolds.euclidean import EuclideanKernel
+from ...manifolds.grassmann import GrassmannKernel
 from ...manifolds.kernel import Kernel
 from ...manifolds.registry import Parts, Path, follow, kernels_of, manifold_of
+from ...manifolds.stiefel import StiefelKernel
 from ..flat import matrix_axes
-from .frames import split_by_rows
 
 
 @dataclass
@@ -119,3 +121,38 @@ def _is_one_range(kernel: Kernel, dimensions: int, axis: int) -> bool:
 def _fills(size: int, ranks: Ranks) -> bool:
     """Whether an axis of this size leaves no rank's shard empty."""
     return math.ceil(size / ranks.size) * (ranks.size - 1) < size
+
+
+class _FrameOps(TorchOps):
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+
+    def cross(self, a: Tensor, b: Tensor) -> Tensor:  # type: ignore[override]
+        return self._ranks.add_up([TorchOps.cross(a, b)])[0]
+
+
+class _SplitStiefelKernel(StiefelKernel):
+    """A kernel that is never stacked or cut, so that all ranks reach its sums in the same order."""
+
+    array_generic = False
+    family = None
+    slope = Kernel.slope  # It gives this rank's term, and does not sum over the ranks.
+
+    def for_shape(self, shape: tuple[int, ...]) -> Kernel:
+        return self
+
+
+class _SplitGrassmannKernel(_SplitStiefelKernel, GrassmannKernel):
+    pass
+
+
+_SPLIT = {StiefelKernel: _SplitStiefelKernel, GrassmannKernel: _SplitGrassmannKernel}
+
+
+def split_by_rows(kernel: Kernel, ranks: Ranks) -> Kernel | None:
+    """A version of the kernel for this rank's rows, or `None` if there is none.
+
+    Only a kernel whose sums over rows all go through `cross` has one.
+    """
+    ops: Any = _FrameOps(ranks)
+    return _SPLIT[type(kernel)](kernel.manifold, ops) if type(kernel) in _SPLIT else None  # type: ignore[index]

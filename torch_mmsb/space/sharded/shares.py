@@ -1,15 +1,18 @@
 """Translates between the parameters and the plain tensors on which this rank works."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...arrays.sizes import sizes
 from ...distributed.ranks import Ranks
 from ...distributed.shards import is_dtensor, local, own_part, stack_like, zeros_like
 from ..buffers import Vectors
-from .copies import gather, scatter
 from .pieces import Piece, share_out
+
+Source = Callable[[Piece], Tensor]
 
 
 class Shares:
@@ -104,3 +107,50 @@ def _gradient(piece: Piece) -> Tensor:
     if is_dtensor(gradient) and gradient.placements != parameter.placements:
         gradient = gradient.redistribute(placements=parameter.placements)
     return local(gradient).to(parameter.dtype)
+
+
+def gather(pieces: list[Piece], own: Source, ranks: Ranks) -> Iterator[tuple[Piece, Tensor]]:
+    """Assemble each rank's `own` part, and yield the whole for the pieces this rank works on."""
+
+    def padded(piece: Piece) -> Tensor:
+        part, parameter = own(piece), piece.parameter
+        lead = part.dim() - parameter.dim()
+        zeros = part.new_zeros(part.shape[:lead] + parameter.shape)
+        assert piece.shard is not None
+        piece.shard.of(zeros, lead).copy_(part)
+        return zeros
+
+    for piece in pieces:
+        if piece.shard is None and piece.values is not None:
+            yield piece, own(piece)
+    for piece, whole in _sums([piece for piece in pieces if piece.shard], padded, ranks):
+        if piece.values is not None:
+            yield piece, whole
+
+
+def scatter(
+    pieces: list[Piece], whole: Source, lead: tuple[int, ...], ranks: Ranks
+) -> Iterator[tuple[Piece, Tensor]]:
+    """For each piece, a view of this rank's part of the `whole` that its workers have."""
+
+    def offered(piece: Piece) -> Tensor:
+        if piece.values is not None:
+            return whole(piece)
+        return local(piece.parameter).new_zeros(lead + piece.parameter.shape)
+
+    everywhere = all(len(piece.workers) == ranks.size for piece in pieces)
+    wholes = ((p, whole(p)) for p in pieces) if everywhere else _sums(pieces, offered, ranks)
+    for piece, tensor in wholes:
+        yield piece, piece.shard.of(tensor, len(lead)) if piece.shard else tensor
+
+
+def _sums(pieces: list[Piece], term: Source, ranks: Ranks) -> Iterator[tuple[Piece, Tensor]]:
+    """Sum each piece's `term` over the ranks, in buckets of about one slab or one large piece."""
+    bucket: list[Piece] = []
+    entries = 0
+    for piece in pieces:
+        bucket.append(piece)
+        entries += piece.parameter.numel()
+        if entries >= sizes().slab or piece is pieces[-1]:
+            yield from zip(bucket, ranks.add_up(list(map(term, bucket))), strict=True)
+            bucket, entries = [], 0
