@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS
 from torch_mmsb.arrays.sizes import sized
+from torch_mmsb.curvature import meter
 from torch_mmsb.stopping import check, termination
 
 from .sampling import pytest_collection_modifyitems  # noqa: F401
@@ -53,3 +54,9 @@ def by_differences(monkeypatch):
     """Small problems are checked as large ones are, without the dense Hessian."""
     for module in (check, termination):
         monkeypatch.setattr(module, "can_measure", lambda _: False)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small problems take the paths of those that are too large for any dense Hessian."""
+    monkeypatch.setattr(meter, "MOST_ENTRIES", 0)

@@ -1,6 +1,7 @@
 """Small problems and comparisons that several test files share."""
 
 import copy
+from statistics import geometric_mean
 
 import geoopt
 import torch
@@ -116,3 +117,13 @@ def assert_resumes_exactly(method, x, loss, **options):
     assert torch.equal(x, end)
     assert_identical(first.state_dict(), second.state_dict())
     return point, saved["state"][0], second.state[x]
+
+
+def typical_calls(results):
+    """The geometric mean of the calls of runs that have all converged.
+
+    Rounding can double the calls of one run, but changes such a mean by a few percent.
+    """
+    results = list(results)
+    assert all(result.converged for result in results)
+    return geometric_mean(result.evaluations for result in results)

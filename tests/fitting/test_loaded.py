@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_mmsb import fit
-from torch_mmsb.fitting.generators import Generators
+from torch_mmsb.closure.replay import TorchState
 
 from ..device import AWAY, Device, send
 
@@ -127,12 +127,12 @@ def test_a_weighted_loss_may_give_a_parameter_no_gradient():
 
 @pytest.mark.parametrize("fatal_call", range(1, 9))
 def test_ctrl_c_while_the_generators_are_switched_leaves_their_state(fatal_call, monkeypatch):
-    calls, set_states = [], Generators._set_states
+    calls, set_states = [], TorchState.restore
 
-    def interrupted(self, states):
-        calls.append(states)
+    def interrupted(self):
+        calls.append(self)
         if len(calls) % 2 or len(calls) != fatal_call:  # Before a restoring, or after a seeding.
-            set_states(self, states)
+            set_states(self)
         if len(calls) == fatal_call:
             raise KeyboardInterrupt
 
@@ -143,7 +143,7 @@ def test_ctrl_c_while_the_generators_are_switched_leaves_their_state(fatal_call,
         torch.manual_seed(1), random.seed(1), np.random.seed(1)
 
     w = torch.zeros(1, requires_grad=True)
-    monkeypatch.setattr(Generators, "_set_states", interrupted)
+    monkeypatch.setattr(TorchState, "restore", interrupted)
     seed()
     with pytest.raises(KeyboardInterrupt):
         fit(lambda x: (x - w).square().mean(), [w], [1.0, 2.0], collate_fn=torch.tensor)

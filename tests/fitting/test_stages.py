@@ -219,3 +219,25 @@ def test_no_devices_are_mixed(preconditioner):
         fit(loss, [x], rows, max_passes=12, preconditioner=preconditioner)
         found = x.detach().cpu()
     assert math.isclose((found * answer).sum(-1).min(), 1, abs_tol=0.01)
+
+
+@pytest.mark.full
+def test_a_network_on_few_rows_returns_to_the_steps_after_its_trial():
+    task = Student()
+    task.data = task.data[0][:2000], task.data[1][:2000]
+    assert task.fit(max_passes=100).history["passes"][-1] > 90
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("size", [20, 60])
+def test_the_passes_of_a_regression_in_raw_units(size):
+    def spent(seed):
+        torch.manual_seed(seed)
+        z, w = randn(20_000, size) + 0.5, torch.zeros(size).double().requires_grad_()
+        data = z * 10 ** (3 * torch.rand(size)), z @ randn(size) + randn(20_000)
+        result = fit(lambda x, y: (x @ w - y).square().mean(), [w], data, max_passes=200)
+        best = (z @ torch.linalg.lstsq(z, data[1]).solution - data[1]).square().mean()
+        assert result.loss == pytest.approx(best.item(), rel=1e-6)
+        return result.history["passes"][-1]
+
+    assert sum(map(spent, range(4))) / 4 < 15

@@ -211,8 +211,9 @@ def test_a_constant_loss_finds_a_feasible_point():
     near(x, [1, 1])
 
 
-def test_a_loose_tolerance_still_needs_the_constraints():
-    _, result = solve_hs71(tolerance_grad=10.0)
+@pytest.mark.parametrize("tolerance", [10.0, 1e20])
+def test_a_loose_tolerance_still_needs_the_constraints(tolerance):
+    _, result = solve_hs71(tolerance_grad=tolerance)
     assert result.converged
     assert result.violation < 1e-7
 

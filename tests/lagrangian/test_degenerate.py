@@ -26,8 +26,12 @@ def test_a_constraint_that_always_holds_changes_nothing(seed, size, dtype):
 
 
 @pytest.mark.parametrize(("n", "k"), [(3, 1), (4, 2)])
-def test_symplectic_frames(n, k):
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.full) for s in range(1, 20))]
+)
+def test_symplectic_frames(n, k, seed):
     """The diagonal of XᵀJX is zero for any X, and the other entries come twice."""
+    torch.manual_seed(seed)
     turn = torch.tensor([[0.0, 1], [-1, 0]]).double()
     big, small, a = turn.kron(torch.eye(n)), turn.kron(torch.eye(k)), randn(4 * n, 2 * n).T.cov()
     x = torch.eye(2 * n).double()[:, [*range(k), *range(n, n + k)]].requires_grad_()
@@ -109,3 +113,17 @@ def test_the_answer_may_lie_on_the_border_of_the_loss():
     assert result.converged
     assert (p - (-slope / 1.5).clamp_min(0) ** 2).abs().max() < 1e-6
     assert (result.multipliers[1] - slope.clamp_min(0)).abs().max() < 1e-2
+
+
+@pytest.mark.full
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_loss_that_outruns_every_penalty_never_converges():
+    """Each round overflows and is undone, until the penalty's rounding hides the loss."""
+    statuses = []
+    for seed in range(20):
+        torch.manual_seed(seed)
+        w = torch.randn(80, requires_grad=True)
+        result = minimize(lambda w=w: w.pow(3).sum(), [w], equalities=lambda w=w: w[0] - w[1])
+        assert not result.converged
+        statuses.append(result.status)
+    assert statuses.count(Status.NO_MINIMUM) > 15

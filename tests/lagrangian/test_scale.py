@@ -1,14 +1,11 @@
 """Many constraints, and inequalities in raw units."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import nnls
 
 from torch_mmsb import Status, minimize
-from torch_mmsb.lagrangian import rounds
 
 from ..support import randn
 
@@ -54,12 +51,6 @@ def test_too_many_bounds_for_a_dense_hessian(decades, dtype):
     assert result.converged
     assert (units * w - target.clamp_min(0)).abs().max() < 1e-2
     assert result.evaluations < 3000
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    """Small problems take the path of those that are too large for Newton's method."""
-    monkeypatch.setattr(rounds, "Newton", lambda *_: SimpleNamespace(is_too_large=True))
 
 
 @pytest.mark.usefixtures("as_if_large")

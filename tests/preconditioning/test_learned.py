@@ -9,7 +9,7 @@ from benchmarks.problems import fits, well_scaled
 from torch_mmsb import MMSB, RiemannianCG, constrain, minimize
 
 from ..manifolds.cases import CASES, gap, nearest_problem
-from ..support import Model, randn, solve
+from ..support import Model, randn, solve, typical_calls
 
 
 @pytest.mark.parametrize("make", fits.FITS, ids=lambda make: make.__name__)
@@ -107,3 +107,31 @@ def test_a_long_run_learns_even_where_the_screening_sees_no_sign():
     rotation = torch.linalg.qr(torch.randn(600, 600, dtype=torch.float64)).Q
     a, x = rotation * torch.logspace(0, 2.5, 600), torch.ones_like(rotation[0], requires_grad=True)
     assert minimize(lambda: (x @ a).square().sum(), [x], tolerance_grad=1e-3).evaluations < 800
+
+
+def solved(make, seed, **options):
+    problem = make(seed)
+    x = problem.parameters()
+    options |= {"tolerance_grad": problem.tolerance, "max_eval": 2000}
+    return minimize(lambda: problem.loss(*x), x, **options)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("make", "calls"),
+    [(fits.directions, 100), (fits.mixture, 120), (fits.photo_svd, 280)],
+)
+def test_the_calls_under_kronecker_factors(make, calls):
+    assert typical_calls(solved(make, seed, preconditioner="learned") for seed in range(8)) < calls
+
+
+@pytest.mark.parametrize("beta", ["fr", "dy"])
+def test_conjugate_gradients_do_not_jam_under_a_dense_matrix(beta):
+    options = {"method": RiemannianCG, "beta": beta, "preconditioner": "learned"}
+    assert typical_calls(solved(fits.logistic, seed, **options) for seed in range(5)) < 400
+
+
+@pytest.mark.full
+def test_the_short_axis_of_a_large_table_is_no_sign():
+    plain, screened = (solved(well_scaled.max_cut, 0, preconditioner=own) for own in (None, "auto"))
+    assert screened == plain

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F  # noqa: N812
 
 from torch_mmsb import MMSB, Status, constrain, fit, minimize, minimize_batch
-from torch_mmsb.manifolds import SpecialOrthogonal
+from torch_mmsb.manifolds import Box, SpecialOrthogonal
 
 from ..support import DOORS, bowl, on, randn, through
 
@@ -106,10 +106,13 @@ def test_a_saddle_is_left_within_max_eval(max_eval):
     assert optimizer.result.loss < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed")
+@pytest.mark.filterwarnings("ignore:The line search failed|No step lowers")
+@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("seed", range(10))
-def test_a_run_at_its_noise_does_not_leap_to_where_the_loss_means_nothing(seed):
+def test_a_run_at_its_noise_does_not_leap_to_where_the_loss_means_nothing(seed, is_large, request):
     """Beyond a distance the loss is garbage, as an energy is in a nearly dependent basis."""
+    if is_large:
+        request.getfixturevalue("as_if_large")
     torch.manual_seed(seed)
     x, phases = (1 + 1e-3 * randn(80)).requires_grad_(), 1e15 * randn(80)
 
@@ -191,3 +194,26 @@ def test_a_fit_at_the_floor_of_bfloat16_has_converged():
     assert fit(loss, head, x, max_passes=200).converged
     best = torch.linalg.eigvalsh(x.double().T @ x.double() / len(x))[-2:].mean().item()
     assert (x.double() @ head.weight.double().T).square().mean().item() > best * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_saddle_in_a_corner_is_left(side):
+    """The loss bends down most across the bounds, and one sign of each axis leads outside."""
+    x = geoopt.ManifoldParameter(torch.zeros(5).double(), Box(0) if side > 0 else Box(high=0))
+    result = minimize(
+        lambda: x[:4] @ x[:4] + 9 * x[:2].sum() * x[2:4].sum() + (x[4] ** 2 - 1) ** 2, [x]
+    )
+    assert result.converged
+    assert x.tolist() == pytest.approx([0, 0, 0, 0, side], abs=1e-6)
+
+
+def test_an_ordinary_minimum_is_confirmed_without_a_trial():
+    x, points = randn(5).requires_grad_(), []
+
+    def loss():
+        points.append(x.detach().clone())
+        return 1 + (x - 1).cosh() @ torch.arange(1.0, 6).double()
+
+    assert minimize(loss, [x]).converged
+    first = next(i for i, point in enumerate(points) if (point - 1).abs().max() < 1e-3)
+    assert all((point - 1).abs().max() < 1e-2 for point in points[first:])

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .charts import or_one
 from .derivatives import Hessian
-from .ruiz import ruiz_scaling
 
 
 @dataclass(frozen=True)
@@ -87,24 +86,25 @@ def solve(hessian: Hessian, balance: Balance, b: Tensor) -> Solution:
 
 
 def equilibrate(hessian: Hessian) -> Balance:
-    """Scale the rows of the Hessian, and measure the rounding error of its products.
+    """Scale the rows of the Hessian as Ruiz does, and measure the rounding error of its products.
 
     Without rounding, the product with a sum of probes would equal the sum of their products.
     """
     space, probes = hessian.space, hessian.space.probes()
-    ones = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
-    total = images = ones  # The sum of the last sweep's probes, and the sum of their products.
-
-    def row_sizes(scale: Tensor) -> Tensor:
-        nonlocal total, images
+    scale = torch.ones(space.count, space.size, dtype=space.dtype, device=space.device)
+    for _ in range(POLICY.sweeps):
         rows, total, images = (torch.zeros_like(scale) for _ in range(3))
         for probe in islice(probes, POLICY.probes):
             image = scale * hessian(scale * probe)
             rows, total, images = rows.hypot(image), total + probe, images + image
         top = or_one(rows.amax(1, keepdim=True))  # Dividing by it keeps the squares within range.
-        return top * (space.point_means((rows / top).square()) / POLICY.probes).sqrt()
-
-    scale, change, _ = ruiz_scaling(row_sizes, ones, POLICY.sweeps, POLICY.spread)
+        rows = top * (space.point_means((rows / top).square()) / POLICY.probes).sqrt()
+        largest = or_one(rows.amax(1, keepdim=True))
+        uneven = ((rows > 0) & (POLICY.spread * rows < largest)).any(1, keepdim=True)
+        change = torch.where(uneven & (rows > 0), rows, largest).rsqrt()
+        scale = scale * change
+        if not uneven.any():
+            break
     error = scale * hessian(scale / change * total) - change * images
     return Balance(scale, _norm(change * error) / or_one(_norm(total)))
 

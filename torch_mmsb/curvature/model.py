@@ -183,10 +183,5 @@ class Model:
             least = np.maximum(self.slope**2 / self.level[:, None], restraint)
             diagonal_of(matrix)[held] = np.maximum(abs(diagonal_of(self.matrix)), least)[held]
             axes = conjugate_axes(matrix, least, free)
-        lowest = axes.values.min(-1, keepdims=True)
         stiffness = self._damped(axes)
-        # A symmetry shows as a negative value of about the squared gradient. Long steps along its
-        # axes would leave the minimum, since they are tilted against the true symmetry.
-        least = np.sqrt(np.maximum(-lowest, 0.0)) * (axes.values < -RESOLVED)
-        stiffness = np.maximum(stiffness, least)
         return axes.vectors / np.sqrt(np.where(stiffness < np.inf, stiffness, 1.0))[..., None]

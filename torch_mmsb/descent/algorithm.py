@@ -138,11 +138,6 @@ class Descent:
         gram = self.gram = self.space.accept(problems, trial.step)
         run.grad_norm = root(gram[0][0])
         direction.update(problems, self.running, run, gram, trial)
-        # The first pair gives η its scale, so the α of the first search is a poor guess for the
-        # second and would waste calls.
-        if direction.usual_step:
-            is_first = problems & (pairs == 1)
-            memory.typical_step = where(is_first, direction.usual_step, memory.typical_step)
         memory.pairs = pairs
         if anyone(renewed := self.space.renewed):
             self.restart(renewed)
@@ -166,8 +161,7 @@ class Descent:
         run.search.reset(problems)
         self.aimed, reach = self.aimed & negate(problems), progress.reach
         self.accept(problems, trial)
-        # The gradient may have been zero, and then says nothing of the distance to the minimum.
-        reach = maximum(reach, divide(trial.step, root(self.gram[2][2])))
+        # The gradient may have been zero, so this step says nothing of the distance to the minimum.
         progress.reach = where(problems, reach, progress.reach)
         typical = self.direction.usual_step
         run.memory.typical_step = where(problems, typical, run.memory.typical_step)

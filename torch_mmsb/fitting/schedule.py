@@ -53,8 +53,6 @@ class Schedule:
         needs_no_steps = batches.total <= GROWTH * SMALLEST_BATCH or (
             is_small and session.learns_whole_hessian
         )
-        if not is_small:
-            session.learn_at_once()
         if needs_no_steps and not self._batch_size:
             self._measure(batches.total, iterates=True)
         elif self._before_measures.calls_left(self._compared_rows / batches.total):

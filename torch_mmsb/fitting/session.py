@@ -71,7 +71,6 @@ class Session:
         modes = Modes(parameter.device.type for parameter in self.parameters)
         self.own_modes = modes.suspended
         self._closure = BatchLoss(batches, modes)
-        self._preconditioner = solver.options.preconditioner
         self.error: Exception | None = None
         self.trace: Trace = []
 
@@ -94,11 +93,6 @@ class Session:
     def is_defined(self) -> bool:
         """Whether the last search had a loss and a gradient to start from."""
         return self.error is None and self._solver.run.status != Status.NON_FINITE.value
-
-    def learn_at_once(self) -> None:
-        """Turn "auto" into "learned". Calls on large data cost too much to wait for bad scaling."""
-        if self._preconditioner == "auto":
-            self._preconditioner = "learned"
 
     def note_step(self, loss: float, grad_norm: float, length: float) -> None:
         """Count a stochastic step from a point with this loss, and show it to the observer."""
@@ -182,7 +176,6 @@ class Session:
                 observe,
                 max_iter=self.iterations_left if calls > 1 else 0,
                 max_eval=None if calls == math.inf else max(1, int(calls)),
-                preconditioner=self._preconditioner,
             )
         except Exception as error:
             if solver.ranks.is_distributed or self.trace or not is_numerical(error):

@@ -7,7 +7,7 @@ from ..curvature.derivatives import Hessian, Loss
 from ..warning import warn
 from .functions import Constraints
 from .jacobian import Jacobian
-from .policy import POLICY
+from .penalty import LENIENCY
 from .scales import Scales
 from .vectors import flatten, unflatten
 
@@ -26,7 +26,7 @@ def active_lagrangian(
 
     # A fit leaves a violation of the size of its tolerance. That is relative to the constraint's
     # terms, or to the size of the whole point where the terms go to zero with their sum.
-    share = POLICY.leniency * max(POLICY.tolerance, POLICY.rounding * scales.eps)
+    share = LENIENCY * scales.tolerance
     whole = scales.length * scales.gradients
     margins = share * torch.where(scales.is_vanishing, whole, scales.terms)
     if (broken := constraints.breaches(values) > 100 * margins).any():
@@ -36,9 +36,7 @@ def active_lagrangian(
     rows = is_active.nonzero()[:, 0]
     normals = values.new_zeros(len(rows), space.size)
     for normal, row in zip(normals, rows.tolist(), strict=True):
-        weights = torch.zeros_like(values)
-        weights[row] = 1 / scales.gradients[row]
-        gradient = unflatten(jacobian.transposed(weights), parameters)
+        gradient = unflatten(jacobian.row(row) / scales.gradients[row], parameters)
         own, tangent = flatten(gradient).norm(), space.pull(gradient)[0]
         # A constraint that the manifold already enforces, or that holds everywhere, has no tangent
         # gradient beyond rounding. It gets a normal of zero.

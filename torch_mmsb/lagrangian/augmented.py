@@ -21,7 +21,6 @@ from torch import Tensor
 
 from ..closure.objective import Closure
 from .functions import Constraints
-from .policy import POLICY
 
 
 class Sample(NamedTuple):
@@ -121,19 +120,6 @@ class Lagrangian(Closure):
         multipliers = self.estimates(values)
         multipliers[self.barred] -= self.barrier / values[self.barred]
         return multipliers
-
-    def reliefs(self, values: Tensor, terms: Tensor, eps: float) -> Tensor:
-        """Factors below 1 for the weights whose rounding error may hide the loss's gradient.
-
-        With terms of size t, a constraint's force is λt, and its rounding error is εwt².
-        """
-        force = (self.estimates(values) * terms).abs().max()
-        stiffness = self.penalty * (terms / self.scales).square()
-        tight = values >= -(eps**0.5) * terms
-        tight[self._constraints.rows("equalities")] = True
-        tight &= (values <= eps**0.5 * terms) | ~self._constraints.flags("l1", values)
-        factors = (POLICY.relieved * force / stiffness).clamp_min(POLICY.relieved * eps)
-        return torch.where(tight & (eps**0.5 * stiffness > force), factors, 1.0)
 
     def _require_constant(self, loss: float) -> None:
         """Raise if a loss without a gradient changes, which the penalty's gradient would hide."""

@@ -1,84 +1,81 @@
-"""The curvature of the loss across the constraints, which their penalties must outweigh."""
+"""The curvature of the loss, which the penalties must outweigh, and the units that it gives."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..arrays.rows import finite_part
+from ..closure.aside import undisturbed
 from ..closure.objective import BudgetSpent, Objective
-from ..curvature.ruiz import ruiz_scaling
-from .jacobian import Jacobian
-from .policy import POLICY
-from .vectors import assign, flatten, nearest_points
+from ..curvature.calls import REFUSALS
+from ..curvature.derivatives import Hessian, Loss
+from ..curvature.krylov import equilibrate
+from ..curvature.tangent_space import TangentSpace
+from ..manifolds.slots import is_plain
+from .vectors import assign, flatten, gradient_of, nearest_points
+
+NUDGE = 4.0  # The step that measures a curvature, in units of √ε times the point's size.
+PROBES = 16  # They give the size of a row to about a fifth.
+RAW = 100  # Units count as raw if the largest is this many times the smallest.
+DIAGONAL = 0.7  # The share of a row's norm from which its diagonal entry outweighs all the others.
 
 
-class Curvature:
-    """Measures the curvature by differences of the gradient, at a point of size `length`.
+def curvature_along(objective: Objective, direction: Tensor, length: float) -> float:
+    """By a difference of gradients, at a point of size `length`.
 
-    Attributes:
-        common: The curvature along a random direction across the constraints, or the gradient's
-            norm divided by `length` if that is larger.
-        shares: A factor for each constraint. It is 1, unless the loss curves far less across that
-            constraint than across the others, as happens with parameters in raw units.
+    It is at least the gradient's norm divided by `length`, which also serves where the manifold,
+    the loss or the budget allows no such step.
     """
-
-    def __init__(self, objective: Objective, jacobian: Jacobian, scales: Tensor, length: float):
-        self._objective, self._jacobian, self._scales = objective, jacobian, scales
-        self._point = flatten(objective.parameters)
-        self._step = POLICY.nudge * torch.finfo(self._point.dtype).eps ** 0.5 * length
-        objective.evaluate()
-        self._gradient = self._present_gradient()
-        self.common = float(finite_part(self._gradient.norm())) / length
-        self.shares = torch.ones_like(scales)
-        direction = jacobian.across(scales)
-        direction = direction if direction.any() else -self._gradient
+    parameters, point = objective.parameters, flatten(objective.parameters)
+    objective.evaluate()
+    gradient, go_back = gradient_of(parameters), partial(assign, parameters, point)
+    direction = direction if direction.any() else -gradient
+    step = NUDGE * torch.finfo(point.dtype).eps ** 0.5 * length
+    least = float(finite_part(gradient.norm())) / length
+    try:
+        with suppress(ValueError):  # The manifold may have no nearest point to the target.
+            target = point + finite_part(step * direction / direction.norm())
+            assign(parameters, flatten(nearest_points(target, parameters)))
         with suppress(BudgetSpent):
-            change = self._product(direction)
-            self.common = max(self.common, float(finite_part(change.norm() / direction.norm())))
-            if len(scales) > 1 and change.any():
-                slopes = jacobian.times([self._gradient])[0].abs() / scales / length
-                own = self._diagonal(change).maximum(slopes)
-                own = own / own.nanmean()
-                self.shares = torch.where((own > 0) & (POLICY.spread * own < 1), own, 1.0)
-
-    def _diagonal(self, first: Tensor) -> Tensor:
-        """A rough estimate of the diagonal of J·∇²f·Jᵀ, for the Jacobian J scaled to unit rows.
-
-        An estimate of 0 is returned as NaN. `first` is a product with the Hessian that is already
-        known, and serves as the first probe.
-        """
-        jacobian, known = self._jacobian, [first]
-
-        def row_sizes(scale: Tensor) -> Tensor:
-            changes = [
-                known.pop() if known else self._product(jacobian.across(1 / scale))
-                for _ in range(POLICY.probes)
-            ]
-            return (scale * jacobian.times(changes)).abs().mean(0)
-
-        scale, change, rows = ruiz_scaling(
-            row_sizes, 1 / self._scales, POLICY.sweeps, POLICY.spread**2
-        )
-        return torch.where(rows > 0, rows * (change / scale / self._scales).square(), math.nan)
-
-    def _product(self, direction: Tensor) -> Tensor:
-        """∇²f times the direction, or 0 where the manifold or the loss allows no such step."""
-        size, objective, parameters = direction.norm(), self._objective, self._objective.parameters
-        go_back = partial(assign, parameters, self._point)
-        try:
-            with suppress(ValueError):  # The manifold may have no nearest point to the target.
-                target = self._point + finite_part(self._step * direction / size)
-                assign(parameters, flatten(nearest_points(target, parameters)))
-            moved = (flatten(parameters) - self._point).norm()
+            moved = (flatten(parameters) - point).norm()
             if moved and math.isfinite(objective.at_trial(go_back)):
-                return finite_part((self._present_gradient() - self._gradient) * (size / moved))
-            return torch.zeros_like(direction)
-        finally:
-            go_back()
+                change = finite_part(gradient_of(parameters) - gradient).norm()
+                return max(least, float(finite_part(change / moved)))
+        return least
+    finally:
+        go_back()
 
-    def _present_gradient(self) -> Tensor:
-        parameters = self._objective.parameters
-        return flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+
+def measure_units(loss_fn: Callable[[], Any], parameters: list[Tensor]) -> Tensor | None:
+    """For each real entry, a change that raises the loss by about 1. It takes one call.
+
+    It serves a slow run that is too large for Newton's method, where the kinks of a penalty mislead
+    a preconditioner that learns from the steps.
+
+    The result is `None` unless the parameters are plain and real, and either their units differ
+    widely or the Hessian is nearly diagonal.
+    """
+    if not all(is_plain(p) and not p.is_complex() for p in parameters):
+        return None
+    loss, space = Loss(loss_fn, parameters), TangentSpace(parameters)
+    try:
+        with undisturbed(parameters):
+            hessian = Hessian(loss, loss.evaluate(), space)
+            scale = equilibrate(hessian).scale
+            signs = torch.cat(list(islice(space.probes(), PROBES))).sign()
+            images = torch.cat([scale * hessian(scale * w[None]) for w in signs])
+    except REFUSALS:
+        return None
+    rows = images.square().mean(0, keepdim=True).sqrt()
+    units = flatten(space.lift(scale * rows.rsqrt()))
+    known = units[units.isfinite()]
+    is_diagonal = ((signs * images).mean(0) / rows).abs().nanmean() > DIAGONAL
+    if not (len(known) and (is_diagonal or known.max() > RAW * known.min())):
+        return None
+    return units.nan_to_num(posinf=float(known.median()))

@@ -40,24 +40,16 @@ class Jacobian:
             norms = [product(self._signs(sizes) * units) for _ in range(NORM_PROBES)]
             terms = [product(self._signs(sizes) * sizes) for _ in range(TERM_PROBES)]
             return RowSizes(*(_norm(torch.stack(v, 1)) / len(v) ** 0.5 for v in (norms, terms)))
-        return RowSizes(
-            *self._by_rows(lambda row: _norm(torch.stack([row * units, row * sizes])), 2)
-        )
-
-    def times(self, vectors: list[Tensor]) -> Tensor:
-        """The product of J with each vector, as the rows of a matrix."""
-        if product := self._product:
-            return torch.stack([product(vector) for vector in vectors])
-        return self._by_rows(torch.stack(vectors).mv, len(vectors))
-
-    def _by_rows(self, numbers: Callable[[Tensor], Tensor], count: int) -> Tensor:
-        """Apply `numbers` to each row of J. Its `count` results make one column of the output."""
-        found = self._values.new_empty(count, len(self._values))
+        found = self._values.new_empty(2, len(self._values))
         for index in range(len(self._values)):
-            unit = torch.zeros_like(self._values)
-            unit[index] = 1
-            found[:, index] = numbers(self.transposed(unit))
-        return found
+            row = self.row(index)
+            found[:, index] = _norm(torch.stack([row * units, row * sizes]))
+        return RowSizes(*found)
+
+    def row(self, index: int) -> Tensor:
+        weights = torch.zeros_like(self._values)
+        weights[index] = 1
+        return self.transposed(weights)
 
     def across(self, scales: Tensor) -> Tensor:
         """A random direction among those in which the constraints change."""

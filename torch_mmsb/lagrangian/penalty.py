@@ -1,25 +1,64 @@
-"""How the penalty changes, and when its growth shows that the constraints cannot be met."""
+"""When a round has done enough, how the penalty grows, and when that shows it to be in vain.
+
+A round minimizes the Lagrangian for fixed multipliers, and then updates them. The first four
+constants were chosen for the fewest calls on nine of Hock and Schittkowski's problems, and on
+non-negative PCA, balanced clustering and balanced cuts of 100 to 400 entries.
+"""
 
 import math
 
-import torch
-from torch import Tensor
+FIRST_PENALTY = 10.0  # As a multiple of the loss's curvature.
+# A round may end when the gradient's norm is REDUCTION times the gradient that the next update of
+# the multipliers will add, or THOROUGH times while the round has stalled.
+REDUCTION, THOROUGH = 0.3, 0.05
+# In that test the residual counts as at least this share of the round's first one, so that a tiny
+# residual does not prolong the round.
+LEAST_RESIDUAL = 0.1
+# A round has stalled if its residual never falls below this share of its starting value. A residual
+# sets a record if it is at most this share of the previous record.
+PROGRESS = 0.5
+# After the n-th stall in a row, the penalty grows by GROWTH to the power n, or MOST_STALLS if less.
+GROWTH, MOST_STALLS = 3.0, 4
+HOPELESS = 1e10  # The growth in vain at which the run gives up. It takes seven stalls in a row.
+LENIENCY = 32.0  # The factor by which the tolerance widens after two rounds without a record.
 
-from .course import Course
-from .policy import POLICY
+
+class Course:
+    """Tracks the norm of the residuals over one round: the `first`, the least and the `last`."""
+
+    def __init__(self, residual: float, grad_norm: float, earlier: "Course | None") -> None:
+        self.first = self._least = self.last = residual
+        self._grad_norm = grad_norm
+        # The residual against which progress is judged. The previous round may have ended on one
+        # that is small by chance, so its first residual sets a floor.
+        self._standard = max(residual, PROGRESS * earlier.first if earlier else 0.0)
+
+    def note(self, residual: float) -> None:
+        self._least, self.last = min(self._least, residual), residual
+
+    @property
+    def has_stalled(self) -> bool:
+        """A residual that fell and rose again has followed a moving point, which is no stall."""
+        return self._least > PROGRESS * self._standard > 0
+
+    @property
+    def goal(self) -> float:
+        """The gradient norm at which to update the multipliers.
+
+        An update adds a gradient in proportion to the residual, as the last one did at the start of
+        this round. Solving far below that size wastes calls. It also does harm: a symmetry of the
+        problem is a saddle of the Lagrangian, down which an exact solve would slide.
+        """
+        ratio = self.last / self.first if self.first else 1.0
+        added = self._grad_norm * max(ratio, LEAST_RESIDUAL)
+        return (THOROUGH if self.has_stalled else REDUCTION) * added
 
 
 class Penalty:
-    """The penalty of each constraint, as a multiple of what the scales of the problem call for.
+    """Its `size` is a multiple of the loss's curvature."""
 
-    It is the common factor `growth`, times the constraint's own `relief`, which is at most 1.
-    """
-
-    def __init__(self, like: Tensor) -> None:
-        self.growth, self.relief = 1.0, torch.ones_like(like)
-        self._failures = self._reliefs = 0
-        # Flags the constraints whose penalty was lowered too far and had to grow again.
-        self._needed = torch.zeros_like(like, dtype=torch.bool)
+    def __init__(self) -> None:
+        self.size, self._failures, self._may_relax = FIRST_PENALTY, 0, True
         self._begin_anew()
 
     def _begin_anew(self) -> None:
@@ -29,45 +68,42 @@ class Penalty:
 
     @property
     def is_hopeless(self) -> bool:
-        return self._vain_growth >= POLICY.hopeless
+        return self._vain_growth >= HOPELESS
 
     @property
     def leniency(self) -> float:
-        """The factor on the tolerances, which is above 1 after two rounds without a record.
+        """The factor on the tolerances.
 
         A residual that has stopped falling so near to the tolerance is held up by rounding.
         """
-        return POLICY.leniency if self._idle > 1 else 1.0
+        return LENIENCY if self._idle > 1 else 1.0
 
-    def note_round(self, course: Course, unmet: Tensor) -> None:
-        if not unmet.any():
+    def note_round(self, course: Course, is_met: bool) -> None:
+        if is_met:
             self._begin_anew()
             return
         self._idle += 1
-        if course.last <= POLICY.progress * self._record:
+        if course.last <= PROGRESS * self._record:
             self._record, self._idle = course.last, 0
         if course.has_stalled:
             self.stalls += 1
-            self._grow(POLICY.growth ** min(self.stalls, POLICY.most_stalls), unmet)
-            return
-        self.stalls, self._vain_growth = 0, 1.0
+            self._grow(self.stalls)
+        else:
+            self.stalls, self._vain_growth = 0, 1.0
 
-    def note_runaway(self, unmet: Tensor) -> None:
-        self._grow(POLICY.growth**POLICY.most_stalls, unmet)
+    def note_runaway(self) -> None:
+        self._grow(MOST_STALLS)
 
-    def soften(self, shares: Tensor) -> None:
-        """Set the reliefs to `shares`, but lower no penalty that has proved to be needed."""
-        self.relief = torch.where(self._needed, self.relief.maximum(shares), shares)
-
-    def relieve(self, factors: Tensor) -> bool:
-        """Lower the penalties by these factors. False if that would change nothing."""
-        factors = factors.masked_fill(self._needed, 1.0)
-        if self._reliefs == POLICY.most_reliefs or not (factors < 1).any():
+    def relax(self, eps: float) -> bool:
+        """Return to the first size, once, if a relative error `eps` costs half of the digits."""
+        if not (self._may_relax and self.size * eps**0.5 > 1):
             return False
-        self.relief, self._reliefs = self.relief * factors, self._reliefs + 1
-        self._failures = 0
-        self._begin_anew()
+        self.size, self._may_relax = FIRST_PENALTY, False
         return True
+
+    def hides_the_loss(self, eps: float) -> bool:
+        """Whether that error makes a force as large as the loss's own."""
+        return self.size * eps > 1
 
     def keeps_failing(self, failed: bool) -> bool:
         """Record whether the line search failed, and tell whether it has failed twice in a row.
@@ -75,12 +111,8 @@ class Penalty:
         Failures do not count once the penalty has grown so much that it may be their cause.
         """
         self._failures = (self._failures + 1) * failed
-        return self._failures > 1 and self._vain_growth <= POLICY.growth**POLICY.most_stalls
+        return self._failures > 1 and self._vain_growth <= GROWTH**MOST_STALLS
 
-    def _grow(self, factor: float, unmet: Tensor) -> None:
-        if (relieved := unmet & (self.relief < 1)).any():
-            self.relief = torch.where(relieved, (self.relief * factor).clamp_max(1), self.relief)
-            self._needed |= relieved
-        else:
-            self.growth *= factor
-            self._vain_growth *= factor
+    def _grow(self, stalls: int) -> None:
+        factor = GROWTH ** min(stalls, MOST_STALLS)
+        self.size, self._vain_growth = factor * self.size, factor * self._vain_growth

@@ -18,7 +18,6 @@ from ..closure.modes import Modes
 from ..closure.objective import Objective
 from ..closure.snapshot import Snapshot
 from ..descent.run import Run
-from ..descent.stalls import LOSS_ULPS
 from ..optim.solver import Solver
 from ..preconditioning.maps.diagonal import Weights
 from ..progress import Recorder
@@ -26,16 +25,26 @@ from ..result import Result, Status
 from ..stopping.convergence import success
 from ..stopping.verdict import UNBOUNDED, conclude, deny_success, reopen
 from .augmented import Lagrangian, Sample
-from .course import Course
+from .curvature import measure_units
 from .functions import Constraints
 from .newton import Newton
-from .penalty import Penalty
-from .policy import POLICY
+from .penalty import LENIENCY, REDUCTION, Course, Penalty
 from .scales import Scales
 from .unbounded import Unbounded
-from .units import measure_units
 from .vectors import flatten, shake, unflatten
 
+# A round is undone if its estimated distance from the constraints exceeds this multiple of both the
+# point's size and the distance at which the round began.
+RUNAWAY = 30.0
+# The weight of the logarithmic barrier, summed over its constraints, shrinks from the first of
+# these to the last. Both are shares of the curvature times the square of the point's size.
+FIRST_BARRIER, LAST_BARRIER = 0.01, 1e-13
+# The length of the random move that leaves a point where an unmet constraint has no gradient, as a
+# share of the point's size.
+SHAKE = 0.3
+# After this many calls, Newton's method tries to finish the run, and again each time that their
+# count has doubled.
+SLOW = 150
 FAILURES = Status.LINE_SEARCH_FAILED, Status.UNCERTAIN, Status.INFEASIBLE
 
 
@@ -62,13 +71,13 @@ class Rounds:
         self._lagrangian = Lagrangian(loss_fn, constraints, parameters, self._sign)
         self._scales = Scales(constraints, self._values, parameters)
         self._sample = Sample(math.nan, torch.zeros(0))  # At the accepted point.
+        self._penalty = Penalty()
         self._course: Course | None = None
         self._earlier: Course | None = None
         self._last_barrier, self._is_unbounded = 0.0, False
-        self._next_attempt: float = POLICY.slow
+        self._next_attempt: float = SLOW
         self._is_cut = False  # Whether `_is_slow` has ended the solver's last run.
         self._changes: dict[str, Any] = {}  # Of the solver's options.
-        self._loss_at_walls = math.inf
 
         def show(result: Result) -> Any:
             return callback and callback(self._completed(result))
@@ -81,8 +90,7 @@ class Rounds:
         with self._modes.suspended():
             self._solver.place()
             self._sample = Sample(math.nan, self._values().detach().clone())
-            self._penalty = Penalty(self._sample.values)
-            self._prepare(None)
+            self._prepare(torch.zeros_like(self._sample.values))
             self._first, self._unbounded = self._snapshot(), Unbounded(self._scales)
         while True:
             start, self._earlier, self._course = self._snapshot(), self._course, None
@@ -105,7 +113,7 @@ class Rounds:
                 else:
                     self._prepare(self._lagrangian.estimates(self._sample.values))
                     if self._penalty.stalls and (self._scales.is_stationary & self._unmet()).any():
-                        shake(self._parameters, POLICY.shake * self._scales.length)
+                        shake(self._parameters, SHAKE * self._scales.length)
 
     def _is_slow(self) -> bool:
         return self._solver.run.evaluations >= self._next_attempt and not self._must_stop()
@@ -137,7 +145,7 @@ class Rounds:
         self._solver.messages.cause = ""
         self._scales.measure()
         self._scales.note_shifts(lagrangian.shifts())
-        if self._is_feasible(POLICY.leniency):
+        if self._is_feasible(LENIENCY):
             return success(run) if self._is_feasible() else Status.PRECISION_LIMIT
         lagrangian.set(multipliers, *before)
         return None
@@ -152,7 +160,7 @@ class Rounds:
             return
         weights = unflatten((units / units.max()).square(), self._parameters)
         self._changes = {"preconditioner": Weights(zip(self._parameters, weights, strict=True))}
-        self._scales.units, self._penalty = units, Penalty(self._sample.values)
+        self._scales.units, self._penalty = units, Penalty()
         self._lagrangian.multipliers = torch.zeros_like(self._sample.values)
         self._scales.forget()
         self._retreat(*self._snapshot())
@@ -162,7 +170,7 @@ class Rounds:
         loss, point = self._sign * self._sample.loss, flatten(self._parameters)
         is_unbounded = self._is_unbounded or self._unbounded.explains(status, loss, point)
         conclude(self._solver.run, Status.NO_MINIMUM if is_unbounded else status)
-        if not self._is_feasible(POLICY.leniency):
+        if not self._is_feasible(LENIENCY):
             deny_success(self._solver.run, Status.INFEASIBLE)
         result = self._completed(self._solver.result())
         return replace(result, _advice=UNBOUNDED if is_unbounded else self._advice(result))
@@ -184,34 +192,22 @@ class Rounds:
 
     def _begin_barrier(self) -> None:
         """Restart from the first point, with a barrier that keeps the steps inside the domain."""
-        self._penalty = Penalty(self._sample.values)
+        self._penalty = Penalty()
         self._lagrangian.multipliers = torch.zeros_like(self._sample.values)
         self._retreat(*self._first)
         self._lagrangian.barred = rows = self._slack_at_first().nonzero()[:, 0]
         unit = self._scales.curvature * self._scales.length**2 / len(rows)
-        self._lagrangian.barrier = POLICY.first_barrier * unit
-        self._last_barrier = max(POLICY.last_barrier, self._scales.eps) * unit
+        self._lagrangian.barrier = FIRST_BARRIER * unit
+        self._last_barrier = max(LAST_BARRIER, self._scales.eps) * unit
 
-    def _prepare(self, estimates: Tensor | None) -> None:
+    def _prepare(self, multipliers: Tensor) -> None:
         """Give the Lagrangian of the next round its multipliers, scales and penalty."""
         lagrangian, scales = self._lagrangian, self._scales
-        # After a stall the point reflects too weak a penalty, so its size and curvature are not
-        # used.
-        if self._penalty.stalls:
-            scales.measure()
-        elif scales.has_moved():
+        if scales.has_moved():
             self._measure_anew()
-        penalty = POLICY.first_penalty * scales.curvature * self._penalty.growth
-        units = scales.gradients / self._penalty.relief.sqrt()
-        if estimates is None:
-            estimates = torch.zeros_like(self._sample.values)
-        else:
-            # An estimate's error grows with its weight. If the new scales show that the weight was
-            # too large, only a part of the update is taken.
-            trust = penalty / lagrangian.penalty * (lagrangian.scales / units).square()
-            estimates = lagrangian.multipliers.lerp(estimates, (POLICY.trust * trust).clamp_max(1))
-        lagrangian.set(estimates, units, penalty)
-        lagrangian.barrier = max(POLICY.reduction * lagrangian.barrier, self._last_barrier)
+        units = scales.gradients / scales.shares**0.5
+        lagrangian.set(multipliers, units, self._penalty.size * scales.curvature)
+        lagrangian.barrier = max(REDUCTION * lagrangian.barrier, self._last_barrier)
         scales.note_shifts(lagrangian.shifts())
 
     def _measure_anew(self) -> None:
@@ -222,7 +218,6 @@ class Rounds:
         closure = self._modes.restored(self._loss_fn)
         objective = Objective(closure, self._parameters, left and left - 1)
         self._scales.measure(objective)
-        self._penalty.soften(self._scales.shares)
         self._solver.run.evaluations += objective.calls
 
     def _advance(self) -> None:
@@ -272,21 +267,16 @@ class Rounds:
             return Status.LINE_SEARCH_FAILED
         failed = status in (Status.LINE_SEARCH_FAILED, Status.UNCERTAIN)
         failed |= status is Status.NO_MINIMUM and anyone(run.progress.has_plunged(run))
-        if failed or (status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency)):
+        if not failed and status is not Status.BUDGET_USED and self._is_feasible(penalty.leniency):
             self._scales.measure()  # The tolerances must be those of this point.
-            solved = not failed and self._is_feasible(penalty.leniency)
-            if (solved or failed) and self._relieve(status):
-                self._solver.forget()
-                return Status.BUDGET_USED if self._must_stop() else None
-            if solved:
-                is_loose = status is Status.CONVERGED and not self._is_feasible()
-                return Status.PRECISION_LIMIT if is_loose else status
+            if self._is_feasible(penalty.leniency):
+                return self._verdict_on_feasible(status)
         if self._must_stop():
             return Status.BUDGET_USED
         if self._has_run_away():
-            penalty.note_runaway(self._unmet())
+            penalty.note_runaway()
             return Status.LINE_SEARCH_FAILED if penalty.is_hopeless else None
-        penalty.note_round(self._course, self._unmet())
+        penalty.note_round(self._course, not self._unmet().any())
         if penalty.keeps_failing(failed):
             return status
         if not penalty.is_hopeless:
@@ -294,20 +284,18 @@ class Rounds:
         is_broken = (self._unmet() & ~self._constraints.flags("l1", self._sample.values)).any()
         return Status.INFEASIBLE if is_broken else Status.LINE_SEARCH_FAILED
 
-    def _relieve(self, status: Status) -> bool:
-        """Lower any penalty so stiff that it may have stopped the solver. True if there was one."""
-        (loss, values), scales = self._sample, self._scales
-        if not len(values):
-            return False
-        factors = self._lagrangian.reliefs(values, scales.terms, scales.eps)
-        # The curvature jumps where an inequality becomes active, which the solver can mistake for
-        # rounding or for a fault. So their penalties are lowered for as long as the loss gains by
-        # it.
-        gain = self._loss_at_walls - self._sign * loss
-        if status is not Status.CONVERGED and gain > LOSS_ULPS * scales.eps * abs(loss):
-            self._loss_at_walls = self._sign * loss
-            factors[self._constraints.rows("inequalities")].clamp_(max=POLICY.softening)
-        return self._penalty.relieve(factors)
+    def _verdict_on_feasible(self, status: Status) -> Status | None:
+        """A very stiff penalty can stop the solver anywhere on the constraints."""
+        values = self._sample.values
+        is_active = self._constraints.flags("equalities", values)
+        eps = self._scales.rounding(is_active | (self._lagrangian.estimates(values) != 0))
+        if status is not Status.CONVERGED and self._penalty.relax(eps):
+            self._solver.forget()
+            return Status.BUDGET_USED if self._must_stop() else None
+        if self._penalty.hides_the_loss(eps):
+            return Status.UNCERTAIN
+        is_loose = status is Status.CONVERGED and not self._is_feasible()
+        return Status.PRECISION_LIMIT if is_loose else status
 
     def _must_stop(self) -> bool:
         options = self._solver.options
@@ -331,7 +319,7 @@ class Rounds:
 
     def _has_run_away(self) -> bool:
         course = self._course
-        limit = POLICY.runaway * max(self._scales.length, course.first if course else 0.0)
+        limit = RUNAWAY * max(self._scales.length, course.first if course else 0.0)
         return course is not None and course.last > limit
 
     def _distances(self) -> Tensor:

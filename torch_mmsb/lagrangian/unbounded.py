@@ -4,8 +4,14 @@ from torch import Tensor
 
 from ..descent.run import Run
 from ..result import Status
-from .policy import POLICY
 from .scales import Scales
+
+# A loss may be unbounded once it is below zero by this multiple of its scale, which is the
+# curvature times the square of the point's size, both measured at the start.
+DEEP_FALL = 1e8
+# It then counts as unbounded if the point has grown by the factor FARTHEST, or if the loss still
+# doubles after PATIENT_ITERATIONS.
+FARTHEST, PATIENT_ITERATIONS = 1e15, 200
 
 
 class Unbounded:
@@ -13,7 +19,7 @@ class Unbounded:
 
     def __init__(self, scales: Scales) -> None:
         self._scales, self._length = scales, scales.length
-        self._deep = -min(POLICY.deep_fall, 0.1 / scales.eps) * scales.curvature * scales.length**2
+        self._deep = -min(DEEP_FALL, 0.1 / scales.eps) * scales.curvature * scales.length**2
         self._record, self._is_crawling = 0.0, False
 
     def is_suspected(self, loss: float, run: Run) -> bool:
@@ -21,7 +27,7 @@ class Unbounded:
         if not loss < min(self._deep, 2 * self._record):
             return False
         self._record = loss
-        self._is_crawling = int(run.iterations) > POLICY.patient_iterations
+        self._is_crawling = int(run.iterations) > PATIENT_ITERATIONS
         return self._is_crawling
 
     def is_shown(self, loss: float, run: Run, point: Tensor) -> bool:
@@ -33,17 +39,12 @@ class Unbounded:
         is_stopped = (
             run.status == Status.PRECISION_LIMIT.value and 10 * run.grad_norm * size > -loss
         )
-        is_far = size > POLICY.farthest * self._length
+        is_far = size > FARTHEST * self._length
         is_crawling, self._is_crawling = self._is_crawling, False
         return (is_stopped or is_far or is_crawling) and self._scales.nearly_hold()
 
     def explains(self, status: Status, loss: float, point: Tensor) -> bool:
-        """Whether a run has ended so far out that its own status means nothing.
-
-        There, rounding can keep a curved constraint from being met, or make any point pass.
-        """
-        growth = float(point.double().norm()) / self._length
-        if status in (Status.CONVERGED, Status.PRECISION_LIMIT):
-            return loss < self._deep and growth > POLICY.farthest
-        has_fallen = min(loss, self._record) < self._deep
-        return status is not Status.BUDGET_USED and has_fallen and growth > POLICY.deep_fall
+        """Whether a run has failed so far out that rounding breaks a curved constraint there."""
+        has_failed = status not in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.BUDGET_USED)
+        is_far = float(point.double().norm()) > DEEP_FALL * self._length
+        return has_failed and is_far and min(loss, self._record) < self._deep

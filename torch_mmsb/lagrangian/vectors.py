@@ -15,6 +15,10 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return join(tensors, 1, tensors[0].device)[0]
 
 
+def gradient_of(parameters: Sequence[Tensor]) -> Tensor:
+    return flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+
+
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     return split(vector[None], like, 1)
 

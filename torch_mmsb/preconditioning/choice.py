@@ -10,7 +10,7 @@ from ..descent.direction import Direction, Plain
 from ..descent.rule import Rule, Steepest
 from ..space.base import Space
 from .bounded import DenseWithinBounds
-from .dense import Dense, NewtonLike
+from .dense import Dense, NewtonLike, start_units
 from .maps.base import Identity, Preconditioner
 from .maps.dense import DenseBFGS
 from .maps.factored import Factored
@@ -18,7 +18,6 @@ from .maps.factors import KroneckerFactors
 from .maps.history import History
 from .maps.secant import CAPACITIES, SecantScaling, SecantUpdate, learned_capacity
 from .preconditioned import Preconditioned, Rescaled
-from .units import start_units
 
 LEARNING = ("auto", "learned", "hessian")
 # The largest number of entries for which a full BFGS matrix is learned. Beyond a few dozen,

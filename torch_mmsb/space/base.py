@@ -182,13 +182,6 @@ class Space(ABC):
     def extent(self) -> Number:
         """The step length at which the coordinates that u moves have changed by their own size."""
 
-    @abstractmethod
-    def slope_terms(self) -> Number:
-        """Σ|Gᵢuᵢ|, the size of the terms that cancel in the last trial's slope.
-
-        G is the Euclidean gradient.
-        """
-
     def measure(self, gained: Number) -> Model | None:
         """The quadratic model at x, if there is one. The loss has fallen by `gained` so far."""
         self.retreat(self.everyone)

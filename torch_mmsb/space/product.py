@@ -318,12 +318,6 @@ class Product(Quiet):
         overlap, square = self._total([overlap, square])
         return overlap / square if square > 0 else 0.0
 
-    @quiet
-    def slope_terms(self) -> float:
-        """Σ|Gᵢuᵢ| for the Euclidean gradient G: the size of the terms that cancel in a slope."""
-        terms = [_absolute_dot(b.gradient(), b.ambient_direction()) for b in self.blocks]
-        return self._total(total(terms))
-
 
 def limits_of(parameters: list[Tensor]) -> tuple[float, float]:
     """The coarsest machine epsilon, and a limit on the step that keeps its square finite."""

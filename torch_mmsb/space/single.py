@@ -156,6 +156,3 @@ class SingleSpace(Space):
 
     def extent(self) -> float:
         return self._agree(self.product.extent())
-
-    def slope_terms(self) -> float:
-        return self._agree(self.product.slope_terms())

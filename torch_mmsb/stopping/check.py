@@ -15,7 +15,6 @@ from ..arrays.ops import Array
 from ..arrays.rows import finite_part, times
 from ..curvature.meter import LEAST_BUDGET
 from ..descent.algorithm import Descent
-from ..descent.stalls import LOSS_ULPS
 from ..result import Status
 from .convergence import WORTHWHILE, gain_left, loss_scale, success
 from .differences import DifferencesCheck
@@ -147,20 +146,14 @@ class Check:
         """Whether the loss has so few correct digits here that no point can be called a minimum.
 
         A loss that has fallen to zero has no correct digits either, but should pass. So a point is
-        exempt if the noise is below 1, if it is comparable to the rounding error of the total
-        decrease, or if the gradient shows that next to nothing is left to gain.
+        exempt if the noise is below 1, or if the gradient shows that next to nothing is left.
         """
-        run, noise = self._descent.run, self._descent.run.progress.loss_noise
-        share = POLICY.noisy[success(run) is Status.CONVERGED]
-        if not anyone(is_noisy := noise > np.maximum(share * magnitude(run.loss), 1.0)):
+        run = self._descent.run
+        share, size = POLICY.noisy[success(run) is Status.CONVERGED], magnitude(run.loss)
+        if not anyone(is_noisy := run.progress.loss_noise > np.maximum(share * size, 1.0)):
             return is_noisy
         eps = max(run.eps, self._descent.space.objective.coarsest_eps)
-        has_grown = noise > NOISE_MARGIN * LOSS_ULPS * eps * run.progress.gained
-        return (
-            is_noisy
-            & has_grown
-            & (gain_left(run) > eps**0.5 * np.maximum(magnitude(run.loss), 1.0))
-        )
+        return is_noisy & (gain_left(run) > eps**0.5 * np.maximum(size, 1.0))
 
     def _plateau(self) -> FlagArray:
         """Move the entries that no longer affect the loss back toward where they came from.

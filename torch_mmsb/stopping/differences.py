@@ -19,14 +19,8 @@ from .trials import NOISE_MARGIN, Trials
 
 @dataclass(frozen=True)
 class DifferencesPolicy:
-    # The quadratic model may make `share` calls for each pair since the run's last restart, but at
-    # least `fewest_calls` and at most `most_calls`. It gets `long_share` calls for each pair if
-    # that is more. So the check adds at most a fifth to a run of ordinary length, and a twentieth
-    # to one of over 300 calls.
-    share: float = 1 / 10
-    fewest_calls: int = 4
-    most_calls: int = 14
-    long_share: float = 1 / 25
+    # The calls that the quadratic model may make. On the tests' sweeps, 14 find no more.
+    calls: int = 4
     # The calls that the model may make at a symmetric point, or if the run has not moved. They are
     # enough to detect the saddle in the energy of a stretched N₂ molecule.
     blind_calls: int = 40
@@ -103,7 +97,6 @@ class DifferencesCheck:
         model = QuadraticModel(
             around, descent.direction.inverse_hessian, self._wanted / 16, stiffness
         )
-        self._is_blind = around.is_symmetric() | (run.iterations == 0)
         calls, stalled = self._calls(), run.progress.has_stalled()
         first = np.where(stalled, min(POLICY.stalled_calls, 2 * around.columns), np.ceil(calls / 4))
         found = model.from_gradient(self._left, around.affordable(first))
@@ -111,20 +104,9 @@ class DifferencesCheck:
         self.doubt = self._is_unresolved(model.gain, found)
         self._try(model, found)
 
-        # Directions that are dominated by rounding, or by a symmetry of the loss, would spoil the
-        # later ones.
-        model.forget(stalled | found.is_bent)
-        calls, start = calls - np.where(stalled, 0, found.calls), None
-        going = self._left & (calls > 0)
-        while going.any():
-            found = model.from_noise(start, going, self._trials.around.affordable(calls))
-            self._try(model, found)
-            # The direction that was found may be mixed with directions in which the loss is
-            # constant. Its product with the Hessian is free of them, so the next round starts from
-            # that product.
-            model.forget(True)
-            calls, start = calls - found.calls, found.image
-            going = self._left & found.is_bent & (calls > 0)
+        calls = calls - np.where(stalled, 0, found.calls)
+        if (going := self._left & (calls > 0)).any():
+            self._try(model, model.from_noise(going, self._trials.around.affordable(calls)))
 
     def _try(self, model: QuadraticModel, found: Exploration) -> None:
         """Follow the direction of negative curvature if there is one, and then the Newton step."""
@@ -162,8 +144,7 @@ class DifferencesCheck:
         has kept a symmetry, or has not moved, has never seen the directions that lead away from a
         saddle, so it needs more.
         """
-        pairs = self._descent.run.memory.pairs
-        calls = np.clip(POLICY.share * pairs, POLICY.fewest_calls, POLICY.most_calls)
-        calls = np.floor(np.maximum(calls, POLICY.long_share * pairs))
-        calls = np.maximum(calls, POLICY.blind_calls * self._is_blind)
-        return np.minimum(calls, self._trials.around.columns * (1 + self._is_blind))
+        around = self._trials.around
+        is_blind = around.is_symmetric() | (self._descent.run.iterations == 0)
+        calls = np.where(is_blind, POLICY.blind_calls, POLICY.calls)
+        return np.minimum(calls, around.columns * (1 + is_blind))

@@ -170,9 +170,6 @@ class Neighbourhood:
         sizes = self.ops.xp.clip(SMALL_ENTRY * abs(self.entries), 1e-30, 1.0)
         return 1 / self.size(self.is_plain * abs(self.direction()) / sizes)
 
-    def slope_terms(self) -> Number:
-        return self._space.slope_terms()
-
     def affordable(self, calls: Number) -> Number:
         """Limit the calls of a check that must make do, so that it can still try what it finds."""
         return np.minimum(calls, self._space.objective.calls_left - 2) if self._makes_do else calls

@@ -94,7 +94,7 @@ class NewtonCheck:
         # Rounding the minimum to the dtype costs a fortieth of `rounding` on average.
         wanted = np.maximum(least, np.minimum(sizes.rounding / 16, tolerable))
         noise, error = NOISE_MARGIN * run.progress.noise(run), LOSS_ULPS * sizes.eps
-        is_barred = self._take(newton, wanted, np.maximum(noise, error * sizes.terms), is_stalled)
+        is_barred = self._take(newton, wanted, is_stalled)
         # A run never ends above its start, even where only the rounding of the loss says so.
         unseen = np.maximum(POLICY.rounded * sizes.loss, error * sizes.signal) * is_barred
         tolerable = np.maximum(tolerable, unseen if self._space.meter.widens else noise + unseen)
@@ -139,18 +139,14 @@ class NewtonCheck:
         harmless = np.maximum(POLICY.harmless * sizes.loss, cancelled)
         return np.maximum(np.maximum(harmless, rounded), share * sizes.signal)
 
-    def _take(self, newton: Newton, wanted: Number, hidden: Number, is_stalled: Flag) -> FlagArray:
-        """Try the Newton step. Returns the problems that only the ceiling of the loss holds back.
-
-        Where `hidden` rounding errors of a float64 loss cover the gain, the slope confirms it.
-        """
+    def _take(self, newton: Newton, wanted: Number, is_stalled: Flag) -> FlagArray:
+        """Try the Newton step. Returns the problems that only the ceiling holds back."""
         trials, meter, gain = self._trials, self._space.meter, self._own(newton.gain)
         going = self._left & (gain > wanted)
         found = is_barred = going & False
         if not going.any():
             return is_barred
         length, first = trials.aim(self.step, releases=True)[1], self._own(self._model.loss)
-        slope = self._own(np.vecdot(self._model.slope, newton.step)) / length
         going, share, trial, fall = going & (length > 0), np.ones_like(gain), NO_TRIAL, gain
         for _ in range(POLICY.shortenings):
             if not going.any():
@@ -158,19 +154,13 @@ class NewtonCheck:
             trial, predicted = trials.at(going | found, share * length), 2 * share * gain
             fall = first - (trials.around.precise_loss() if meter.widens else trial.loss)
             gains = (fall > np.maximum(wanted, predicted / 50) / 2) & (fall < 8 * predicted)
-            if not meter.widens:
-                is_shown = (fall >= 0) & (fall < 8 * predicted) | (gain + magnitude(fall) <= hidden)
-                gains |= is_shown & (magnitude(trial.slope) < magnitude(slope) / 4)
             gains &= going & np.isfinite(trial.loss + trial.slope)
             is_barred = is_barred | gains & (trial.loss > trials.descent.ceiling)
             found = found | gains & ~is_barred
             going = going & ~gains & (predicted > 4 * wanted)
             share = np.where(going, share / 4, share)
-        is_steep = (fall > 1.5 * gain) & (share == 1)
-        self.goes_on = found & ~is_steep & (is_stalled | (share == 1))
-        trials.move(
-            found, trial, np.where(is_steep, slope, -np.inf), np.where(fall > 0, fall, gain)
-        )
+        self.goes_on = found & (is_stalled | (share == 1))
+        trials.move(found, trial, -np.inf, fall)
         return is_barred
 
     def _leave_walls(self, newton: Newton) -> None:

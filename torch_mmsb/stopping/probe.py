@@ -59,8 +59,7 @@ class Probe:
         allowance = progress.allowance(point)
 
         explained = point.grad_norm <= allowance * floor
-        stuck = progress.is_stuck(point)
-        puzzling = self._stalled & stuck & ~explained
+        puzzling = self._stalled & progress.is_stuck(point) & ~explained
         certain = explained & (point.grad_norm <= POLICY.certain * floor)
         random = self._is_random(puzzling | (explained & ~certain), loss_floor)
 
@@ -92,10 +91,8 @@ class Probe:
                 continue
             step = np.minimum(NEAR_ULPS * point.eps * size, self._around.longest_step)
             curvature = np.abs(self._at(step, going)[1] + point.grad_norm) / step
-            terms = curvature * size + self._around.slope_terms()
-            # This term is the rounding of the residuals, if the loss is a sum of squares.
-            residuals = np.sqrt(curvature) * np.sqrt(magnitude(point.loss))
-            found = Rounding(point.eps * (terms + residuals), 8 * point.eps * terms * size)
+            error = point.eps * curvature * size
+            found = Rounding(error, 8 * error * size)
             greater = going & np.isfinite(found.gradient) & (found.gradient > best.gradient)
             best = Rounding(*np.where(greater, np.array(found), np.array(best)))
         return best

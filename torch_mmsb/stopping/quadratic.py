@@ -48,7 +48,6 @@ class Exploration(NamedTuple):
     residual: Number  # The smallest residual that was reached, as a share of the first.
     curvature: Number  # The negative curvature that was found, or 0 if there was none.
     direction: Array  # The direction of that negative curvature.
-    image: Array  # A multiple of the product of the Hessian with `direction`.
 
     @property
     def is_bent(self) -> Flag:
@@ -88,30 +87,21 @@ class QuadraticModel:
         """Run conjugate gradients from the gradient, to find the Newton step."""
         return self._explore(self._residual, going, calls, POLICY.gradient_tolerance)
 
-    def from_noise(self, start: Array | None, going: Flag, calls: Number) -> Exploration:
-        """Run conjugate gradients from `start`, or from a random covector if that is None.
+    def from_noise(self, going: Flag, calls: Number) -> Exploration:
+        """Run conjugate gradients from a random covector.
 
         This reaches directions in which the gradient has no component.
         """
         around = self._around
         # Dividing by the roots of these sizes makes the noise roughly white in the metric of the
         # preconditioner.
-        if start is None:
-            sizes = sum(
-                abs(around.unit(self._precondition(1.0 * around.random_row()))) for _ in "ab"
-            )
-            start = finite_part(around.random_row() / sizes**0.5)
-        residual = start = around.confined(start)
+        sizes = sum(abs(around.unit(self._precondition(1.0 * around.random_row()))) for _ in "ab")
+        residual = start = around.confined(finite_part(around.random_row() / sizes**0.5))
         for u, image in self._past:
             residual = residual - times(around.dot(residual, u), image)
         # If the earlier directions span the whole space, the residual holds only their errors.
         going = going & (around.size(residual) > POLICY.gradient_tolerance * around.size(start))
         return self._explore(residual, going, calls, POLICY.noise_tolerance / around.columns**0.5)
-
-    def forget(self, problems: Flag) -> None:
-        """Drop these problems' earlier directions, so the next need not be conjugate to them."""
-        keeps = ~np.asarray(problems)
-        self._past = [(times(keeps, u), times(keeps, image)) for u, image in self._past]
 
     def _explore(
         self, residual: Array, going: Flag, calls: Number, tolerance: float
@@ -121,7 +111,7 @@ class QuadraticModel:
         used: Number = 0
         least: Number = np.inf
         negative = np.zeros(np.shape(going))
-        bend = bend_image = around.ops.xp.zeros_like(residual[..., :1])
+        bend = around.ops.xp.zeros_like(residual[..., :1])
         while anyone(going := going & (used < calls)):
             size = around.size(residual)
             row = -self._precondition(finite_part(times(1 / size, residual)))
@@ -142,12 +132,12 @@ class QuadraticModel:
             u = finite_part(around.direction()) * (change != 0)
             if anyone(bent := going & (curvature < 0)):
                 negative = np.where(bent, curvature, negative)
-                bend, bend_image = bend + times(bent, u), bend_image + times(bent, change)
+                bend = bend + times(bent, u)
             going = going & (curvature > 0)
             self._stiffness = np.where(going, curvature / metric, self._stiffness)
             u, image = self._add(going, u, change, curvature)
             residual = (residual - times(around.dot(residual, u), image)) * (change != 0)
-        return Exploration(used, least, negative, bend, bend_image)
+        return Exploration(used, least, negative, bend)
 
     def _measure(self, going: Flag, guess: Number) -> tuple[Array, Number]:
         """The change of the gradient over a short step along u, and the curvature along u.

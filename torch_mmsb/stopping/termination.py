@@ -34,8 +34,6 @@ class Termination:
         self._tolerance = descent.options.tolerance_grad
         self.findings = Findings()
         self._moved, self._interrupted = True, False
-        # From this call on, the Hessian checks a stall. Each undecided check doubles the wait.
-        self._next_attempt = 0 if self._tolerance is None else math.inf
         run = descent.run
         conclude(run, where(descent.running, Status.BUDGET_USED.value, Status.NON_FINITE.value))
         # The user's tolerance overrules what the default test has found.
@@ -80,7 +78,7 @@ class Termination:
                 return not descent.space.objective.spent and going
             if anyone(going) or not anyone(stalled):
                 self._check(settled, may_move)
-            elif descent.space.objective.calls >= self._next_attempt and can_measure(descent):
+            elif self._tolerance is None and can_measure(descent):
                 self._check(waiting, may_move)
             else:
                 self._examine(stalled)
@@ -173,7 +171,6 @@ class Termination:
         # A problem with no iterations left cannot take the gain. The next step finds it again.
         self._end(problems & negate(passed | undecided | may_move), Status.BUDGET_USED.value)
         if anyone(undecided):
-            self._next_attempt = 2 * self._descent.space.objective.calls
             self._examine(undecided)
 
     def _end(self, problems: Flag, status: Number) -> None:

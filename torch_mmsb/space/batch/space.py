@@ -329,10 +329,6 @@ class BatchSpace(Space):
         v = self.product.ambient(self._here, self._u)
         return np.nan_to_num(dot(self.entries().abs(), v.abs()) / dot(v, v))
 
-    def slope_terms(self) -> Number:
-        v = self.product.ambient(self._here, self._u)
-        return dot(self.product.join(self._euclidean).abs(), v.abs())
-
 
 def _renew(problems: Flag, new: Tensor, old: Tensor) -> Tensor:
     """Like `merge`, but overwrites `new`. That is faster when most problems have changed."""
