@@ -263,3 +263,14 @@ def test_a_stiff_chain_of_unit_vectors_is_a_differentiable_layer():
     with torch.no_grad():
         expected = (outer(pulls + 1e-2 * change) - outer(pulls - 1e-2 * change)) / 2e-2
     assert (gradient * change).sum().item() == pytest.approx(expected.item(), rel=1e-4)
+
+
+def test_float64_decides_the_verdict_on_a_long_chain_in_float32():
+    gaps, x = torch.randn(29_999), torch.zeros(30_000, requires_grad=True)
+
+    def loss():
+        return (x[1:] - x[:-1] - gaps).square().sum() + x[0] ** 2 + (x[-1] - 500) ** 2
+
+    result = minimize(loss, [x])
+    assert result.converged
+    assert result.loss == pytest.approx((gaps.sum().item() - 500) ** 2 / 30_001, rel=1e-3)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from torch_mmsb import MMSB, RiemannianCG, RiemannianLBFGS, Status, constrain, minimize
+from torch_mmsb.closure.batch_signs import SKETCH, Loop
 
 from ..checkpoint.test_checkpoint import FIXTURES, through_a_file
 from ..curvature.problems import Tilted
@@ -282,3 +283,15 @@ def test_a_first_search_that_outlasts_its_step_is_not_begun_anew_for_ever(lr):
     problem = Regression()
     optimizer = MMSB([problem.w], averaging=True, lr=lr, max_eval=4)
     assert problem.train(optimizer, 300) < 1.25
+
+
+@pytest.mark.parametrize(("rise", "are_batches"), [(0.3, False), (1.0, True)])
+def test_a_rough_loss_is_no_sign_of_batches_while_the_gains_last(rise, are_batches):
+    loop, end = Loop(), 100.0
+    loop.note_first(101.0, end)
+    for step in range(30):
+        start = end + rise + 2 * (-1) ** step
+        loop.note((end, start, start - 1), [1.0, 1.0], False, randn(SKETCH).tolist())
+        end = start - 1
+    loop.note((end, end + rise + 1, end + rise), [1.0, 1.0], False, randn(SKETCH).tolist())
+    assert loop.are_batches is are_batches

@@ -27,7 +27,7 @@ def test_it_is_the_bfgs_matrix_of_each_problems_own_pairs(seed, count):
     dense.start()
     for s, y, flags in zip(steps, changes, usable.numpy(), strict=True):
         products = (torch.linalg.vecdot(a, b).numpy() for a, b in ((s, s), (s, y), (y, y)))
-        dense.update(Pair(s, y, *products, flags, flags))
+        dense.update(Pair(s, y, *products, flags))
     identity = torch.eye(5).double()
     for problem, found in enumerate(dense.apply(identity.expand(2, 5, 5))):
         matrix, own = torch.tensor(dense.diagonal[problem]).diag(), usable[:, problem]

@@ -30,7 +30,7 @@ def test_a_history_is_the_bfgs_matrix_of_its_last_pairs(seed, capacity, count):
     changes, identity = steps @ definite(6, 10) + 0.05 * randn(count, 6), torch.eye(6).double()
     history = History(steps[0], capacity, TorchOps)
     for s, y in zip(steps, changes, strict=True):
-        history.store(Pair(s, y, float(s @ s), float(s @ y), float(y @ y), True, True))
+        history.store(Pair(s, y, float(s @ s), float(s @ y), float(y @ y), True))
     dense = identity / 2
     for s, y in zip(steps[-capacity:], changes[-capacity:], strict=True):
         v = identity - y.outer(s) / (s @ y)

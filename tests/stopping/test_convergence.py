@@ -94,7 +94,7 @@ def rise(b, data=RISE):
 
 
 @each_door
-@pytest.mark.parametrize("start", [(1, 1), (100, 0.75), (30, 0.2)])
+@pytest.mark.parametrize("start", [(1, 1), (100, 0.75), (30, 0.2), (1, 60)])
 def test_no_rate_is_left_on_a_plateau(door, method, start):
     result = through(door, rise, double(*start).requires_grad_(), method)
     assert result.converged

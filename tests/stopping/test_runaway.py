@@ -116,3 +116,14 @@ def test_noise_lapses_once_the_loss_shows_a_smaller_fall(fall, noise):
     progress = Progress(loss_noise=100.0)
     progress.note_step(True, Trial(0.0, 1.0, -0.5), Trial(1.0, 1 - fall, 0.0), 1.0, 100.0)
     assert progress.loss_noise == noise
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_run_in_its_noise_never_ends_above_its_start(seed):
+    torch.manual_seed(seed)
+    a, answer = 30 * torch.randn(40, 8), torch.randn(8)
+    gram, b, x = a.T @ a, a @ answer, (answer + 1e-5 * torch.randn(8)).requires_grad_()
+    result = minimize(lambda: x @ gram @ x - 2 * (b @ a) @ x + b @ b, [x])
+    assert result.loss <= result.history["loss"][0] + 1e-5 * abs(result.history["loss"][0])

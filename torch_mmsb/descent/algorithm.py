@@ -204,7 +204,7 @@ class Descent:
         defined = finite(loss) & finite(grad_norm)
         if not anyone(defined):
             return defined
-        self.origin = Origin.of(space, is_start=not anyone(run.iterations > 0))
+        self.origin = Origin.of(space)
         self.direction.start()
         if paired and (loss, grad_norm) != (run.loss, run.grad_norm):
             self.gram = space.adopt_pair()

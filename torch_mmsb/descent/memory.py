@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..arrays.numbers import Flag, Number, clamp, where
+from ..arrays.numbers import Number, clamp, where
 from ..arrays.trees import for_some
 from ..space.base import Space
 
@@ -68,24 +68,15 @@ class StepMemory:
         """
         return 0.85 * self.typical_step
 
-    def agrees_with(self, sy: Number) -> Flag:
-        """Whether ⟨s, y⟩ shows the curvature that the search measured.
-
-        The two can disagree where 𝒯 changes lengths. Learning from such pairs makes a
-        preconditioner worse, for example on the likelihood of a covariance with projection as 𝒯.
-        """
-        return sy > 0.1 * self.curvature
-
 
 class Origin(NamedTuple):
     """The point at which a step began. Its arrays are `None` if the model is too large."""
 
-    is_start: bool = True  # Whether the whole run began at this point too.
     entries: Any = None
     gradient: Any = None  # The absolute values of the gradient's entries.
 
     @classmethod
-    def of(cls, space: Space, is_start: bool) -> "Origin":
+    def of(cls, space: Space) -> "Origin":
         if space.entries_count > ORIGIN_ENTRIES:
             return cls()
-        return cls(is_start, 1.0 * space.entries(), abs(space.rows()[..., 0, :]))
+        return cls(1.0 * space.entries(), abs(space.rows()[..., 0, :]))

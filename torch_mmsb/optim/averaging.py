@@ -1,13 +1,8 @@
 """The step of a line-search optimizer on one batch of a larger data set.
 
-A few of the paper's iterations fit the batch, which gives a move Δ. As in Defazio et al.'s
-schedule-free method, the model follows a share κ of that move at once. The rest joins the pending
-moves P, of which it follows a share c that falls as 1/t:
-
-    P ← P + (1 − κ)Δ,    x ← R(x, κΔ + cP),    P ← (1 − c)P.
-
-What is particular to one batch cancels in P, and what the batches agree on arrives in full. The
-iterations run in a metric like Adam's, which rests on the root mean square √v of each gradient.
+A few of the paper's iterations fit the batch, which gives a move Δ. The model follows a share of it
+at once, and the rest joins the pending moves P, as `pending.py` describes. The iterations run in a
+metric like Adam's, which rests on the root mean square √v of each gradient.
 No pair outlives its batch, so P and √v take the pair's place in the state.
 
 The figures in this module are from ten of the tuning models of `benchmarks.loops`.
@@ -33,13 +28,12 @@ from ..manifolds.registry import follow, kernels_of, manifold_of
 from ..preconditioning.maps.diagonal import Weights
 from ..result import Status
 from ..stopping.verdict import conclude
+from .pending import spread
 from .solver import Solver
 
 ITERATIONS = 3  # With 2 the loss is 5% higher.
 MOST_CALLS, LEAST_CALLS = 10, 3  # A step needs its start, a trial and its end.
-# κ starts near 1, has halved after HALF_LIFE steps, and ends at AT_ONCE.
-AT_ONCE, HALF_LIFE = 0.2, 3
-POWER = 3  # c is POWER/(t + POWER).
+HALF_LIFE = 3  # The steps after which half of a move is held back.
 # Δ is shortened by the factor (1 + t/DAMPED_AFTER)^−DAMPING, since a line search fits a batch as
 # closely at the end of a run as at its start.
 DAMPED_AFTER, DAMPING = 30, 0.2
@@ -174,13 +168,11 @@ def _follow(parameter: Tensor, start: Tensor, memory: Memory, age: int) -> Memor
         whole(stack_like(parameter, own)).clone(memory_format=form)
         for own in (start, memory.pending)
     )
-    at_once, later = max(AT_ONCE, HALF_LIFE / (age + HALF_LIFE)), POWER / (age + POWER)
     damping = (1 + age / DAMPED_AFTER) ** -DAMPING
     for kernel, path in kernels_of(manifold_of(parameter)):
         point, waiting = follow(path, x), follow(path, pending)
-        back = kernel.way_from(follow(path, end), point).mul_(damping)
-        waiting.sub_(back, alpha=1 - at_once)
-        kernel.advance(point, torch.add(later * waiting, back, alpha=-at_once), 1.0)
-        waiting.mul_(1 - later)
+        move = kernel.way_from(follow(path, end), point).mul_(-damping)
+        spread(move, waiting, move.real.new_full((), age), HALF_LIFE)
+        kernel.advance(point, move, 1.0)
     local(parameter).copy_(own_part(parameter, x))
     return Memory(own_part(parameter, pending).clone(), memory.root)

@@ -48,10 +48,9 @@ class DenseWithinBounds(Dense):
         ss, sy, yy = np.vecdot(s, s), np.vecdot(s, y), np.vecdot(y, y)
         # Where the step has met no bound, this is the pair that the search has measured.
         unchanged = abs(sy - pair.sy) <= 1e-3 * abs(sy)
-        usable = pair.moved & (pair.usable | ~unchanged)
         stiffening = np.where(unchanged, pair.stiffening, 1.0)
         self._preconditioner.update(
-            Pair(self._like(s), self._like(y), ss, sy, yy, pair.moved, usable, stiffening)
+            Pair(self._like(s), self._like(y), ss, sy, yy, pair.moved, stiffening)
         )
         moved = np.asarray(pair.moved)[..., None]
         self._edges = Edges(*(np.where(moved, a, b) for a, b in zip(new, old, strict=True)))

@@ -151,9 +151,8 @@ class Preconditioned(Direction, Quiet):
     def update(self, moved: Flag, running: Flag, run: Run, gram: Gram, end: Trial) -> None:
         rows, ((_, ss, sy), (_, _, yy)) = self.space.rows(), gram[1:]
         s, y = rows[..., 1, :], self.space.covectors(rows[..., 2:, :])[..., 0, :]
-        usable = moved & run.memory.agrees_with(sy)
         stiffening = end_curvature(run.search.start, end, run.search.noise)
-        self._learn(Pair(s, y, ss, sy, yy, moved, usable, stiffening))
+        self._learn(Pair(s, y, ss, sy, yy, moved, stiffening))
 
     def _learn(self, pair: Pair) -> None:
         self._preconditioner.update(pair)

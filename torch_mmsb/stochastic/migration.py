@@ -24,7 +24,7 @@ from .options import Group
 from .state import Entry, new_entry, parts_of, precise
 from .step_size import StepSize
 
-LEADING = ["directions"], ["strengths"]
+LEADING = tuple(f"{side}_{name}" for side in SIDES for name in ("directions", "strengths"))
 
 
 def upgrade_group(group: Group) -> None:
@@ -57,7 +57,7 @@ def without_long_bases(entry: Entry, parameter: Tensor) -> Entry:
         return entry
     wanted = new_entry(parameter, averages=False, device="meta")
     unwanted = [key for key in entry if "_basis_" in key and key not in wanted]
-    missing = [key for key in wanted if key.split("_")[1:2] in LEADING and key not in entry]
+    missing = [key for key in wanted if key.startswith(LEADING) and key not in entry]
     if not (unwanted or missing):
         return entry
     momentum, root = (whole(mean).clone(memory_format=torch.contiguous_format) for mean in means)

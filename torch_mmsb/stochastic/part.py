@@ -21,7 +21,8 @@ from torch import Tensor
 from ..arrays.sizes import slab_for
 from ..manifolds.kernel import Kernel
 from ..manifolds.registry import Path, follow
-from . import averaging, eigenbases, leading
+from ..optim.pending import spread
+from . import eigenbases, leading
 from .blocks import Block, Sums, moving_entry, over_blocks
 from .edits import Edits, witnesses_of
 from .finite import Verdict
@@ -32,6 +33,9 @@ from .step_size import SIZE_OF_ZEROS, Alarms, Evidence, StepSize
 # from one in every LESSON_PERIOD. The step size changes ever more slowly, so after SETTLED_STEPS it
 # makes do with one in every LATE_PERIOD, which saves a fifth of a small model's step.
 CLOSE_STEPS, LESSON_PERIOD, SETTLED_STEPS, LATE_PERIOD = 24, 3, 144, 9
+# The steps after which `spread` holds back half of a direction. If that comes sooner, the step size
+# is measured with a delay, and the tuning models of `benchmarks.loops` end higher.
+HALF_LIFE = 30
 CONTIGUOUS = torch.contiguous_format
 FACTOR_DECAY = 0.99  # The decay rate, per step, of the running means of GGᴴ and GᴴG.
 
@@ -290,7 +294,8 @@ class MovingPart:
         scale = self._update_variance(block.root, rotated, step.rate(step.betas[1]))
         sums = self._evidence(block, gradient, rotated, scale) if lessons else None
         beta = step.betas[0]
-        beta = beta if block.pending is None else averaging.momentum_decay(beta, step.decay)
+        if block.pending is not None:  # The pending directions are a momentum too.
+            beta **= 1 + step.decay
         rate = step.rate(beta)
         rate = rate if isinstance(rate, float) else rate.to(block.momentum.dtype)
         block.momentum.lerp_(rotated, rate)
@@ -349,7 +354,7 @@ class MovingPart:
             if lessons:
                 sizes.append(self._sums.sizes(direction))
             if block.pending is not None:
-                averaging.spread(direction, block.pending, self._size.age, step.decay, step.counts)
+                spread(direction, block.pending, self._size.age, HALF_LIFE, step.decay, step.counts)
             direction.mul_(size)
             if step.verdict is not None:
                 way = self._matrices(self.kernel.way_from(block.start, block.x))

@@ -44,10 +44,9 @@ class Plateau:
             return nothing
         x, first_gradient = around.entries, origin.gradient * around.is_plain
         moved = (abs(origin.entries - x) > POLICY.moved * abs(x)) & (first_gradient > 0)
-        # An entry that has not moved in this step may have reached a plateau in an earlier one.
-        # Most plateaus lie far from zero, so the way back of such an entry leads to zero.
-        otherwise = 0.0 if origin.is_start else -x * around.is_plain
-        way = times(self._problems, xp.where(moved, origin.entries - x, otherwise))
+        # An entry that has not moved in this step may have begun it on a plateau. Most plateaus lie
+        # far from zero, so the way back of such an entry leads to zero.
+        way = times(self._problems, xp.where(moved, origin.entries - x, -x * around.is_plain))
         effect = around.recent_gradient() * abs(way)
         is_level = curvatures * way * way <= times(POLICY.gone * negligible, xp.ones_like(x))
         length = self._aim(way * is_level * (effect <= POLICY.suspect * around.largest(effect)))
@@ -58,8 +57,7 @@ class Plateau:
         gradient, way = abs(around.covector(trial=True)), times(length, around.direction())
         flat = gradient * abs(way) <= times(negligible * np.isfinite(loss), xp.ones_like(x))
         flat &= (way != 0) & (~moved | (gradient <= POLICY.gone * first_gradient))
-        if np.all(around.grain < POLICY.gone):  # Half precision rounds gradients to 0 by chance.
-            self.saturated = flat & moved
+        self.saturated = flat & moved
         return self._aim(way * flat)
 
     def _aim(self, way: Array) -> Number:

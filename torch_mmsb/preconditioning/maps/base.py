@@ -43,7 +43,6 @@ class Pair(NamedTuple):
     sy: Number
     yy: Number
     moved: Flag  # The problems that have taken this step.
-    usable: Flag  # The problems that moved, and whose ⟨s, y⟩ agrees with the line search.
     # The curvature at the end of the step, divided by the mean curvature along the step.
     stiffening: Number = 1.0
     recent: "History | None" = None  # This pair and the earlier ones, if a history is kept.

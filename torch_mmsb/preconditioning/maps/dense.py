@@ -87,7 +87,7 @@ class DenseBFGS(Preconditioner):
         return self._ops.like(initial @ self.projector.mT + v @ self.secants, rows)
 
     def update(self, pair: Pair) -> None:
-        usable = pair.usable & (pair.sy > 0) & (pair.ss * pair.yy < np.inf)
+        usable = pair.moved & (pair.sy > 0) & (pair.ss * pair.yy < np.inf)
         if not anyone(usable):
             return
         usable = np.asarray(usable)[..., None]

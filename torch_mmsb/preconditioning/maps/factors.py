@@ -48,7 +48,7 @@ class KroneckerFactors(Preconditioner):
         self._unfitted += 1
         if self._unfitted <= self._fits // SCHEDULE.slowing:
             return
-        if anyone(sound := pair.usable & is_sound(pair.ss, pair.sy, pair.yy)):
+        if anyone(sound := pair.moved & is_sound(pair.ss, pair.sy, pair.yy)):
             self._fit(pair, sound)
             self._fits, self._unfitted = self._fits + 1, 0
 

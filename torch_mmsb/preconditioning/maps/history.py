@@ -75,7 +75,7 @@ class History:
 
     def _store(self, pair: Pair) -> None:
         slot, count = (self.newest + 1) % self.capacity, min(self.count + 1, self.capacity)
-        sy = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
+        sy = where(pair.moved & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
         self.steps[..., slot, :], self.changes[..., slot, :] = pair.s, pair.y
         if anyone(gap := sy == 0):
             self.steps[..., slot, :][gap] = self.changes[..., slot, :][gap] = 0

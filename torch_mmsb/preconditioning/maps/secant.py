@@ -50,7 +50,7 @@ class SecantScaling(Preconditioner):
         self._curvature: Number = 0.0  # ⟨s, y⟩ of the newest pair, or 0 if that pair is unusable.
 
     def update(self, pair: Pair) -> None:
-        self._curvature = where(pair.usable & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
+        self._curvature = where(pair.moved & is_sound(pair.ss, pair.sy, pair.yy), pair.sy, 0.0)
         guess = _new_scale(self._curvature, pair.yy, 0.0)
         self._scale = np.where(self._scale > 0, self._scale, guess)
         self.base.update(pair)
