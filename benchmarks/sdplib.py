@@ -6,6 +6,8 @@ import time
 import warnings
 from pathlib import Path
 
+import torch
+
 from torch_mmsb import minimize
 
 from .problems import well_scaled
@@ -39,6 +41,7 @@ def main() -> None:
     paths = [path for name in OPTIMA if (path := folder / f"{name}.dat-s").is_file()]
     if not paths:
         parser.error(f"{folder} has no .dat-s file of {', '.join(OPTIMA)}")
+    torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Sparse CSR")
     print("| Instance | Published | Found | Relative error | Calls | Seconds | Status |")
     print("|---|--:|--:|--:|--:|--:|---|")

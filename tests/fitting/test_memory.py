@@ -123,11 +123,17 @@ def test_if_no_chunk_fits_the_error_names_chunk_size_and_the_fit_is_kept():
     assert w.tolist() == points[-1]
 
 
-def test_large_indexed_data_get_no_sparse_hessian():
+@pytest.mark.parametrize("option", ["auto", "hessian"])
+def test_large_indexed_data_get_a_sparse_hessian_only_on_request(option):
     """It would hold a matrix for each row."""
     truth, (i, j) = torch.randn(100), torch.randint(100, (2, 20_000))
     skills = torch.zeros(100, requires_grad=True)
     data = i, j, truth[i] - truth[j] + torch.randn(20_000)
-    result = fit(lambda i, j, y: (skills[i] - skills[j] - y).square().mean(), [skills], data)
+    result = fit(
+        lambda i, j, y: (skills[i] - skills[j] - y).square().mean(),
+        [skills],
+        data,
+        preconditioner=option,
+    )
     assert result.converged
-    assert "sparse Hessian" not in result.message
+    assert ("sparse Hessian" in result.message) == (option == "hessian")

@@ -13,7 +13,6 @@ from ..closure.errors import is_out_of_memory
 from ..distributed.ranks import Job
 from .budget import Budget
 from .chunk import ChunkLoss, Term
-from .dry_run import MOST_ROWS
 from .sampler import StratifiedSampler, epoch
 
 
@@ -50,13 +49,10 @@ class Minibatches:
         return max(math.ceil(self._share(count, size) / most) for count, most in self._shards)
 
     def graph(self) -> Graph:
-        """What the graphs of the batch's chunks would show, taken together.
-
-        Large data count as not indexed, since a sparse Hessian would hold a matrix for each row.
-        """
+        """What the graphs of the batch's chunks would show, taken together."""
         graph, rows = self.loss.graph, max(self.loss.graph_rows, 1)
         nodes, entries = graph.nodes * self.chunks_of(self.size), graph.entries * self.size // rows
-        return Graph(graph.eps, nodes, entries, graph.indexed * (self.total <= MOST_ROWS))
+        return graph._replace(nodes=nodes, entries=entries)
 
     def _share(self, count: int, size: int) -> int:
         return -(-count * size // self.total)

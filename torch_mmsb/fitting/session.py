@@ -19,6 +19,7 @@ from ..preconditioning.choice import Kind
 from ..result import Status
 from ..stopping.verdict import conclude
 from .budget import Limit
+from .dry_run import MOST_ROWS
 from .minibatches import Minibatches
 
 Trace = list[tuple[int, float]]  # The count of calls and the loss, at each point of a search.
@@ -40,16 +41,21 @@ def place(solver: Solver) -> None:
 
 
 class BatchLoss(Closure):
-    """The loss of the present batch, under the user's autocast."""
+    """The loss of the present batch, under the user's autocast.
 
-    def __init__(self, batches: Minibatches, modes: Modes) -> None:
+    Unless `may_be_sparse`, it hides how it indexes its parameters.
+    """
+
+    def __init__(self, batches: Minibatches, modes: Modes, may_be_sparse: bool) -> None:
         self._batches, self._call = batches, modes.restored(batches)
+        self._may_be_sparse = may_be_sparse
 
     def __call__(self, backward: bool = True) -> Any:
         return self._call(backward)
 
     def graph(self) -> Graph:
-        return self._batches.graph()
+        graph = self._batches.graph()
+        return graph if self._may_be_sparse else graph._replace(indexed=0)
 
 
 class Session:
@@ -70,7 +76,9 @@ class Session:
         self.parameters, self.maximize = solver.set.parameters, solver.options.maximize
         modes = Modes(parameter.device.type for parameter in self.parameters)
         self.own_modes = modes.suspended
-        self._closure = BatchLoss(batches, modes)
+        # A sparse Hessian holds a matrix for each row, so large data get one only on request.
+        may_be_sparse = batches.total <= MOST_ROWS or solver.options.preconditioner == "hessian"
+        self._closure = BatchLoss(batches, modes, may_be_sparse)
         self.error: Exception | None = None
         self.trace: Trace = []
 

@@ -23,7 +23,7 @@ from ..preconditioning.maps.diagonal import Weights
 from ..progress import Recorder
 from ..result import Result, Status
 from ..stopping.convergence import success
-from ..stopping.verdict import UNBOUNDED, conclude, deny_success, reopen
+from ..stopping.verdict import STIFF, UNBOUNDED, conclude, deny_success, reopen
 from .augmented import Lagrangian, Sample
 from .curvature import measure_units
 from .functions import Constraints
@@ -293,6 +293,7 @@ class Rounds:
             self._solver.forget()
             return Status.BUDGET_USED if self._must_stop() else None
         if self._penalty.hides_the_loss(eps):
+            self._solver.messages.cause = STIFF
             return Status.UNCERTAIN
         is_loose = status is Status.CONVERGED and not self._is_feasible()
         return Status.PRECISION_LIMIT if is_loose else status

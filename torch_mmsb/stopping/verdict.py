@@ -40,6 +40,10 @@ NOISY = (
     "when a parameter has grown huge, as a variance can from a start that is far too small. Start "
     "nearer the answer, scale the data, or bound that parameter."
 )
+STIFF = (
+    "The constraints held only under a penalty whose rounding hides the loss. Check that the loss "
+    "is bounded below on them, or use a finer dtype if there is one."
+)
 RANDOM = "Here two calls at one point gave different results, as with dropout or sampling."
 AVERAGING = (
     "The closure changes from step to step{}, so the optimizer is averaging across the batches. "
