@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from ..manifolds.registry import kernels_of, manifold_of
 from .budget import Limit
 from .session import Session, Trace
 
@@ -22,7 +23,8 @@ FIRST_SAMPLE, GROWTH = 1024, 4
 TRIAL_SHARE, TRUSTED_SHARE = 0.15, 0.5
 # Within those shares, the line search gets PATIENT_CALLS calls, since the preconditioner can take
 # 40 to learn the scales of raw data. A first batch of more than FIRST_SAMPLE rows gets fewer, but
-# at least FEWEST_CALLS, below which a trial shows nothing.
+# at least FEWEST_CALLS, below which a trial shows nothing. A model whose parameters all have bounds
+# is not a network, so it gets all of TRUSTED_SHARE.
 PATIENT_CALLS, FEWEST_CALLS = 48, 6
 # A sample counts as solved when the last third of its calls has made less than this share of the
 # total decrease. With a larger share, non-negative least squares takes more passes.
@@ -44,6 +46,8 @@ class Handover:
         self._limit, self._allowance = limit, limit.share(TRIAL_SHARE)
         self._for_samples, self._has_solved = limit.share(TRUSTED_SHARE), False
         self._losses: list[float] = []  # At the start and the end of the run on each sample.
+        kernels = (kernel for p in session.parameters for kernel, _ in kernels_of(manifold_of(p)))
+        self._has_edges = all(kernel.has_edges for kernel in kernels)
         entries = sum(parameter.numel() for parameter in session.parameters)
         self._samples = _sample_sizes(session.batches.total, entries)
 
@@ -102,7 +106,7 @@ class Handover:
             patience = math.inf
         elif self._has_solved:
             affordable = self._limit.share(TRUSTED_SHARE).calls_left(batches.share)
-            patience = min(affordable, PATIENT_CALLS)
+            patience = min(affordable, math.inf if self._has_edges else PATIENT_CALLS)
         else:
             affordable = self._allowance.calls_left(batches.share)
             patience = min(affordable, PATIENT_CALLS * min(1, FIRST_SAMPLE / batches.size))
