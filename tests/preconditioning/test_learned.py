@@ -132,6 +132,12 @@ def test_conjugate_gradients_do_not_jam_under_a_dense_matrix(beta):
 
 
 @pytest.mark.full
-def test_the_short_axis_of_a_large_table_is_no_sign():
-    plain, screened = (solved(well_scaled.max_cut, 0, preconditioner=own) for own in (None, "auto"))
+@pytest.mark.filterwarnings("ignore:Stopped before convergence")
+@pytest.mark.parametrize(
+    ("make", "steps"), [(well_scaled.max_cut, 500), (well_scaled.many_tensors, 27)]
+)
+def test_a_short_axis_and_well_aligned_pairs_are_no_signs(make, steps):
+    plain, screened = (
+        solved(make, 0, preconditioner=own, max_iter=steps) for own in (None, "auto")
+    )
     assert screened == plain

@@ -17,11 +17,10 @@ ROUNDED_SLOPE = 1e-14
 FAINT = 1e-12
 # A second measurement along the first one's axes resolves curvatures down to about this.
 RESOLVED_AT_LAST = 1e-24
-# Where the loss bends down, a change of the entries by their own size must cost at least this many
-# times what the step gains. Without that, an atom on which little force acts is flung off a third
-# of all Lennard-Jones clusters. Any value from 1 to 100 keeps them whole, and a larger one costs
-# calls elsewhere.
-RESTRAINT = 2.0
+# Where the loss bends down, a change of the entries by their own size must cost at least this
+# multiple of what the step gains. Without that, an atom on which little force acts is flung off a
+# third of all Lennard-Jones clusters. With 2, the fit `wine` takes a tenth more calls.
+RESTRAINT = 1.0
 BENT = 1e-3  # Near a minimum, the negative curvature that a symmetry shows is far weaker than this.
 MOST_FACES = 30  # The Newton step stops after so many changes of the entries that it holds.
 

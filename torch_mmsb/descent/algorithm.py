@@ -138,6 +138,11 @@ class Descent:
         gram = self.gram = self.space.accept(problems, trial.step)
         run.grad_norm = root(gram[0][0])
         direction.update(problems, self.running, run, gram, trial)
+        # The first pair gives η its scale, so the α of the first search is a poor guess for the
+        # second. On a rotation of `benchmarks.real_layers`, it would cost a third more calls.
+        if direction.usual_step:
+            is_first = problems & (pairs == 1)
+            memory.typical_step = where(is_first, direction.usual_step, memory.typical_step)
         memory.pairs = pairs
         if anyone(renewed := self.space.renewed):
             self.restart(renewed)

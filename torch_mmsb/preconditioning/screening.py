@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.numbers import Flag, Gram
+from ..arrays.numbers import Flag, Gram, root
 from ..arrays.ops import Array, TorchOps, as_complex
 from ..arrays.rows import times
 from ..space.flat import Matrices, matrices_of, whole_layout
@@ -44,6 +44,9 @@ class Signs:
     # problem is exempt, since it may be slow only because it is degenerate.
     patience: int = 300
     small: int = 2**14
+    # A pair is examined only if ‖s‖²‖y‖²/⟨s, y⟩² exceeds this. A well-aligned pair can show
+    # a sign by chance, and a model of many small tensors then takes a third longer.
+    min_spread: float = 5.0
     # The first sign is that rescaling would lower ‖s‖²‖y‖²/⟨s, y⟩² by this factor. It catches
     # parameters of different scales, as in a mixture of von Mises–Fisher distributions.
     min_gain: float = 3.5
@@ -112,9 +115,12 @@ class Screening:
 
     @np.errstate(all="ignore")
     def examine(self, rows: Array, gram: Gram, problems: Flag) -> None:
-        """Look at these problems' pairs, which are in the rows."""
-        s, y = (times(1 / np.sqrt(gram[i][i]), rows[..., i, :])[..., None, :] for i in (1, 2))
-        self.look(s, y, problems)
+        """Look at these problems' pairs, which are in the rows, unless they are well aligned."""
+        (_, ss, sy), (_, _, yy) = gram[1:]
+        is_spread = self._is_eager | (root(ss) * root(yy) > SIGNS.min_spread**0.5 * sy)
+        if np.any(problems := problems & is_spread):
+            s, y = (times(1 / np.sqrt(gram[i][i]), rows[..., i, :])[..., None, :] for i in (1, 2))
+            self.look(s, y, problems)
 
     def is_convinced(self, running: Flag) -> bool:
         convinced = int(np.count_nonzero((self.scores >= 1).any(-1) & running))
