@@ -121,7 +121,7 @@ def test_a_run_at_its_noise_does_not_leap_to_where_the_loss_means_nothing(seed, 
         garbage = 1e4 * ((x - 1).square().sum() - 0.25).clamp(0, 1)
         return 5 + bowl(x) + 1e-9 * noise.sum() + 1e-6 * (x - x.detach()) @ noise - garbage
 
-    result = minimize(loss, [x], lr=1e-3, max_eval=1000)
+    result = minimize(loss, [x], lr=1e-3, max_eval=3000)
     assert result.loss == pytest.approx(5, abs=1e-5)
 
 

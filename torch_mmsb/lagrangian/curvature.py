@@ -27,7 +27,7 @@ DIAGONAL = 0.7  # The share of a row's norm from which its diagonal entry outwei
 
 
 def curvature_along(objective: Objective, direction: Tensor, length: float) -> float:
-    """By a difference of gradients, at a point of size `length`.
+    """The curvature along a direction, by a difference of gradients at a point of size `length`.
 
     It is at least the gradient's norm divided by `length`, which also serves where the manifold,
     the loss or the budget allows no such step.
