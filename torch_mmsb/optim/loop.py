@@ -43,9 +43,9 @@ def take_step(solver: Solver, closure: Callable[[], Any]) -> Any:
 
 def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     """Evaluate the closure, and note whether it has changed and whether it is random."""
-    run, loop, devices = solver.run, solver.loop, generator_devices(objective.parameters)
+    run, loop = solver.run, solver.loop
     # Reading the generators takes as long as a small closure, and a fixed loss is not random.
-    state = None if loop.repeats >= REPEATS else RandomState(devices)
+    state = None if loop.repeats >= REPEATS else _random_state(objective)
     loss = objective.evaluate()
     is_same = bool(run.status) and abs(loss - float(run.loss)) <= float(run.progress.noise(run))
     if (repeats := (loop.repeats + 1) * is_same) >= REPEATS:
@@ -54,7 +54,7 @@ def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     if is_same or state is None or not objective.anyone(state.has_advanced()):
         return loss
     if not _averages(solver) and objective.calls_left >= LEAST_CALLS:
-        first, state = (loss, _gradient_size(objective)), RandomState(devices)
+        first, state = (loss, _gradient_size(objective)), _random_state(objective)
         loss = objective.evaluate()
         # Sums in a random order change these too, but only in their last digits. The loss alone
         # would not do: at weights of zero it ignores a dropout.
@@ -65,6 +65,10 @@ def _first_loss(solver: Solver, objective: Objective, replay: Replay) -> float:
     if _averages(solver):
         replay.start = state
     return loss
+
+
+def _random_state(objective: Objective) -> RandomState:
+    return RandomState(generator_devices(objective.parameters))
 
 
 def _gradient_size(objective: Objective) -> float:
