@@ -43,7 +43,7 @@ def place(solver: Solver) -> None:
 class BatchLoss(Closure):
     """The loss of the present batch, under the user's autocast.
 
-    Unless `may_be_sparse`, it hides how it indexes its parameters.
+    Only if `may_be_sparse` can the solver see which entries it reads, as a sparse Hessian needs.
     """
 
     def __init__(self, batches: Minibatches, modes: Modes, may_be_sparse: bool) -> None:
@@ -113,7 +113,7 @@ class Session:
         self._observe()
 
     def finish(self) -> None:
-        """A search on a sample cannot show convergence."""
+        """Report a used budget if the search saw only a sample, which cannot show convergence."""
         if self.batches.size < self.batches.total and self.is_defined:
             conclude(self._solver.run, Status.BUDGET_USED)
 
@@ -124,7 +124,7 @@ class Session:
         return Mark(self.snapshot(), copy.deepcopy(self._solver.run))
 
     def return_to(self, mark: Mark) -> None:
-        """The iterations since then still count."""
+        """Restore the parameters and the run of `mark`, but keep the count of iterations."""
         mark.point.restore()
         self._solver.forget()
         iterations, self._solver.run = self._solver.run.iterations, copy.deepcopy(mark.run)

@@ -95,14 +95,18 @@ class Penalty:
         self._grow(MOST_STALLS)
 
     def relax(self, eps: float) -> bool:
-        """Return to the first size, once, if a relative error `eps` costs half of the digits."""
+        """Reset a penalty that has grown too stiff, at most once, and tell whether it was reset.
+
+        `eps` is the relative rounding error of the constraints. The penalty is too stiff when it
+        magnifies that error until the gradient has lost half of its digits.
+        """
         if not (self._may_relax and self.size * eps**0.5 > 1):
             return False
         self.size, self._may_relax = FIRST_PENALTY, False
         return True
 
     def hides_the_loss(self, eps: float) -> bool:
-        """Whether that error makes a force as large as the loss's own."""
+        """Whether the constraints' rounding `eps`, times the penalty, outweighs the loss."""
         return self.size * eps > 1
 
     def keeps_failing(self, failed: bool) -> bool:

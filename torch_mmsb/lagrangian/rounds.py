@@ -285,7 +285,11 @@ class Rounds:
         return Status.INFEASIBLE if is_broken else Status.LINE_SEARCH_FAILED
 
     def _verdict_on_feasible(self, status: Status) -> Status | None:
-        """A very stiff penalty can stop the solver anywhere on the constraints."""
+        """Return the status to end with at a feasible point, or None to run another round.
+
+        A very stiff penalty can stop the solver anywhere on the constraints, so the solver's own
+        status is trusted only while the penalty is moderate.
+        """
         values = self._sample.values
         is_active = self._constraints.flags("equalities", values)
         eps = self._scales.rounding(is_active | (self._lagrangian.estimates(values) != 0))
